@@ -1,0 +1,38 @@
+//! Chooses a loop by what the CPU has. The caller runs at EL1 or above, with SIMD enabled.
+
+#![allow(unsafe_code)]
+
+mod sha256;
+mod sha512;
+
+/// The SHA2 field of `ID_AA64ISAR0_EL1`: 1 is SHA-256, and 2 adds SHA-512.
+fn sha2_level() -> u64 {
+    let features: u64;
+    // SAFETY: Reading an ID register has no effect.
+    unsafe {
+        core::arch::asm!(
+            "mrs {}, id_aa64isar0_el1",
+            out(reg) features,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+    }
+    features >> 12 & 0xf
+}
+
+pub(crate) fn compress256(state: &mut [u32; 8], blocks: &[[u8; 64]]) {
+    if sha2_level() >= 1 {
+        // SAFETY: The CPU has the SHA-256 instructions.
+        unsafe { sha256::compress(state, blocks) }
+    } else {
+        sha2::block_api::compress256(state, blocks);
+    }
+}
+
+pub(crate) fn compress512(state: &mut [u64; 8], blocks: &[[u8; 128]]) {
+    if sha2_level() >= 2 {
+        // SAFETY: The CPU has the SHA-512 instructions.
+        unsafe { sha512::compress(state, blocks) }
+    } else {
+        sha2::block_api::compress512(state, blocks);
+    }
+}

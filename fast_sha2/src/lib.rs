@@ -1,0 +1,99 @@
+//! SHA-256 and SHA-512 behind `digest`'s traits, using the aarch64 instructions on bare metal.
+//!
+//! The `sha2` crate asks the operating system what the CPU has, so without one it stays portable.
+//! This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own loops. On a CPU without the
+//! instructions, and on every other target, the blocks go to `sha2`.
+//!
+//! The state is not wiped on drop: these types are for public data, such as a guest.
+//!
+//! ```
+//! use fast_sha2::{Digest, Sha256};
+//!
+//! assert_eq!(Sha256::digest(b"abc")[..4], [0xba, 0x78, 0x16, 0xbf]);
+//! ```
+
+#![no_std]
+
+#[cfg(all(target_arch = "aarch64", target_os = "none"))]
+mod aarch64;
+mod constants;
+
+#[cfg(all(target_arch = "aarch64", target_os = "none"))]
+use aarch64::{compress256, compress512};
+use digest::array::Array;
+use digest::block_api::{BlockSizeUser, Eager};
+use digest::block_buffer::BlockBuffer;
+use digest::consts::{U32, U64, U128};
+pub use digest::{self, Digest};
+use digest::{FixedOutput, HashMarker, Output, OutputSizeUser, Reset, Update};
+#[cfg(not(all(target_arch = "aarch64", target_os = "none")))]
+use sha2::block_api::{compress256, compress512};
+
+macro_rules! hasher {
+    (
+        $(#[$doc:meta])*
+        $name:ident: $word:ty, $length:ty, $block:ty, $output:ty,
+        $initial:expr, $compress:ident, $pad:ident
+    ) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug)]
+        pub struct $name {
+            state: [$word; 8],
+            /// In bytes. The standard counts modulo the field's size, so this wraps.
+            length: $length,
+            buffer: BlockBuffer<$block, Eager>,
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { state: $initial, length: 0, buffer: BlockBuffer::default() }
+            }
+        }
+
+        impl Update for $name {
+            fn update(&mut self, data: &[u8]) {
+                self.length = self.length.wrapping_add(data.len() as $length);
+                self.buffer.digest_blocks(data, |blocks| {
+                    $compress(&mut self.state, Array::cast_slice_to_core(blocks));
+                });
+            }
+        }
+
+        impl FixedOutput for $name {
+            fn finalize_into(mut self, out: &mut Output<Self>) {
+                self.buffer.$pad(self.length.wrapping_mul(8), |block| {
+                    $compress(&mut self.state, &[block.0]);
+                });
+                for (bytes, word) in out.as_chunks_mut().0.iter_mut().zip(self.state) {
+                    *bytes = word.to_be_bytes();
+                }
+            }
+        }
+
+        impl Reset for $name {
+            fn reset(&mut self) {
+                *self = Self::default();
+            }
+        }
+
+        impl HashMarker for $name {}
+
+        impl BlockSizeUser for $name {
+            type BlockSize = $block;
+        }
+
+        impl OutputSizeUser for $name {
+            type OutputSize = $output;
+        }
+    };
+}
+
+hasher! {
+    /// SHA-256.
+    Sha256: u32, u64, U64, U32, constants::INITIAL_256, compress256, len64_padding_be
+}
+
+hasher! {
+    /// SHA-512.
+    Sha512: u64, u128, U128, U64, constants::INITIAL_512, compress512, len128_padding_be
+}

@@ -1,0 +1,61 @@
+//! The memory map of pvmfw, stated once. The linker script, the entry code, the page tables, the
+//! boot logic and the tool all take their addresses from here.
+//!
+//! ```text
+//! 0x7fc0_0000  image    code | constants | initial data | config data (at a 4 KiB boundary)
+//! 0x7fe0_0000  scratch  handover | guard | fault stack | guard | stack | data | tables | heap
+//! 0x8000_0000  RAM      the kernel, the initrd and the tree, wherever the host put them
+//! ```
+//!
+//! [`IMAGE`], [`SCRATCH`] and [`RAM_START`] are a contract with the hypervisor. The division of
+//! scratch is not, and may change with any build.
+
+#![no_std]
+
+use core::fmt;
+use core::ops::Range;
+
+const KIB: u64 = 1024;
+
+/// The size of the pages that the firmware maps.
+pub const PAGE_SIZE: u64 = 4 * KIB;
+
+/// Where the loader puts pvmfw.bin and its config data.
+pub const IMAGE: Range<u64> = 0x7fc0_0000..0x7fe0_0000;
+/// The firmware's working memory.
+pub const SCRATCH: Range<u64> = IMAGE.end..0x8000_0000;
+/// The lowest address at which the host may place anything.
+pub const RAM_START: u64 = SCRATCH.end;
+/// The end of the addresses that the firmware can map: three levels of tables, 512 GiB.
+pub const ADDRESS_LIMIT: u64 = 1 << 39;
+/// The link fails if pvmfw.bin is larger.
+pub const MAX_BINARY_SIZE: u64 = 384 * KIB;
+
+/// The guest's handover. It comes first, where it is aligned for any page size.
+pub const HANDOVER: Range<u64> = SCRATCH.start..SCRATCH.start + 128 * KIB;
+/// The stack of the exception handler, above an unmapped page.
+pub const FAULT_STACK: Range<u64> = above_guard(HANDOVER, 8 * KIB);
+/// The main stack, above an unmapped page.
+pub const STACK: Range<u64> = above_guard(FAULT_STACK, 128 * KIB);
+/// `.data` and `.bss`.
+pub const DATA: Range<u64> = STACK.end..STACK.end + 8 * KIB;
+/// Page tables. The firmware's own ranges take at most 8 and each of the host's at most 4.
+pub const PAGE_TABLES: Range<u64> = DATA.end..DATA.end + 26 * PAGE_SIZE;
+/// The heap.
+pub const HEAP: Range<u64> = PAGE_TABLES.end..SCRATCH.end;
+
+const fn above_guard(below: Range<u64>, size: u64) -> Range<u64> {
+    below.end + PAGE_SIZE..below.end + PAGE_SIZE + size
+}
+
+/// Writes the linker script of the firmware.
+pub fn write_script(out: &mut dyn fmt::Write) -> fmt::Result {
+    writeln!(out, "MEMORY {{")?;
+    let binary = IMAGE.start..IMAGE.start + MAX_BINARY_SIZE;
+    for (name, range) in [("binary", binary), ("data", DATA)] {
+        let (origin, length) = (range.start, range.end - range.start);
+        writeln!(out, "    {name} : ORIGIN = {origin:#x}, LENGTH = {length:#x}")?;
+    }
+    writeln!(out, "}}\npage_size = {PAGE_SIZE:#x};")?;
+    out.write_str(include_str!("sections.ld"))
+}
