@@ -1,0 +1,53 @@
+use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE, MAX_NESTING, MAX_SIZE};
+
+/// Why a handover is refused or cannot be extended. Certificates count from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum Error {
+    #[error("{0}")]
+    Handover(Problem),
+    #[error("root key: {0}")]
+    RootKey(Problem),
+    #[error("certificate {0}: {1}")]
+    Certificate(usize, Problem),
+    #[error("the chain has no certificate")]
+    EmptyChain,
+    #[error("the chain would have more than {MAX_CERTIFICATES} certificates")]
+    LongChain,
+    #[error("the handover would take more than {MAX_SIZE} bytes")]
+    TooLarge,
+    #[error("the chain's last key does not belong to CDI_attest")]
+    ForeignCdi,
+    #[error("the chain ends in a profile newer than android.16, which cannot follow it")]
+    NewerProfile,
+}
+
+/// What is wrong with one part of a handover.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum Problem {
+    #[error("the CBOR is cut short")]
+    Truncated,
+    #[error("the CBOR is malformed")]
+    Syntax,
+    #[error("the CBOR is nested more than {MAX_NESTING} deep")]
+    TooDeep,
+    #[error("an item takes more than {MAX_ITEM_SIZE} bytes")]
+    TooLarge,
+    #[error("the {0} is missing")]
+    Missing(&'static str),
+    #[error("the {0} is given twice")]
+    Duplicate(&'static str),
+    #[error("the {0} is malformed")]
+    Malformed(&'static str),
+    #[error("the key is not Ed25519, P-256 or P-384")]
+    UnsupportedKey,
+    #[error("the algorithm is not that of the key")]
+    WrongAlgorithm,
+    #[error("the signature does not verify under the key before it")]
+    Signature,
+    #[error("the issuer is not the subject of the certificate before it")]
+    Issuer,
+}

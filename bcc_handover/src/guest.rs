@@ -1,0 +1,86 @@
+//! How a protected guest is measured. Stored secrets depend on every byte of this.
+
+use alloc::vec::Vec;
+
+use ciborium::Value;
+use zeroize::Zeroizing;
+
+use crate::cbor::Field;
+use crate::kdf::hash;
+use crate::stage::descriptor;
+use crate::{Hash, Mode, Stage};
+
+const RKP_MARKER: Field = Field(-70006, "RKP marker");
+const INSTANCE_HASH: Field = Field(-71003, "instance hash");
+
+/// The hash by which a certificate names the instance with this ID.
+pub fn instance_hash(instance_id: &[u8; 64]) -> Hash {
+    hash(&[b"InstanceId:", instance_id])
+}
+
+/// A verified guest, as its certificate describes it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Guest<'a> {
+    /// The digest in the kernel's AVB descriptor.
+    pub kernel_digest: &'a [u8],
+    /// The digest in the descriptor that the initrd matched.
+    pub initrd_digest: Option<&'a [u8]>,
+    /// The signed command line. It can name another root or init, so it counts as code.
+    pub command_line: Option<&'a str>,
+    /// The key that signed the guest, in AVB's format.
+    pub signer: &'a [u8],
+    /// Whether it runs in debug mode.
+    pub debuggable: bool,
+    /// Its signed name.
+    pub name: Option<&'a str>,
+    /// Its signed rollback index.
+    pub rollback_index: u64,
+    /// The [`instance_hash`] of the ID that the host gave.
+    pub instance_hash: Option<Hash>,
+    /// Whether it may provision keys remotely.
+    pub rkp_marker: bool,
+    /// Whether rollback protection is left to the guest.
+    pub deferred: bool,
+}
+
+impl<'a> Guest<'a> {
+    /// A guest with nothing but a kernel.
+    pub fn new(kernel_digest: &'a [u8], signer: &'a [u8]) -> Self {
+        Self {
+            kernel_digest,
+            initrd_digest: None,
+            command_line: None,
+            signer,
+            debuggable: false,
+            name: None,
+            rollback_index: 0,
+            instance_hash: None,
+            rkp_marker: false,
+            deferred: false,
+        }
+    }
+
+    /// The inputs of the guest's derivation. `salt` keeps one instance's secrets from another's.
+    pub fn measure(&self, salt: &[u8; 64]) -> Stage {
+        let initrd = self.initrd_digest.unwrap_or(&[0; 32]);
+        let command_line = self.command_line.map(|text| hash(&[text.as_bytes()]));
+        let command_line = command_line.as_ref().map_or(&[][..], |digest| digest);
+
+        let mut more = Vec::new();
+        more.extend(self.rkp_marker.then(|| RKP_MARKER.entry(Value::Null)));
+        more.extend(self.instance_hash.map(|digest| INSTANCE_HASH.entry(&digest[..])));
+
+        Stage {
+            code: hash(&[self.kernel_digest, initrd, command_line]),
+            config: descriptor(self.name.unwrap_or("vm_entry"), self.rollback_index, more),
+            authority: hash(&[self.signer]),
+            mode: if self.debuggable { Mode::Debug } else { Mode::Normal },
+            hidden: Zeroizing::new(hash(&[
+                &[self.rkp_marker.into()],
+                salt,
+                &[self.deferred.into()],
+            ])),
+        }
+    }
+}

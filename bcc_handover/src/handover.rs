@@ -1,0 +1,242 @@
+//! The handover itself: `{1: CDI_attest, 2: CDI_seal, 3: [root key, certificates...]}`.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use ciborium_ll::Header;
+use zeroize::Zeroizing;
+
+use crate::cbor::{self, Field, Map, Reader};
+use crate::private_key::PrivateKey;
+use crate::{Algorithm, Cdi, Certificate, Error, Mode, Problem, PublicKey, Stage, certificate};
+use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE, MAX_SIZE};
+
+const CDI_ATTEST: Field = Field(1, "CDI_attest");
+const CDI_SEAL: Field = Field(2, "CDI_seal");
+const CHAIN: Field = Field(3, "chain");
+
+/// A handover whose signatures and issuer links all hold, and whose last key is its CDI's.
+///
+/// That makes it consistent. Whether its root key is one to trust is the caller's question.
+pub struct Handover<'a> {
+    cdi_attest: &'a Cdi,
+    cdi_seal: &'a Cdi,
+    chain: Chain<'a>,
+    key: PrivateKey,
+    size: usize,
+}
+
+struct Chain<'a> {
+    /// The array's members, exactly as they were encoded.
+    members: &'a [u8],
+    root: PublicKey,
+    certificates: Vec<Certificate>,
+}
+
+impl<'a> Handover<'a> {
+    /// Reads and verifies the handover at the start of `bytes`, and ignores what follows it.
+    pub fn verify(bytes: &'a [u8]) -> Result<Self, Error> {
+        let mut reader = Reader { rest: bytes };
+        let Header::Map(mut left) = reader.header().map_err(Error::Handover)? else {
+            return Err(Error::Handover(Problem::Malformed("outer map")));
+        };
+        let (mut cdi_attest, mut cdi_seal, mut chain) = (None, None, None);
+        while reader.next_member(&mut left) {
+            let key = cbor::integer(&reader.item().map_err(Error::Handover)?);
+            match key {
+                _ if key == Some(CHAIN.0) => {
+                    once(&mut chain, CHAIN, Ok(Chain::verify(&mut reader, bytes)?))
+                }
+                _ if key == Some(CDI_ATTEST.0) => {
+                    once(&mut cdi_attest, CDI_ATTEST, reader.byte_array(CDI_ATTEST))
+                }
+                _ if key == Some(CDI_SEAL.0) => {
+                    once(&mut cdi_seal, CDI_SEAL, reader.byte_array(CDI_SEAL))
+                }
+                _ => reader.item().map(drop),
+            }
+            .map_err(Error::Handover)?;
+            check_size(reader.since(bytes).len())?;
+        }
+        let missing = |field: Field| Error::Handover(Problem::Missing(field.1));
+        let cdi_attest = cdi_attest.ok_or(missing(CDI_ATTEST))?;
+        let cdi_seal = cdi_seal.ok_or(missing(CDI_SEAL))?;
+        let chain: Chain<'_> = chain.ok_or(missing(CHAIN))?;
+
+        let last = &chain.last()?.key;
+        let key = PrivateKey::derive(cdi_attest, last.algorithm());
+        if key.public_key() != *last {
+            return Err(Error::ForeignCdi);
+        }
+        Ok(Self { cdi_attest, cdi_seal, chain, key, size: reader.since(bytes).len() })
+    }
+
+    /// Starts a chain from a device's secret, as a boot ROM would: a root key and one certificate.
+    pub fn create(
+        device_secret: &[u8; 32],
+        algorithm: Algorithm,
+        stage: &Stage,
+    ) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let key = PrivateKey::derive(device_secret, algorithm);
+        let root = key.public_key();
+        let parent = Parent {
+            cdi_attest: device_secret,
+            cdi_seal: device_secret,
+            key: &key,
+            id: &root.id(),
+            members: &root.to_cose(),
+            certificates: 0,
+        };
+        parent.hand_over(stage, algorithm)
+    }
+
+    /// Derives the handover of the next stage, whose key is Ed25519, as Microdroid assumes.
+    pub fn derive(&self, stage: &Stage) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let last = self.chain.last()?;
+        if last.is_newer_than_ours() {
+            return Err(Error::NewerProfile);
+        }
+        let parent = Parent {
+            cdi_attest: self.cdi_attest,
+            cdi_seal: self.cdi_seal,
+            key: &self.key,
+            // Copied, not derived: the link then holds however the bootloader makes its IDs.
+            id: &last.subject,
+            members: self.chain.members,
+            certificates: self.chain.certificates.len(),
+        };
+        parent.hand_over(stage, Algorithm::Ed25519)
+    }
+
+    /// The secret from which this stage's key comes. It changes with any change of code.
+    pub fn cdi_attest(&self) -> &'a Cdi {
+        self.cdi_attest
+    }
+
+    /// The secret for sealing data. It survives updates by the same authority.
+    pub fn cdi_seal(&self) -> &'a Cdi {
+        self.cdi_seal
+    }
+
+    /// The key that signed the first certificate.
+    pub fn root_key(&self) -> &PublicKey {
+        &self.chain.root
+    }
+
+    /// The certificates, from the root's side. There is at least one.
+    pub fn certificates(&self) -> &[Certificate] {
+        &self.chain.certificates
+    }
+
+    /// Whether any stage is in debug mode.
+    pub fn is_debug(&self) -> bool {
+        self.certificates().iter().any(|certificate| certificate.mode == Mode::Debug)
+    }
+
+    /// The encoded size, without padding.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+}
+
+/// Leaves the secrets out.
+impl fmt::Debug for Handover<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handover")
+            .field("certificates", &self.certificates())
+            .finish_non_exhaustive()
+    }
+}
+
+fn once<T>(place: &mut Option<T>, field: Field, value: Result<T, Problem>) -> Result<(), Problem> {
+    place.replace(value?).map_or(Ok(()), |_| Err(Problem::Duplicate(field.1)))
+}
+
+fn check_size(size: usize) -> Result<(), Error> {
+    if size > MAX_SIZE { Err(Error::TooLarge) } else { Ok(()) }
+}
+
+impl<'a> Chain<'a> {
+    /// Reads the chain at `reader`, which started at `handover`.
+    fn verify(reader: &mut Reader<'a>, handover: &'a [u8]) -> Result<Self, Error> {
+        let Header::Array(mut left) = reader.header().map_err(Error::Handover)? else {
+            return Err(Error::Handover(Problem::Malformed(CHAIN.1)));
+        };
+        let start = reader.rest;
+        if !reader.next_member(&mut left) {
+            return Err(Error::EmptyChain);
+        }
+        let root = reader.item().and_then(|key| PublicKey::from_cose(&Map::new(key, "COSE key")?));
+        let root = root.map_err(Error::RootKey)?;
+
+        let mut chain = Self { members: reader.since(start), root, certificates: Vec::new() };
+        while reader.next_member(&mut left) {
+            let number = chain.certificates.len() + 1;
+            if number > MAX_CERTIFICATES {
+                return Err(Error::LongChain);
+            }
+            let certificate = chain.verify_next(reader);
+            chain.certificates.push(certificate.map_err(|why| Error::Certificate(number, why))?);
+            chain.members = reader.since(start);
+            check_size(reader.since(handover).len())?;
+        }
+        Ok(chain)
+    }
+
+    fn verify_next(&self, reader: &mut Reader<'_>) -> Result<Certificate, Problem> {
+        let before = self.certificates.last();
+        let signer = before.map_or(&self.root, |before| &before.key);
+        let certificate = Certificate::verify(&reader.item()?, signer)?;
+        if before.is_some_and(|before| before.subject != certificate.issuer) {
+            return Err(Problem::Issuer);
+        }
+        Ok(certificate)
+    }
+
+    fn last(&self) -> Result<&Certificate, Error> {
+        self.certificates.last().ok_or(Error::EmptyChain)
+    }
+}
+
+/// All that a stage needs to write the next one's handover.
+struct Parent<'a> {
+    cdi_attest: &'a Cdi,
+    cdi_seal: &'a Cdi,
+    key: &'a PrivateKey,
+    id: &'a str,
+    members: &'a [u8],
+    certificates: usize,
+}
+
+impl Parent<'_> {
+    /// Writes nothing that [`Handover::verify`] would refuse for its size.
+    fn hand_over(&self, stage: &Stage, algorithm: Algorithm) -> Result<Zeroizing<Vec<u8>>, Error> {
+        let number = self.certificates + 1;
+        if number > MAX_CERTIFICATES {
+            return Err(Error::LongChain);
+        }
+        let cdi_attest = stage.cdi_attest(self.cdi_attest);
+        let cdi_seal = stage.cdi_seal(self.cdi_seal);
+        let key = PrivateKey::derive(&cdi_attest, algorithm).public_key();
+        let certificate = certificate::issue(self.key, self.id, stage, &key);
+        if certificate.len() > MAX_ITEM_SIZE {
+            return Err(Error::Certificate(number, Problem::TooLarge));
+        }
+
+        // One allocation, with room for the CDIs and the headers, so that growth leaves no copy.
+        let capacity = 80 + self.members.len() + certificate.len();
+        let mut out = Zeroizing::new(Vec::with_capacity(capacity));
+        cbor::push_header(&mut out, Header::Map(Some(3)));
+        for (field, cdi) in [(CDI_ATTEST, &cdi_attest), (CDI_SEAL, &cdi_seal)] {
+            cbor::push_header(&mut out, Header::Positive(field.0.unsigned_abs()));
+            cbor::push_header(&mut out, Header::Bytes(Some(cdi.len())));
+            out.extend_from_slice(&cdi[..]);
+        }
+        cbor::push_header(&mut out, Header::Positive(CHAIN.0.unsigned_abs()));
+        cbor::push_header(&mut out, Header::Array(Some(1 + number)));
+        out.extend_from_slice(self.members);
+        out.extend_from_slice(&certificate);
+        check_size(out.len())?;
+        Ok(out)
+    }
+}

@@ -1,0 +1,93 @@
+//! What one boot stage measures of the next.
+
+use alloc::vec;
+use alloc::vec::Vec;
+use core::fmt;
+
+use ciborium::Value;
+use zeroize::Zeroizing;
+
+use crate::cbor::{self, Field};
+use crate::kdf::{hash, kdf};
+use crate::{Cdi, Hash};
+
+pub(crate) const NAME: Field = Field(-70002, "component name");
+pub(crate) const SECURITY_VERSION: Field = Field(-70005, "security version");
+
+/// The state that a stage runs in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// The certificate has no mode, or one that the profile does not define.
+    NotConfigured = 0,
+    /// Verified and locked.
+    Normal = 1,
+    /// Open to inspection, so its secrets are not to be trusted.
+    Debug = 2,
+    /// Under maintenance.
+    Recovery = 3,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::NotConfigured => "not configured",
+            Self::Normal => "normal",
+            Self::Debug => "debug",
+            Self::Recovery => "recovery",
+        })
+    }
+}
+
+/// The inputs of one derivation. Attestation depends on all of them, and sealing on
+/// `authority`, `mode` and `hidden`.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Stage {
+    /// The hash of the stage's code.
+    pub code: Hash,
+    /// Its configuration descriptor, a CBOR map.
+    pub config: Vec<u8>,
+    /// The hash of the key that vouches for it.
+    pub authority: Hash,
+    /// Its mode.
+    pub mode: Mode,
+    /// An input that appears in no certificate.
+    pub hidden: Zeroizing<Hash>,
+}
+
+impl Stage {
+    /// A stage with a name and a security version, whose three hashes are still zero.
+    pub fn new(name: &str, security_version: u64, mode: Mode) -> Self {
+        let config = descriptor(name, security_version, Vec::new());
+        Self { code: [0; 64], config, authority: [0; 64], mode, hidden: Zeroizing::new([0; 64]) }
+    }
+
+    pub(crate) fn config_hash(&self) -> Hash {
+        hash(&[&self.config])
+    }
+
+    pub(crate) fn cdi_attest(&self, parent: &Cdi) -> Zeroizing<Cdi> {
+        let (config, mode) = (self.config_hash(), [self.mode as u8]);
+        let salt = hash(&[&self.code, &config, &self.authority, &mode, &*self.hidden]);
+        kdf(parent, &salt, "CDI_Attest")
+    }
+
+    pub(crate) fn cdi_seal(&self, parent: &Cdi) -> Zeroizing<Cdi> {
+        kdf(parent, &hash(&[&self.authority, &[self.mode as u8], &*self.hidden]), "CDI_Seal")
+    }
+}
+
+/// Leaves out the hidden input.
+impl fmt::Debug for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stage").field("mode", &self.mode).finish_non_exhaustive()
+    }
+}
+
+/// A configuration descriptor with the two common fields, then `more`.
+pub(crate) fn descriptor(name: &str, security_version: u64, more: Vec<(Value, Value)>) -> Vec<u8> {
+    let mut fields = vec![NAME.entry(name), SECURITY_VERSION.entry(security_version)];
+    fields.extend(more);
+    cbor::encode(&Value::Map(fields))
+}
