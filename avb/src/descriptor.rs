@@ -1,0 +1,147 @@
+//! The statements that a vbmeta makes.
+
+use crate::layout::{CommandLineHeader, Cursor, DescriptorHeader, HashHeader, PropertyHeader};
+use crate::layout::{DESCRIPTOR_ALIGNMENT, tag};
+use crate::{Error, HashAlgorithm};
+
+/// One descriptor of a verified vbmeta.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Descriptor<'a> {
+    /// A key and a value.
+    Property(Property<'a>),
+    /// The digest of a whole image.
+    Hash(HashDescriptor<'a>),
+    /// Arguments for the kernel.
+    CommandLine(CommandLine<'a>),
+    /// The root of a dm-verity tree.
+    #[non_exhaustive]
+    HashTree {},
+    /// A delegation to another key.
+    #[non_exhaustive]
+    Chain {},
+    /// A tag that AVB does not define.
+    #[non_exhaustive]
+    Unknown {},
+}
+
+impl<'a> Descriptor<'a> {
+    pub(crate) fn read(list: &mut Cursor<'a>) -> Result<Self, Error> {
+        let header = list.read::<DescriptorHeader>()?;
+        let rest = list.take(header.size)?;
+        if !rest.len().is_multiple_of(DESCRIPTOR_ALIGNMENT) {
+            return Err(Error::Malformed("size of a descriptor"));
+        }
+        Ok(match header.tag.get() {
+            tag::PROPERTY => Self::Property(Property::read(rest)?),
+            tag::HASH => Self::Hash(HashDescriptor::read(rest)?),
+            tag::COMMAND_LINE => Self::CommandLine(CommandLine::read(rest)?),
+            tag::HASH_TREE => Self::HashTree {},
+            tag::CHAIN => Self::Chain {},
+            _ => Self::Unknown {},
+        })
+    }
+}
+
+/// A property descriptor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Property<'a> {
+    /// The key, without its NUL.
+    pub key: &'a [u8],
+    /// The value, without its NUL.
+    pub value: &'a [u8],
+}
+
+impl<'a> Property<'a> {
+    fn read(rest: &'a [u8]) -> Result<Self, Error> {
+        let mut body = Cursor { rest, name: "text of a property" };
+        let header = body.read::<PropertyHeader>()?;
+        let mut terminated = |size: u64| match (body.take(size)?, body.take(1u8)?) {
+            (text, [0]) => Ok(text),
+            _ => Err(Error::Malformed(body.name)),
+        };
+        let key = terminated(header.key_size.get())?;
+        Ok(Self { key, value: terminated(header.value_size.get())? })
+    }
+}
+
+/// A hash descriptor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HashDescriptor<'a> {
+    /// The name of what is covered.
+    pub partition: &'a [u8],
+    /// How many of its bytes are covered.
+    pub image_size: u64,
+    /// The hash.
+    pub algorithm: HashAlgorithm,
+    /// What is hashed before the image.
+    pub salt: &'a [u8],
+    /// The expected digest. It is empty where the device is meant to store one.
+    pub digest: &'a [u8],
+}
+
+impl<'a> HashDescriptor<'a> {
+    fn read(rest: &'a [u8]) -> Result<Self, Error> {
+        let mut body = Cursor { rest, name: "content of a hash descriptor" };
+        let header = body.read::<HashHeader>()?;
+        let name = header.algorithm.split(|&byte| byte == 0).next();
+        let algorithm = HashAlgorithm::ALL.into_iter().find(|a| Some(a.name().as_bytes()) == name);
+        let algorithm = algorithm.ok_or(Error::HashAlgorithm)?;
+        let partition = body.take(header.partition_size)?;
+        let salt = body.take(header.salt_size)?;
+        let digest = body.take(header.digest_size)?;
+        if ![0, algorithm.size()].contains(&digest.len()) {
+            return Err(Error::Malformed("size of a digest"));
+        }
+        Ok(Self { partition, image_size: header.image_size.get(), algorithm, salt, digest })
+    }
+
+    /// Whether `image` starts with the signed bytes. Anything behind them is not covered.
+    pub fn matches(&self, image: &[u8]) -> bool {
+        Self::first_match(&[*self], image).is_some()
+    }
+
+    /// The index of the first candidate that `image` [matches](Self::matches). Neighbours that
+    /// differ only in name and digest share one pass over the image.
+    pub fn first_match(candidates: &[Self], image: &[u8]) -> Option<usize> {
+        let mut last = None;
+        candidates.iter().position(|candidate| {
+            let Ok(covered) = (Cursor { rest: image, name: "image" }).take(candidate.image_size)
+            else {
+                return false;
+            };
+            let recipe = (candidate.algorithm, candidate.salt, covered.len());
+            last.take_if(|(known, _)| *known != recipe);
+            let hash = || (recipe, candidate.algorithm.digest(candidate.salt, covered));
+            last.get_or_insert_with(hash).1 == candidate.digest
+        })
+    }
+}
+
+/// A kernel command line descriptor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CommandLine<'a> {
+    /// The arguments: UTF-8, without a NUL.
+    pub text: &'a str,
+    flags: u32,
+}
+
+impl<'a> CommandLine<'a> {
+    fn read(rest: &'a [u8]) -> Result<Self, Error> {
+        let mut body = Cursor { rest, name: "text of a command line" };
+        let header = body.read::<CommandLineHeader>()?;
+        let text = str::from_utf8(body.take(header.size)?).ok().filter(|text| !text.contains('\0'));
+        Ok(Self { text: text.ok_or(Error::Malformed(body.name))?, flags: header.flags.get() })
+    }
+
+    /// Whether the text is meant for a vbmeta with this value of
+    /// [`hash_trees_disabled`](crate::Vbmeta::hash_trees_disabled).
+    pub fn applies(&self, hash_trees_disabled: bool) -> bool {
+        const ONLY_IF_ENABLED: u32 = 1;
+        const ONLY_IF_DISABLED: u32 = 2;
+        self.flags & if hash_trees_disabled { ONLY_IF_ENABLED } else { ONLY_IF_DISABLED } == 0
+    }
+}

@@ -1,0 +1,40 @@
+use zerocopy::FromBytes;
+
+use crate::layout::{self, FOOTER_MAGIC, MAJOR_VERSION};
+use crate::{Error, MAX_VBMETA_SIZE};
+
+/// The last 64 bytes of an image, which say where its vbmeta is. Nothing signs them.
+#[derive(Clone, Copy, Debug)]
+pub struct Footer<'a> {
+    original_size: u64,
+    vbmeta: &'a [u8],
+}
+
+impl<'a> Footer<'a> {
+    /// Reads the footer at the end of `image`.
+    pub fn parse(image: &'a [u8]) -> Result<Self, Error> {
+        let (body, footer) = layout::Footer::ref_from_suffix(image).or(Err(Error::NoFooter))?;
+        if footer.magic != FOOTER_MAGIC {
+            return Err(Error::NoFooter);
+        }
+        let (major, minor) = (footer.major.get(), footer.minor.get());
+        if major != MAJOR_VERSION {
+            return Err(Error::Version { part: "footer", major, minor });
+        }
+        if footer.vbmeta.size.get() > MAX_VBMETA_SIZE as u64 {
+            return Err(Error::TooLarge);
+        }
+        let vbmeta = footer.vbmeta.within(body, "vbmeta")?;
+        Ok(Self { original_size: footer.original_size.get(), vbmeta })
+    }
+
+    /// The bytes that the footer points at.
+    pub fn vbmeta(&self) -> &'a [u8] {
+        self.vbmeta
+    }
+
+    /// The size before signing, as claimed. To verify, use only a hash descriptor's size.
+    pub fn original_size(&self) -> u64 {
+        self.original_size
+    }
+}

@@ -1,0 +1,52 @@
+use alloc::vec::Vec;
+
+use fast_sha2::{Digest, Sha256, Sha512};
+
+/// The hash of a signature or of a hash descriptor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HashAlgorithm {
+    /// SHA-256.
+    Sha256,
+    /// SHA-512.
+    Sha512,
+}
+
+impl HashAlgorithm {
+    pub(crate) const ALL: [Self; 2] = [Self::Sha256, Self::Sha512];
+
+    /// The name in a hash descriptor.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sha256 => "sha256",
+            Self::Sha512 => "sha512",
+        }
+    }
+
+    pub(crate) fn size(self) -> usize {
+        match self {
+            Self::Sha256 => 32,
+            Self::Sha512 => 64,
+        }
+    }
+
+    /// The hash of `first` followed by `second`.
+    pub(crate) fn digest(self, first: &[u8], second: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Sha256 => Sha256::new_with_prefix(first).chain_update(second).finalize().to_vec(),
+            Self::Sha512 => Sha512::new_with_prefix(first).chain_update(second).finalize().to_vec(),
+        }
+    }
+
+    /// The DER that precedes a digest in a PKCS#1 v1.5 signature (RFC 8017, section 9.2).
+    pub(crate) fn digest_info(self) -> &'static [u8] {
+        match self {
+            Self::Sha256 => {
+                b"\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20"
+            }
+            Self::Sha512 => {
+                b"\x30\x51\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x03\x05\x00\x04\x40"
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Lays out a vbmeta and a footer as avbtool does.
+
+use alloc::vec::Vec;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::{Error, SigningKey};
+use crate::layout::{
+    self, CommandLineHeader, DescriptorHeader, HashHeader, Header, PropertyHeader,
+};
+use crate::layout::{BLOCK_ALIGNMENT, DESCRIPTOR_ALIGNMENT, MAJOR_VERSION, Span, tag};
+use crate::vbmeta::algorithms;
+use crate::{HashAlgorithm, PublicKey, Unverified};
+
+/// Holds no version, so that an upgrade of the signer does not change what it writes.
+const RELEASE: &[u8] = b"pvmfw";
+const IMAGE_BLOCK_SIZE: usize = 4096;
+
+/// Collects descriptors, in order, and signs them.
+#[derive(Clone, Debug)]
+pub struct Builder {
+    hash: HashAlgorithm,
+    rollback_index: u64,
+    descriptors: Vec<u8>,
+}
+
+impl Builder {
+    /// Starts a vbmeta that uses `hash` for its signature and its hash descriptors.
+    pub fn new(hash: HashAlgorithm) -> Self {
+        Self { hash, rollback_index: 0, descriptors: Vec::new() }
+    }
+
+    /// Sets the rollback index.
+    pub fn rollback_index(&mut self, index: u64) -> &mut Self {
+        self.rollback_index = index;
+        self
+    }
+
+    /// Adds a hash descriptor that covers all of `image`.
+    pub fn hash(&mut self, partition: &str, salt: &[u8], image: &[u8]) -> &mut Self {
+        let digest = self.hash.digest(salt, image);
+        let header = HashHeader {
+            image_size: (image.len() as u64).into(),
+            algorithm: zero_padded(self.hash.name().as_bytes()),
+            partition_size: short_size(partition.as_bytes()).into(),
+            salt_size: short_size(salt).into(),
+            digest_size: short_size(&digest).into(),
+            ..HashHeader::new_zeroed()
+        };
+        self.add(tag::HASH, &[header.as_bytes(), partition.as_bytes(), salt, &digest])
+    }
+
+    /// Adds a property descriptor.
+    pub fn property(&mut self, key: &str, value: &[u8]) -> &mut Self {
+        let (key_size, value_size) = ((key.len() as u64).into(), (value.len() as u64).into());
+        let header = PropertyHeader { key_size, value_size };
+        self.add(tag::PROPERTY, &[header.as_bytes(), key.as_bytes(), &[0], value, &[0]])
+    }
+
+    /// Adds a command line descriptor.
+    pub fn command_line(&mut self, text: &str) -> &mut Self {
+        let header =
+            CommandLineHeader { flags: 0.into(), size: short_size(text.as_bytes()).into() };
+        self.add(tag::COMMAND_LINE, &[header.as_bytes(), text.as_bytes()])
+    }
+
+    fn add(&mut self, tag: u64, parts: &[&[u8]]) -> &mut Self {
+        let body = padded(parts.concat(), DESCRIPTOR_ALIGNMENT);
+        let header = DescriptorHeader { tag: tag.into(), size: (body.len() as u64).into() };
+        self.descriptors.extend([header.as_bytes(), &body].concat());
+        self
+    }
+
+    /// The signed vbmeta, which has been read back and verified.
+    pub fn sign(&self, key: &SigningKey) -> Result<Vec<u8>, Error> {
+        let public = PublicKey::parse(key.public_key())?;
+        let algorithm = algorithms().find(|known| known.1 == (self.hash, public.bits()));
+        let (algorithm, _) = algorithm.ok_or(crate::Error::KeySize(public.bits()))?;
+
+        let hash = span(0, self.hash.size());
+        let signature_size = public.bits() as usize / 8;
+        let authentication_size =
+            (self.hash.size() + signature_size).next_multiple_of(BLOCK_ALIGNMENT);
+        let (descriptors_size, key_size) = (self.descriptors.len(), public.as_bytes().len());
+        let auxiliary = padded([&self.descriptors, public.as_bytes()].concat(), BLOCK_ALIGNMENT);
+        let header = Header {
+            magic: layout::VBMETA_MAGIC,
+            major: MAJOR_VERSION.into(),
+            authentication_size: (authentication_size as u64).into(),
+            auxiliary_size: (auxiliary.len() as u64).into(),
+            algorithm: algorithm.into(),
+            hash,
+            signature: span(self.hash.size(), signature_size),
+            key: span(descriptors_size, key_size),
+            key_metadata: span(descriptors_size + key_size, 0),
+            descriptors: span(0, descriptors_size),
+            rollback_index: self.rollback_index.into(),
+            release: zero_padded(RELEASE),
+            ..Header::new_zeroed()
+        };
+
+        let digest = self.hash.digest(header.as_bytes(), &auxiliary);
+        let signature = key.sign(self.hash, &digest)?;
+        let authentication = padded([digest, signature].concat(), BLOCK_ALIGNMENT);
+        let vbmeta = [header.as_bytes(), &authentication, &auxiliary].concat();
+        let verified = Unverified::parse(&vbmeta)?.verify(public)?;
+        verified.descriptors().try_for_each(|descriptor| descriptor.map(drop))?;
+        Ok(vbmeta)
+    }
+}
+
+/// Appends `vbmeta` at the next 4 KiB boundary of `image`, then a block that ends in the footer.
+pub fn append_footer(image: &mut Vec<u8>, vbmeta: &[u8]) {
+    let offset = image.len().next_multiple_of(IMAGE_BLOCK_SIZE);
+    let footer = layout::Footer {
+        magic: layout::FOOTER_MAGIC,
+        major: MAJOR_VERSION.into(),
+        original_size: (image.len() as u64).into(),
+        vbmeta: span(offset, vbmeta.len()),
+        ..layout::Footer::new_zeroed()
+    };
+    let end = (offset + vbmeta.len()).next_multiple_of(IMAGE_BLOCK_SIZE) + IMAGE_BLOCK_SIZE;
+    image.reserve_exact(end - image.len());
+    image.resize(offset, 0);
+    image.extend_from_slice(vbmeta);
+    image.resize(end - size_of::<layout::Footer>(), 0);
+    image.extend_from_slice(footer.as_bytes());
+}
+
+fn span(offset: usize, size: usize) -> Span {
+    Span { offset: (offset as u64).into(), size: (size as u64).into() }
+}
+
+/// Anything that saturates here makes the vbmeta too large, so `sign` refuses it.
+fn short_size(bytes: &[u8]) -> u32 {
+    u32::try_from(bytes.len()).unwrap_or(u32::MAX)
+}
+
+fn padded(mut bytes: Vec<u8>, alignment: usize) -> Vec<u8> {
+    bytes.resize(bytes.len().next_multiple_of(alignment), 0);
+    bytes
+}
+
+fn zero_padded<const N: usize>(text: &[u8]) -> [u8; N] {
+    core::array::from_fn(|i| text.get(i).copied().unwrap_or(0))
+}

@@ -1,0 +1,40 @@
+//! Signing, on a host. The same inputs always give the same bytes.
+//!
+//! ```
+//! use avb::sign::{Builder, SigningKey, append_footer};
+//! use avb::HashAlgorithm;
+//!
+//! let key = SigningKey::generate(2048)?;
+//! let mut image = b"a kernel".to_vec();
+//! let mut builder = Builder::new(HashAlgorithm::Sha256);
+//! builder.hash("boot", &[], &image).rollback_index(3);
+//! append_footer(&mut image, &builder.sign(&key)?);
+//! # Ok::<(), avb::sign::Error>(())
+//! ```
+
+mod builder;
+mod key;
+
+use alloc::string::String;
+
+pub use builder::{Builder, append_footer};
+pub use key::{SigningKey, read_public_key};
+
+/// Why a key cannot be used, or an image cannot be signed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum Error {
+    #[error("this is not an RSA key in PEM, DER or AVB's format")]
+    NotAKey,
+    #[error("the key is encrypted; decrypt it with `openssl pkey`")]
+    Encrypted,
+    #[error("this is a public key, and signing needs the private one")]
+    NotPrivate,
+    #[error("the key's exponent is not 65537, the only one that AVB can express")]
+    Exponent,
+    #[error("RSA failed: {0}")]
+    Rsa(String),
+    #[error(transparent)]
+    Format(#[from] crate::Error),
+}

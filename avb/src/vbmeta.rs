@@ -1,0 +1,132 @@
+//! The header and its two blocks, before and after the signature is checked.
+
+use core::iter;
+
+use zerocopy::IntoBytes;
+
+use crate::key::KEY_SIZES;
+use crate::layout::{BLOCK_ALIGNMENT, Cursor, Header, MAJOR_VERSION, VBMETA_MAGIC};
+use crate::{Descriptor, Error, HashAlgorithm, MAX_VBMETA_SIZE, PublicKey};
+
+const MAX_MINOR_VERSION: u32 = 3;
+
+/// The hash and the key size of signature algorithms 1 to 6.
+pub(crate) fn algorithms() -> impl Iterator<Item = (u32, (HashAlgorithm, u32))> {
+    (1..).zip(HashAlgorithm::ALL.into_iter().flat_map(|hash| KEY_SIZES.map(|bits| (hash, bits))))
+}
+
+/// A vbmeta whose parts are all in bounds. Anyone could have written it.
+#[derive(Clone, Copy, Debug)]
+pub struct Unverified<'a> {
+    header: &'a Header,
+    auxiliary: &'a [u8],
+    hash: HashAlgorithm,
+    digest: &'a [u8],
+    signature: &'a [u8],
+    key: PublicKey<'a>,
+    descriptors: &'a [u8],
+}
+
+impl<'a> Unverified<'a> {
+    /// Reads the signed vbmeta at the start of `bytes`.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
+        let mut cursor = Cursor { rest: bytes, name: "vbmeta" };
+        let header = cursor.read::<Header>().ok().filter(|header| header.magic == VBMETA_MAGIC);
+        let header = header.ok_or(Error::NoVbmeta)?;
+        let (major, minor) = (header.major.get(), header.minor.get());
+        if major != MAJOR_VERSION || minor > MAX_MINOR_VERSION {
+            return Err(Error::Version { part: "vbmeta", major, minor });
+        }
+        if header.release.last() != Some(&0) {
+            return Err(Error::Malformed("release string"));
+        }
+
+        let authentication = cursor.take(header.authentication_size)?;
+        let auxiliary = cursor.take(header.auxiliary_size)?;
+        if bytes.len() - cursor.rest.len() > MAX_VBMETA_SIZE {
+            return Err(Error::TooLarge);
+        }
+        if ![authentication, auxiliary].iter().all(|b| b.len().is_multiple_of(BLOCK_ALIGNMENT)) {
+            return Err(Error::Malformed("size of a vbmeta block"));
+        }
+
+        let (hash, bits) = match header.algorithm.get() {
+            0 => return Err(Error::Unsigned),
+            id => algorithms().find(|known| known.0 == id).ok_or(Error::Algorithm(id))?.1,
+        };
+        let key = PublicKey::parse(header.key.within(auxiliary, "key")?)?;
+        if key.bits() != bits {
+            return Err(Error::Malformed("key's size for the algorithm"));
+        }
+        if header.key_metadata.size != 0 {
+            header.key_metadata.within(auxiliary, "key's metadata")?;
+        }
+        Ok(Self {
+            header,
+            auxiliary,
+            hash,
+            digest: header.hash.within(authentication, "hash")?,
+            signature: header.signature.within(authentication, "signature")?,
+            key,
+            descriptors: header.descriptors.within(auxiliary, "list of descriptors")?,
+        })
+    }
+
+    /// The key that claims to have signed.
+    pub fn key(&self) -> PublicKey<'a> {
+        self.key
+    }
+
+    /// Checks that `trusted` signed this vbmeta.
+    pub fn verify(&self, trusted: PublicKey<'_>) -> Result<Vbmeta<'a>, Error> {
+        if self.key.as_bytes() != trusted.as_bytes() {
+            return Err(Error::WrongKey);
+        }
+        let digest = self.hash.digest(self.header.as_bytes(), self.auxiliary);
+        if digest != self.digest {
+            return Err(Error::VbmetaHash);
+        }
+        if !trusted.verifies(self.hash, &digest, self.signature) {
+            return Err(Error::Signature);
+        }
+        Ok(Vbmeta { header: self.header, descriptors: self.descriptors })
+    }
+}
+
+/// A vbmeta that the trusted key signed. The images that it describes are still unchecked.
+#[derive(Clone, Copy, Debug)]
+pub struct Vbmeta<'a> {
+    header: &'a Header,
+    descriptors: &'a [u8],
+}
+
+impl<'a> Vbmeta<'a> {
+    /// The rollback index.
+    pub fn rollback_index(&self) -> u64 {
+        self.header.rollback_index.get()
+    }
+
+    /// Which of a device's stored indexes the rollback index belongs to.
+    pub fn rollback_location(&self) -> u32 {
+        self.header.rollback_location.get()
+    }
+
+    /// Whether the header asks that hash trees be ignored.
+    pub fn hash_trees_disabled(&self) -> bool {
+        self.header.flags.get() & 1 != 0
+    }
+
+    /// Whether the header asks that nothing be verified.
+    pub fn verification_disabled(&self) -> bool {
+        self.header.flags.get() & 2 != 0
+    }
+
+    /// The descriptors, in order. The first error is the last item.
+    pub fn descriptors(&self) -> impl Iterator<Item = Result<Descriptor<'a>, Error>> + use<'a> {
+        let mut cursor = Cursor { rest: self.descriptors, name: "descriptor" };
+        iter::from_fn(move || {
+            let next = (!cursor.rest.is_empty()).then(|| Descriptor::read(&mut cursor))?;
+            Some(next.inspect_err(|_| cursor.rest = &[]))
+        })
+    }
+}
