@@ -1,0 +1,46 @@
+//! Overlays, as dtc writes them and libfdt applies them.
+
+mod merge;
+mod references;
+mod symbols;
+
+use alloc::string::String;
+
+use crate::{MAX_DEPTH, Tree};
+
+/// The child of a fragment that holds what is merged into the target.
+const CONTENT: &str = "__overlay__";
+const SYMBOLS: &str = "__symbols__";
+
+/// Why an overlay cannot be applied. Every text in it is printable.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum OverlayError {
+    #[error("{fragment} has no valid target or target-path")]
+    NoTarget { fragment: String },
+    #[error("{fragment} targets {target}, which is not in the tree")]
+    MissingTarget { fragment: String, target: String },
+    #[error("the label {label} is not in the tree's __symbols__, which dtc writes with -@")]
+    MissingLabel { label: String },
+    #[error("the label {label} names no node that has a phandle")]
+    DanglingLabel { label: String },
+    #[error("__fixups__/{label} does not name cells of the overlay as path:property:offset")]
+    Fixup { label: String },
+    #[error("{name} in __local_fixups__ matches no node or cell of the overlay")]
+    LocalFixup { name: String },
+    #[error("the overlay's __symbols__/{label} is not a path into the overlay")]
+    Symbol { label: String },
+    #[error("the phandle of {node} is not one valid cell, or no number is left for it")]
+    Phandle { node: String },
+    #[error("the result would be nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+}
+
+pub(crate) fn apply(mut tree: Tree, mut overlay: Tree) -> Result<Tree, OverlayError> {
+    references::renumber(&mut overlay, references::highest_phandle(&tree.root))?;
+    references::resolve_labels(&mut overlay, &tree)?;
+    let targets = merge::merge_fragments(&mut tree, &mut overlay)?;
+    symbols::export(&mut tree, &overlay, &targets)?;
+    Ok(tree)
+}

@@ -1,0 +1,44 @@
+//! Offers an overlay's labels to the overlays that follow it.
+
+use alloc::string::String;
+
+use super::merge::{Target, fragments};
+use super::{CONTENT, OverlayError, SYMBOLS};
+use crate::tree::Route;
+use crate::{Tree, as_str};
+
+/// Adds the overlay's labels to the tree's, with each fragment's part of a path replaced by that of
+/// its target. Labels outside a fragment's content name nothing in the tree, and are left out.
+pub(super) fn export(
+    tree: &mut Tree,
+    overlay: &Tree,
+    targets: &[Route],
+) -> Result<(), OverlayError> {
+    let Some(symbols) = overlay.root.child(SYMBOLS) else { return Ok(()) };
+    tree.root.ensure_child(SYMBOLS);
+    for (label, path) in symbols.properties() {
+        let malformed = || OverlayError::Symbol { label: label.into() };
+        let path = as_str(path).and_then(|path| path.strip_prefix('/')).ok_or_else(malformed)?;
+        let mut parts = path.splitn(3, '/');
+        let (Some(name), Some(CONTENT), below) = (parts.next(), parts.next(), parts.next()) else {
+            continue;
+        };
+        let found = fragments(overlay).zip(targets).find(|((node, _), _)| node.name() == name);
+        let ((fragment, _), target) = found.ok_or_else(malformed)?;
+
+        let mut path = match Target::of(fragment) {
+            Some(Target::Path(path)) => path.trim_end_matches('/').into(),
+            _ => path_of(tree, target),
+        };
+        if below.is_some() || path.is_empty() {
+            path.extend(["/", below.unwrap_or_default()]);
+        }
+        tree.root.ensure_child(SYMBOLS).set_str(label, &path);
+    }
+    Ok(())
+}
+
+/// The root's is empty.
+fn path_of(tree: &Tree, route: &[usize]) -> String {
+    (1..=route.len()).flat_map(|depth| ["/", tree.at(&route[..depth]).name()]).collect()
+}

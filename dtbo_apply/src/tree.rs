@@ -1,0 +1,97 @@
+use alloc::vec::Vec;
+
+use crate::{Blob, Error, Node, OverlayError, as_str, overlay, write};
+
+/// A device tree that can be edited.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tree {
+    pub(crate) root: Node,
+    pub(crate) reservations: Vec<u8>,
+    pub(crate) boot_cpu: u32,
+}
+
+/// The way to a node: an index into the children at each level. Adding nodes leaves it valid.
+pub(crate) type Route = Vec<usize>;
+
+impl Tree {
+    /// A tree with nothing but an empty root.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Validates a blob and copies it, with its memory reservations and boot CPU.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        Blob::parse(bytes).map(Self::from)
+    }
+
+    /// The tree as a blob. It fails if [`Blob::parse`] would refuse the result.
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
+        write::flatten(self)
+    }
+
+    /// The root node.
+    pub fn root(&self) -> &Node {
+        &self.root
+    }
+
+    /// The root node, to edit.
+    pub fn root_mut(&mut self) -> &mut Node {
+        &mut self.root
+    }
+
+    /// The node at `path`, which may start with an alias and may leave out unit addresses.
+    pub fn node(&self, path: &str) -> Option<&Node> {
+        Some(self.at(&self.route(path)?))
+    }
+
+    /// The node at `path`, to edit.
+    pub fn node_mut(&mut self, path: &str) -> Option<&mut Node> {
+        Some(self.at_mut(&self.route(path)?))
+    }
+
+    /// Applies an overlay. On an error the tree is as it was.
+    pub fn apply(&mut self, overlay: &Self) -> Result<(), OverlayError> {
+        *self = self.clone().with_overlay(overlay.clone())?;
+        Ok(())
+    }
+
+    /// Like [`apply`](Self::apply), but without its two copies: an error takes the tree with it.
+    pub fn with_overlay(self, overlay: Self) -> Result<Self, OverlayError> {
+        overlay::apply(self, overlay)
+    }
+
+    pub(crate) fn route(&self, path: &str) -> Option<Route> {
+        let (alias, rest) = path.split_once('/').unwrap_or((path, ""));
+        let start = match alias {
+            "" if !path.is_empty() => "/",
+            _ => as_str(self.root.child("aliases")?.property(alias)?)?,
+        };
+        // An alias must be absolute, so aliases cannot form a circle.
+        let names = start.strip_prefix('/')?.split('/').chain(rest.split('/'));
+        let (mut node, mut route) = (&self.root, Route::new());
+        for name in names.filter(|name| !name.is_empty()) {
+            let index = node.lookup(name)?;
+            route.push(index);
+            node = &node.children[index];
+        }
+        Some(route)
+    }
+
+    pub(crate) fn at(&self, route: &[usize]) -> &Node {
+        route.iter().fold(&self.root, |node, &index| &node.children[index])
+    }
+
+    pub(crate) fn at_mut(&mut self, route: &[usize]) -> &mut Node {
+        route.iter().fold(&mut self.root, |node, &index| &mut node.children[index])
+    }
+}
+
+impl From<Blob<'_>> for Tree {
+    fn from(blob: Blob<'_>) -> Self {
+        Self {
+            root: Node::copy("".into(), blob.root()),
+            reservations: blob.summary.reservations.to_vec(),
+            boot_cpu: blob.summary.boot_cpu,
+        }
+    }
+}
