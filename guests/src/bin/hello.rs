@@ -1,0 +1,15 @@
+//! The guest that `pvmfw-tool demo` boots when it is given no kernel.
+
+#![no_std]
+#![no_main]
+
+use core::fmt::{self, Write};
+
+use guests::bare::{Console, Entry};
+
+guests::guest!(main);
+
+fn main(entry: &Entry, out: &mut Console) -> fmt::Result {
+    writeln!(out, "guest: hello from bare metal")?;
+    guests::report::print(out, entry.tree())
+}

@@ -1,0 +1,44 @@
+//! The two ways out. Both wipe first, in assembly, because the wipe takes the stack too.
+
+use core::arch::{asm, global_asm};
+
+use pvmfw_core::Plan;
+
+use super::{SCTLR_OFF, stage};
+
+global_asm!(
+    include_str!("exit.S"),
+    IMAGE_END = const linker::IMAGE.end,
+    SCRATCH_START = const linker::SCRATCH.start,
+    SCRATCH_END = const linker::SCRATCH.end,
+    HANDOVER_END = const linker::HANDOVER.end,
+    FAULT_STACK_START = const linker::FAULT_STACK.start,
+    FAULT_STACK_END = const linker::FAULT_STACK.end,
+    STACK_START = const linker::STACK.start,
+    TABLES_START = const linker::PAGE_TABLES.start,
+    TABLES_END = const linker::PAGE_TABLES.end,
+    SCTLR_OFF = const SCTLR_OFF,
+    WIPING = const stage::WIPING,
+    SYSTEM_RESET = const smccc::psci::PSCI_SYSTEM_RESET,
+);
+
+unsafe extern "C" {
+    /// Wipes everything, the guest's handover too, and resets the VM.
+    pub safe fn wipe_and_reset() -> !;
+
+    fn leave(tree: u64, entry: u64, handover_end: u64) -> !;
+}
+
+/// Wipes everything but the guest's handover, and starts the guest as the arm64 boot protocol says.
+pub fn wipe_and_jump(plan: &Plan) -> ! {
+    // SAFETY: No Rust code runs again. Only `pvmfw_core` makes a plan, with a verified entry point.
+    unsafe { leave(plan.tree_address, plan.entry, plan.handover_pages.end) }
+}
+
+/// Marks the start of a report, so that a fault within it goes straight to the wipe.
+pub fn begin_report() {
+    // SAFETY: Only the exception vectors read this register.
+    unsafe {
+        asm!("msr tpidr_el1, {}", in(reg) stage::REPORTING, options(nostack, preserves_flags))
+    }
+}

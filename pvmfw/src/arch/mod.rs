@@ -1,0 +1,34 @@
+//! All of the firmware's assembly and `unsafe`.
+//!
+//! It assumes one CPU at EL1, with interrupts masked from the first instruction to the last, and an
+//! identity map. The other CPUs stay off until the guest starts them.
+//!
+//! At entry only x0 is used, and only as a claim. At exit, by either door, the config data, the
+//! stacks, the heap and every register have been cleared, and that has reached memory.
+
+mod cache;
+mod cpu;
+mod entry;
+mod exit;
+mod heap;
+mod image;
+mod memory;
+mod mmu;
+mod uart;
+
+pub use cpu::Cpu;
+pub use exit::{begin_report, wipe_and_jump, wipe_and_reset};
+pub use image::config;
+pub use memory::Memory;
+pub use uart::Uart;
+
+/// The bits of SCTLR_EL1 that older CPUs demand, and nothing else: MMU and caches off.
+const SCTLR_OFF: u64 = 0x30d0_0800;
+
+/// How far a failure has got, kept in TPIDR_EL1. An exception moves it one on, so that a fault in
+/// the report or in the wipe cannot repeat for ever. The guest starts with 0, which means reset.
+mod stage {
+    pub const BOOTING: u64 = 1;
+    pub const REPORTING: u64 = 2;
+    pub const WIPING: u64 = 3;
+}

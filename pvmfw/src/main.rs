@@ -1,0 +1,35 @@
+//! Protected VM firmware: the first code that runs in a VM whose host is not trusted.
+//!
+//! Every decision is `pvmfw_core`'s. This crate gives it a machine, and carries out its plan.
+
+#![no_std]
+#![no_main]
+
+#[allow(unsafe_code)]
+mod arch;
+mod console;
+mod failure;
+mod machine;
+
+use core::convert::Infallible;
+
+use pvmfw_core::{Refusal, Slot};
+
+use crate::console::say;
+use crate::machine::Vm;
+
+/// Runs with the MMU on and the heap ready. It returns only to refuse.
+fn boot(slot: &Slot<'_>, tree_address: u64, memory: arch::Memory) -> Result<Infallible, Refusal> {
+    let vm = Vm::open(slot.platform, memory)?;
+    say!(
+        "version {}, platform {}, hypervisor {}",
+        env!("CARGO_PKG_VERSION"),
+        slot.platform,
+        vm.hypervisor()
+    );
+
+    let plan = pvmfw_core::boot(slot, arch::config(), tree_address, &vm)?;
+    say!("the guest is verified{}", if plan.debuggable { ", and debuggable" } else { "" });
+
+    vm.enter(&plan)
+}

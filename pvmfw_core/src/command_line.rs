@@ -1,0 +1,158 @@
+//! The guest's command line: what the host may pass, then what the signer fixed.
+//!
+//! For a guest that is not debuggable the line is rebuilt from whole arguments that hold no quote
+//! and no space. So however the host spells something, the kernel splits the result as we did.
+
+use alloc::vec::Vec;
+use core::iter;
+
+use crate::Refusal;
+use crate::config::DebugPolicy;
+
+/// Linux on arm64 cuts a longer line, and the signed arguments come last.
+pub(crate) const MAX_SIZE: usize = 2047;
+
+pub(crate) fn compose(
+    host: &[u8],
+    signed: Option<&str>,
+    debuggable: bool,
+    policy: DebugPolicy,
+) -> Result<Vec<u8>, Refusal> {
+    let signed = signed.unwrap_or_default().as_bytes();
+    let mut line = Vec::new();
+    let mut append = |text: &[u8]| {
+        line.extend((!line.is_empty() && !text.is_empty()).then_some(b' '));
+        line.extend_from_slice(text);
+    };
+    if !debuggable {
+        let for_kernel =
+            arguments(host).map(|(_, text)| text).take_while(|text| !starts_init(text));
+        for_kernel.filter(|argument| is_allowed(argument, policy)).for_each(&mut append);
+        append(signed);
+    } else if signed.is_empty() {
+        append(host);
+    } else {
+        // Neither an open quote nor a "--" may swallow the signed arguments.
+        let open_quote = host.iter().filter(|&&byte| byte == b'"').count() % 2;
+        let host = [host, &b"\""[..open_quote]].concat();
+        let init =
+            arguments(&host).find(|(_, text)| starts_init(text)).map_or(host.len(), |(at, _)| at);
+        let (for_kernel, for_init) = host.split_at(init);
+        [for_kernel.trim_ascii_end(), signed, for_init].into_iter().for_each(append);
+    }
+    if line.len() > MAX_SIZE {
+        return Err(refusal!(
+            InvalidFdt,
+            "/chosen: bootargs would have more than {MAX_SIZE} bytes"
+        ));
+    }
+    Ok(line)
+}
+
+/// Each argument and its offset, split as Linux does: at spaces outside double quotes.
+fn arguments(line: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    // Linux's table of characters is Latin-1.
+    let is_space = |byte: u8| matches!(byte, b' ' | b'\t'..=b'\r' | 0xa0);
+    let mut next = 0;
+    iter::from_fn(move || {
+        let start = next + line[next..].iter().position(|&byte| !is_space(byte))?;
+        let mut quoted = false;
+        let mut pieces = line[start..].split(|&byte| {
+            quoted ^= byte == b'"';
+            is_space(byte) && !quoted
+        });
+        let argument = pieces.next()?;
+        next = start + argument.len();
+        Some((start, argument))
+    })
+}
+
+/// Whether what follows this argument goes to init.
+fn starts_init(argument: &[u8]) -> bool {
+    matches!(argument, b"--" | b"\"--\"")
+}
+
+fn is_allowed(argument: &[u8], policy: DebugPolicy) -> bool {
+    let mut halves = argument.splitn(2, |&byte| byte == b'=');
+    let (Some(name), Some(value @ [_, ..])) = (halves.next(), halves.next()) else { return false };
+    let made_of =
+        |marks: &[u8]| value.iter().all(|c| c.is_ascii_alphanumeric() || marks.contains(c));
+    match name {
+        b"panic" => value == b"-1",
+        b"coherent_pool" => made_of(b""),
+        b"hostname" => made_of(b"_-"),
+        b"console" => policy.log && made_of(b",:._-"),
+        b"crashkernel" => policy.ramdump && made_of(b",:@-"),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloc::string::String;
+
+    use super::*;
+
+    fn line(host: &str, signed: Option<&str>, debuggable: bool) -> String {
+        let line = compose(host.as_bytes(), signed, debuggable, DebugPolicy::default());
+        String::from_utf8(line.unwrap()).unwrap()
+    }
+
+    #[test]
+    fn only_the_allowed_arguments_reach_a_normal_guest() {
+        let host =
+            " panic=-1\tinit=/bin/sh hostname=a_b-1 panic=0 coherent_pool=4M console=ttyS0\n";
+        assert_eq!(line(host, None, false), "panic=-1 hostname=a_b-1 coherent_pool=4M");
+        assert_eq!(line(host, None, true), host);
+    }
+
+    #[test]
+    fn no_spelling_smuggles_an_argument() {
+        for host in [
+            r#""init=/bin/sh""#,
+            r#"hostname="a init=/bin/sh""#,
+            r#"hostname=a" init=/bin/sh"#,
+            r#"x="a panic=-1 b""#,
+            "hostname=a\u{a0}init=/bin/sh",
+            "hostname=a\0init=/bin/sh",
+            "hostname=crashkernel=1G",
+            "coherent_pool=1,init=/bin/sh",
+            "hostname= hostname panic=-1x rdinit=/bin/sh",
+            "-- panic=-1",
+            r#""--" panic=-1"#,
+        ] {
+            assert_eq!(line(host, None, false), "", "{host}");
+        }
+        assert_eq!(line("hostname=a\x0binit=/bin/sh", None, false), "hostname=a");
+    }
+
+    #[test]
+    fn a_debug_policy_admits_one_argument_for_each_switch() {
+        let host = b"console=ttyS0,115200n8 crashkernel=17M earlycon";
+        let under =
+            |log, ramdump| compose(host, None, false, DebugPolicy { log, ramdump }).unwrap();
+        assert_eq!(under(true, false), b"console=ttyS0,115200n8");
+        assert_eq!(under(false, true), b"crashkernel=17M");
+    }
+
+    #[test]
+    fn the_signed_arguments_come_last_for_the_kernel() {
+        let signed = Some("root=/dev/dm-0");
+        assert_eq!(line("", signed, false), "root=/dev/dm-0");
+        assert_eq!(line("panic=-1 root=/dev/vda", signed, false), "panic=-1 root=/dev/dm-0");
+        assert_eq!(line("root=/dev/vda", signed, true), "root=/dev/vda root=/dev/dm-0");
+        assert_eq!(line("a -- b", signed, true), "a root=/dev/dm-0 -- b");
+        assert_eq!(line("a=\"b c", signed, true), "a=\"b c\" root=/dev/dm-0");
+        assert_eq!(line("a \"--", signed, true), "a root=/dev/dm-0 \"--\"");
+    }
+
+    #[test]
+    fn padding_cannot_push_the_signed_arguments_off_the_end() {
+        let padded = |size: usize| {
+            let host = ["hostname=", &"a".repeat(size - "hostname= ro".len())].concat();
+            compose(host.as_bytes(), Some("ro"), false, DebugPolicy::default())
+        };
+        assert!(padded(MAX_SIZE).unwrap().ends_with(b"a ro"));
+        assert!(padded(MAX_SIZE + 1).is_err());
+    }
+}

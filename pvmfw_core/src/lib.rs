@@ -1,0 +1,71 @@
+//! The decisions of a pvmfw boot. [`boot`] takes bytes and a [`Machine`], changes nothing, and
+//! returns a [`Plan`] for the firmware to carry out. So the code that ships also runs on a host.
+//!
+//! The [`Slot`] and the config data are trusted. The tree's address and all that
+//! [`Machine::memory`] returns are the host's, and hostile. Each step turns a claim into a type
+//! that the next step needs, so a boot that skips a check does not compile.
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+#[macro_use]
+mod refusal;
+
+mod command_line;
+mod config;
+mod guest;
+mod machine;
+mod placement;
+mod plan;
+mod platform;
+mod region;
+mod secrets;
+mod slot;
+mod tree;
+
+pub use machine::Machine;
+pub use plan::Plan;
+pub use platform::Platform;
+pub use refusal::{Reason, Refusal};
+pub use slot::{Slot, SlotError};
+
+use config::Trusted;
+use guest::Guest;
+use placement::Placement;
+use secrets::Instance;
+use tree::HostTree;
+
+/// Decides a boot. `config` starts at the config data, and `tree_address` is x0 at entry.
+pub fn boot(
+    slot: &Slot<'_>,
+    config: &[u8],
+    tree_address: u64,
+    machine: &dyn Machine,
+) -> Result<Plan, Refusal> {
+    let trusted = Trusted::load(slot, config, &|warning| machine.warn(warning))?;
+    let host = HostTree::read(tree_address, slot.platform, machine)?;
+    let mut placement = Placement::check(&host)?;
+    let guest = Guest::verify(&placement, &trusted.keys, machine)?;
+    placement.fit(&guest, &host, machine.granule())?;
+    let instance = Instance::choose(&guest, &host, &trusted, machine)?;
+    let handover = instance.derive(&guest, &trusted.handover)?;
+    let handover_pages = placement::handover_pages(handover.len(), &guest)?;
+    let tree = tree::for_guest(&host, &trusted, &guest, &instance, handover_pages, machine)?;
+    Plan::new(placement, &guest, tree, handover, handover_pages)
+}
+
+/// Runs the checks of a boot that depend only on the slot and the config data, for a packer.
+pub fn check_config(
+    slot: &Slot<'_>,
+    config: &[u8],
+    warn: &dyn Fn(core::fmt::Arguments<'_>),
+) -> Result<(), Refusal> {
+    Trusted::load(slot, config, warn).map(drop)
+}
+
+/// Runs the checks of a boot that depend only on a signed guest and its key, for a signer.
+pub fn check_guest(kernel: &[u8], initrd: Option<&[u8]>, key: &[u8]) -> Result<(), Refusal> {
+    guest::Contents::verify(kernel, initrd, &config::Keys::new(key)?).map(drop)
+}

@@ -1,0 +1,79 @@
+//! Where things lie in the guest's RAM.
+
+use crate::Refusal;
+use crate::guest::Guest;
+use crate::region::{AddressMap, Region};
+use crate::tree::HostTree;
+
+/// The tree, the kernel and the initrd: each inside RAM, and apart from the others, from the
+/// firmware and from any bounce buffers that have a fixed place.
+pub(crate) struct Placement {
+    ram: AddressMap,
+    pub tree: Region,
+    pub kernel: Region,
+    pub initrd: Option<Region>,
+}
+
+impl Placement {
+    pub fn check(host: &HostTree<'_>) -> Result<Self, Refusal> {
+        let mut ram = AddressMap::new("RAM", host.ram());
+        let tree =
+            ram.take("the tree", Some(host.region)).map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        let (address, size) = host.chosen.kernel.ok_or_else(|| {
+            refusal!(InvalidPayload, "/config: kernel-address and kernel-size are missing")
+        })?;
+        let kernel = ram.take("the kernel", Region::new(address, size));
+        let kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
+        let initrd = host
+            .chosen
+            .initrd
+            .map(|(start, end)| ram.take("the initrd", Region::between(start, end)));
+        let initrd = initrd.transpose().map_err(|why| refusal!(InvalidRamdisk, "{why}"))?;
+        if let Some(pool) = host.fixed_pool() {
+            ram.take("the bounce buffer pool", Some(pool))
+                .map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        }
+        Ok(Self { ram, tree, kernel, initrd })
+    }
+
+    /// Applies what only the verified guest can tell: its page size, and its size as it runs.
+    pub fn fit(
+        &mut self,
+        guest: &Guest<'_>,
+        host: &HostTree<'_>,
+        granule: u64,
+    ) -> Result<(), Refusal> {
+        let page_size = guest.contents.properties.page_size;
+        // Code that finds its data by page would read other bytes than its signer meant.
+        if !self.kernel.start().is_multiple_of(page_size) {
+            let kernel = self.kernel;
+            return Err(refusal!(
+                InvalidPayload,
+                "the kernel at {kernel} does not start on a {page_size}-byte page"
+            ));
+        }
+        host.check_alignment(page_size)?;
+        host.check_alignment(granule)?;
+        let kernel = self.ram.grow("the running kernel", self.kernel, guest.contents.running_size);
+        self.kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
+        Ok(())
+    }
+
+    /// Makes room for the guest's tree, which replaces the host's and may be larger.
+    pub fn fit_tree(&mut self, size: usize) -> Result<(), Refusal> {
+        let tree = self.ram.grow("the guest's tree", self.tree, size as u64);
+        self.tree = tree.map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        Ok(())
+    }
+}
+
+/// The whole guest pages that a handover of `size` bytes takes.
+pub(crate) fn handover_pages(size: usize, guest: &Guest<'_>) -> Result<Region, Refusal> {
+    let page_size = guest.contents.properties.page_size;
+    ((size as u64).checked_next_multiple_of(page_size))
+        .and_then(|size| Region::new(linker::HANDOVER.start, size))
+        .filter(|pages| pages.end() <= linker::HANDOVER.end && pages.is_aligned(page_size))
+        .ok_or_else(|| {
+            refusal!(InvalidPayload, "the handover cannot be placed in {page_size}-byte pages")
+        })
+}

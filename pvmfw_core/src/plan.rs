@@ -1,0 +1,63 @@
+use alloc::vec::Vec;
+use core::fmt;
+use core::ops::Range;
+
+use zeroize::Zeroizing;
+
+use crate::Refusal;
+use crate::guest::Guest;
+use crate::placement::Placement;
+use crate::region::Region;
+
+/// What remains to be done once every check has passed. No two of its ranges overlap.
+#[non_exhaustive]
+pub struct Plan {
+    /// The first byte of the verified kernel.
+    pub entry: u64,
+    /// Where the guest's tree goes, and so the guest's x0.
+    pub tree_address: u64,
+    /// The guest's tree.
+    pub tree: Vec<u8>,
+    /// The pages that hold the guest's handover, with zeroes behind it.
+    pub handover_pages: Range<u64>,
+    /// The guest's handover.
+    pub handover: Zeroizing<Vec<u8>>,
+    /// What to clear: the kernel's unsigned bytes, and what our tree leaves of the host's.
+    pub zero: Vec<Range<u64>>,
+    /// Whether the guest is debuggable, and so keeps the firmware's console.
+    pub debuggable: bool,
+}
+
+impl Plan {
+    pub(crate) fn new(
+        mut placement: Placement,
+        guest: &Guest<'_>,
+        tree: Vec<u8>,
+        handover: Zeroizing<Vec<u8>>,
+        handover_pages: Region,
+    ) -> Result<Self, Refusal> {
+        placement.fit_tree(tree.len())?;
+        let behind =
+            |region: Region, size: u64| Region::between(region.start() + size, region.end());
+        let zero = [
+            behind(placement.kernel, guest.contents.signed_size),
+            behind(placement.tree, tree.len() as u64),
+        ];
+        Ok(Self {
+            entry: guest.entry,
+            tree_address: placement.tree.start(),
+            tree,
+            handover_pages: handover_pages.range(),
+            handover,
+            zero: zero.into_iter().flatten().map(Region::range).collect(),
+            debuggable: guest.contents.debuggable,
+        })
+    }
+}
+
+/// Leaves out the handover, and the tree with its seeds.
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Plan").field("entry", &self.entry).finish_non_exhaustive()
+    }
+}

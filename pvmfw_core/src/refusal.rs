@@ -1,0 +1,87 @@
+use alloc::string::String;
+use core::fmt;
+
+/// A [`Refusal`] for this [`Reason`], with a formatted cause.
+macro_rules! refusal {
+    ($reason:ident, $($cause:tt)+) => {
+        $crate::Refusal::new($crate::Reason::$reason, format_args!($($cause)+))
+    };
+}
+
+/// The word that the host gets for a refusal. It displays as Android spells it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The slot, the config data or its overlay.
+    InvalidConfigData,
+    /// The handover in the config data.
+    InvalidDiceHandover,
+    /// The host's tree.
+    InvalidFdt,
+    /// The kernel's place, or its rollback index.
+    InvalidPayload,
+    /// The initrd's place.
+    InvalidRamdisk,
+    /// The guest's signature, digests or properties.
+    PayloadVerificationFailed,
+    /// The guest's handover cannot be made.
+    SecretDerivationFailed,
+    /// No entropy, a failed hypercall, or a fault in the firmware.
+    InternalError,
+}
+
+impl Reason {
+    /// Every reason.
+    pub const ALL: &[Self] = &[
+        Self::InvalidConfigData,
+        Self::InvalidDiceHandover,
+        Self::InvalidFdt,
+        Self::InvalidPayload,
+        Self::InvalidRamdisk,
+        Self::PayloadVerificationFailed,
+        Self::SecretDerivationFailed,
+        Self::InternalError,
+    ];
+
+    /// The word itself.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::InvalidConfigData => "PVM_FIRMWARE_INVALID_CONFIG_DATA",
+            Self::InvalidDiceHandover => "PVM_FIRMWARE_INVALID_DICE_HANDOVER",
+            Self::InvalidFdt => "PVM_FIRMWARE_INVALID_FDT",
+            Self::InvalidPayload => "PVM_FIRMWARE_INVALID_PAYLOAD",
+            Self::InvalidRamdisk => "PVM_FIRMWARE_INVALID_RAMDISK",
+            Self::PayloadVerificationFailed => "PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED",
+            Self::SecretDerivationFailed => "PVM_FIRMWARE_SECRET_DERIVATION_FAILED",
+            Self::InternalError => "PVM_FIRMWARE_INTERNAL_ERROR",
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// The end of a boot. It displays as its cause: one printable line, with no secret in it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}")]
+pub struct Refusal {
+    reason: Reason,
+    cause: String,
+}
+
+impl Refusal {
+    /// A refusal with this cause.
+    #[cold]
+    #[inline(never)]
+    pub fn new(reason: Reason, cause: fmt::Arguments<'_>) -> Self {
+        Self { reason, cause: alloc::fmt::format(cause) }
+    }
+
+    /// The word for the host.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+}

@@ -1,0 +1,114 @@
+//! The settings inside pvmfw.bin. They sit there so that the config data stays Android's, and so
+//! that whoever vouches for the firmware vouches for them.
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::Platform;
+
+const HAS_RKP_INDEX: u32 = 1;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Stored {
+    magic: U64,
+    version: U32,
+    binary_size: U32,
+    platform: U32,
+    flags: U32,
+    min_rollback_index: U64,
+    rkp_rollback_index: U64,
+    key_size: U32,
+    reserved: U32,
+    /// In one piece and under no checksum, so that release signing can swap it in place.
+    key: [u8; avb::PublicKey::MAX_SIZE],
+}
+
+/// Why an image's slot cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum SlotError {
+    #[error("this is not a pvmfw image: it has no slot")]
+    Missing,
+    #[error("the slot has version {0}, which is not supported")]
+    Version(u32),
+    #[error("the slot names platform {0}, which is unknown")]
+    Platform(u32),
+    #[error("the slot's key is too large")]
+    KeySize,
+}
+
+/// The platform, the trusted key and the rollback settings of one image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Slot<'a> {
+    /// The VMM that the image is for.
+    pub platform: Platform,
+    /// The key that guests are signed with, in AVB's format. As built it is empty.
+    pub key: &'a [u8],
+    /// No guest with a lower rollback index boots.
+    pub min_rollback_index: u64,
+    /// The rollback index of the remote key provisioning VM. Without one, it does not boot.
+    pub rkp_rollback_index: Option<u64>,
+}
+
+impl<'a> Slot<'a> {
+    /// Where the slot starts in the image, behind the first instruction.
+    pub const OFFSET: usize = 8;
+    /// Its size.
+    pub const SIZE: usize = size_of::<Stored>();
+    /// Its first eight bytes, as a little-endian number.
+    pub const MAGIC: u64 = u64::from_le_bytes(*b"PVMFSLOT");
+    /// The version of its layout.
+    pub const VERSION: u32 = 1;
+
+    /// A slot with no rollback settings.
+    pub fn new(platform: Platform, key: &'a [u8]) -> Self {
+        Self { platform, key, min_rollback_index: 0, rkp_rollback_index: None }
+    }
+
+    /// Reads the slot of an image, packed or not.
+    pub fn read(image: &'a [u8]) -> Result<Self, SlotError> {
+        let stored = stored(image)?;
+        let number = stored.platform.get();
+        Ok(Self {
+            platform: *Platform::ALL.get(number as usize).ok_or(SlotError::Platform(number))?,
+            key: stored.key.get(..stored.key_size.get() as usize).ok_or(SlotError::KeySize)?,
+            min_rollback_index: stored.min_rollback_index.get(),
+            rkp_rollback_index: (stored.flags.get() & HAS_RKP_INDEX != 0)
+                .then(|| stored.rkp_rollback_index.get()),
+        })
+    }
+
+    /// The size of pvmfw.bin within an image, without padding or config data.
+    pub fn binary_size(image: &[u8]) -> Result<u32, SlotError> {
+        Ok(stored(image)?.binary_size.get())
+    }
+
+    /// Replaces every setting in the slot of `image`.
+    pub fn write(&self, image: &mut [u8]) -> Result<(), SlotError> {
+        let mut key = [0; avb::PublicKey::MAX_SIZE];
+        key.get_mut(..self.key.len()).ok_or(SlotError::KeySize)?.copy_from_slice(self.key);
+        let new = Stored {
+            platform: (self.platform as u32).into(),
+            flags: self.rkp_rollback_index.map_or(0, |_| HAS_RKP_INDEX).into(),
+            min_rollback_index: self.min_rollback_index.into(),
+            rkp_rollback_index: self.rkp_rollback_index.unwrap_or(0).into(),
+            key_size: (self.key.len() as u32).into(),
+            key,
+            ..*stored(image)?
+        };
+        new.write_to_prefix(&mut image[Self::OFFSET..]).or(Err(SlotError::Missing))
+    }
+}
+
+fn stored(image: &[u8]) -> Result<&Stored, SlotError> {
+    match Stored::ref_from_prefix(image.get(Slot::OFFSET..).unwrap_or_default()) {
+        Ok((stored, _)) if stored.magic == Slot::MAGIC => match stored.version.get() {
+            Slot::VERSION => Ok(stored),
+            version => Err(SlotError::Version(version)),
+        },
+        _ => Err(SlotError::Missing),
+    }
+}

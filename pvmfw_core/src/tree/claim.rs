@@ -1,0 +1,145 @@
+//! Reading one of the host's nodes, with errors that name the node and the rule.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use dtbo_apply::{NodeRef, as_u32};
+
+use crate::Refusal;
+use crate::region::{AddressMap, Region};
+
+/// A node of the host's tree. It is well-formed, and nothing in it is believed yet. It displays as
+/// its path.
+#[derive(Clone, Copy)]
+pub(super) struct Claim<'a, 'p> {
+    pub node: NodeRef<'a>,
+    parent: Option<&'p dyn fmt::Display>,
+    parent_is_root: bool,
+}
+
+impl<'a> Claim<'a, '_> {
+    pub fn root(node: NodeRef<'a>) -> Self {
+        Self { node, parent: None, parent_is_root: false }
+    }
+
+    pub fn bad(&self, rule: fmt::Arguments<'_>) -> Refusal {
+        refusal!(InvalidFdt, "{self}: {rule}")
+    }
+
+    pub fn ensure(&self, holds: bool, rule: &str) -> Result<(), Refusal> {
+        if holds { Ok(()) } else { Err(self.bad(format_args!("{rule}"))) }
+    }
+
+    pub fn require<T>(&self, value: Option<T>, what: &str) -> Result<T, Refusal> {
+        value.ok_or_else(|| self.bad(format_args!("{what} is missing")))
+    }
+
+    fn below<'p>(&'p self, node: NodeRef<'a>) -> Claim<'a, 'p> {
+        Claim { node, parent: Some(self), parent_is_root: self.parent.is_none() }
+    }
+
+    pub fn child<'p>(&'p self, name: &str) -> Option<Claim<'a, 'p>> {
+        self.node.child(name).map(|node| self.below(node))
+    }
+
+    pub fn children<'p>(&'p self) -> impl Iterator<Item = Claim<'a, 'p>> {
+        self.node.children().map(|node| self.below(node))
+    }
+
+    /// The child whose list `property` has `text` in it. Two of them are an error.
+    pub fn child_with<'p>(
+        &'p self,
+        property: &str,
+        text: &str,
+    ) -> Result<Option<Claim<'a, 'p>>, Refusal> {
+        let mut found = self.children().filter(|child| child.lists(property, text));
+        match (found.next(), found.next()) {
+            (_, Some(second)) => Err(second.bad(format_args!("only one node may be a {text}"))),
+            (first, None) => Ok(first),
+        }
+    }
+
+    /// The strings in a property. It has none if it is missing or does not end in a NUL.
+    pub fn strings(&self, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let list = self.node.property(name).and_then(|value| value.strip_suffix(&[0]));
+        list.into_iter().flat_map(|list| list.split(|&byte| byte == 0))
+    }
+
+    pub fn lists(&self, name: &str, text: &str) -> bool {
+        self.strings(name).any(|other| other == text.as_bytes())
+    }
+
+    pub fn u32(&self, name: &str) -> Result<Option<u32>, Refusal> {
+        let read =
+            |value| as_u32(value).ok_or_else(|| self.bad(format_args!("{name} must be one cell")));
+        self.node.property(name).map(read).transpose()
+    }
+
+    /// A number of one cell or two.
+    pub fn number(&self, name: &str) -> Result<Option<u64>, Refusal> {
+        let read = |value: &[u8]| {
+            (as_u32(value).map(u64::from).or(value.try_into().ok().map(u64::from_be_bytes)))
+                .ok_or_else(|| self.bad(format_args!("{name} must be one cell or two")))
+        };
+        self.node.property(name).map(read).transpose()
+    }
+
+    /// The cells of a property, in at most `max` rows of `width`. A missing one has no rows.
+    pub fn cells(&self, name: &str, width: usize, max: usize) -> Result<Vec<u32>, Refusal> {
+        let value = self.node.property(name).unwrap_or_default();
+        if !value.len().is_multiple_of(4 * width) || value.len() > 4 * width * max {
+            return Err(
+                self.bad(format_args!("{name} must be at most {max} rows of {width} cells"))
+            );
+        }
+        Ok(value.chunks(4).filter_map(as_u32).collect())
+    }
+
+    /// The addresses and sizes in `reg`, of which there may be `max` pairs.
+    pub fn reg(&self, max: usize) -> Result<Vec<u64>, Refusal> {
+        Ok(self
+            .cells("reg", 4, max)?
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[high, low]| wide(high, low))
+            .collect())
+    }
+
+    pub fn expect_u32(&self, name: &str, expected: u32) -> Result<(), Refusal> {
+        match self.u32(name)? {
+            Some(value) if value == expected => Ok(()),
+            _ => Err(self.bad(format_args!("{name} must be {expected:#x}"))),
+        }
+    }
+
+    pub fn expect_cells(&self, address: u32, size: u32) -> Result<(), Refusal> {
+        self.expect_u32("#address-cells", address)?;
+        self.expect_u32("#size-cells", size)
+    }
+
+    /// Books a range of this node in the address space.
+    pub fn take(
+        &self,
+        space: &mut AddressMap,
+        what: &'static str,
+        [address, size]: [u64; 2],
+    ) -> Result<Region, Refusal> {
+        space.take(what, Region::new(address, size)).map_err(|why| self.bad(format_args!("{why}")))
+    }
+}
+
+impl fmt::Display for Claim<'_, '_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.parent {
+            None => f.write_str("/"),
+            Some(_) if self.parent_is_root => write!(f, "/{}", self.node),
+            Some(parent) => write!(f, "{parent}/{}", self.node),
+        }
+    }
+}
+
+/// A number from its two cells.
+pub(super) fn wide(high: u32, low: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}

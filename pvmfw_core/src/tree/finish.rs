@@ -1,0 +1,97 @@
+//! From the checked values to the guest's tree. The trusted overlay comes first, so that it cannot
+//! move a range or set a flag that the firmware decides.
+
+use alloc::vec::Vec;
+
+use dtbo_apply::{Node, Tree};
+
+use super::chosen::{BOOTARGS, INITRD};
+use super::{HostTree, memory, set_cells, untrusted};
+use crate::config::{DebugPolicy, Trusted};
+use crate::guest::Guest;
+use crate::region::Region;
+use crate::secrets::{Instance, Way};
+use crate::{Machine, Refusal, command_line};
+
+pub(crate) fn for_guest(
+    host: &HostTree<'_>,
+    trusted: &Trusted<'_>,
+    guest: &Guest<'_>,
+    instance: &Instance,
+    handover_pages: Region,
+    machine: &dyn Machine,
+) -> Result<Vec<u8>, Refusal> {
+    let (mut tree, policy) = overlaid(host, trusted, machine)?;
+
+    let chosen = tree.root_mut().ensure_child("chosen");
+    write_bootargs(chosen, guest, policy)?;
+    write_initrd(chosen, guest.initrd);
+    write_seeds(chosen, machine)?;
+    chosen.set("avf,strict-boot", &[]).remove_property("avf,new-instance");
+    if instance.way == Way::Fresh {
+        chosen.set("avf,new-instance", &[]);
+    }
+    // A guest that sees the flag relies on secrets that last, so it sees it only if they do.
+    if instance.way != Way::Deferred
+        && let Some(node) = tree.node_mut(untrusted::PATH)
+    {
+        node.remove_property(untrusted::DEFER);
+    }
+    write_dice(tree.root_mut().ensure_child(memory::RESERVED), handover_pages);
+
+    // Our own values always fit, so only the overlay can be at fault.
+    tree.to_bytes().map_err(|error| refusal!(InvalidConfigData, "the overlaid tree: {error}"))
+}
+
+fn overlaid(
+    host: &HostTree<'_>,
+    trusted: &Trusted<'_>,
+    machine: &dyn Machine,
+) -> Result<(Tree, DebugPolicy), Refusal> {
+    if let Some(overlay) = &trusted.overlay {
+        let tree = overlay.apply(host.rebuild())?;
+        match DebugPolicy::find(&tree) {
+            Some(_) if !trusted.handover.is_debug() => machine.warn(format_args!(
+                "the overlay is skipped: it is a debug policy, and no boot stage is in debug mode"
+            )),
+            policy => return Ok((tree, policy.unwrap_or_default())),
+        }
+    }
+    Ok((host.rebuild(), DebugPolicy::default()))
+}
+
+fn write_bootargs(
+    chosen: &mut Node,
+    guest: &Guest<'_>,
+    policy: DebugPolicy,
+) -> Result<(), Refusal> {
+    let offered = chosen.property(BOOTARGS).and_then(|value| value.split(|&byte| byte == 0).next());
+    let (signed, debuggable) = (guest.contents.command_line.as_deref(), guest.contents.debuggable);
+    let mut line = command_line::compose(offered.unwrap_or_default(), signed, debuggable, policy)?;
+    line.push(0);
+    chosen.set(BOOTARGS, &line);
+    Ok(())
+}
+
+fn write_initrd(chosen: &mut Node, initrd: Option<Region>) {
+    let [start, end] = INITRD;
+    match initrd {
+        Some(initrd) => chosen.set_u64s(start, &[initrd.start()]).set_u64s(end, &[initrd.end()]),
+        None => chosen.remove_property(start).remove_property(end),
+    };
+}
+
+fn write_seeds(chosen: &mut Node, machine: &dyn Machine) -> Result<(), Refusal> {
+    let mut seeds = [0; 8 + 32];
+    machine.entropy(&mut seeds)?;
+    let (kaslr, rng) = seeds.split_at(8);
+    chosen.set("kaslr-seed", kaslr).set("rng-seed", rng);
+    Ok(())
+}
+
+/// Written afresh: an overlay that disabled the node would let the guest reuse the pages.
+fn write_dice(reserved: &mut Node, pages: Region) {
+    set_cells(reserved, 2, 2).set("ranges", &[]).remove_child("dice");
+    let dice = reserved.ensure_child("dice").set_str("compatible", "google,open-dice");
+    dice.set("no-map", &[]).set_u64s("reg", &pages.reg());
+}

@@ -1,0 +1,147 @@
+//! The host's tree is never passed on. It is read into typed values, each checked against the
+//! platform, and the guest's tree is written from those. What no module here reads is dropped.
+//!
+//! Each kind of node has one module, with its reading and its writing.
+
+mod chosen;
+mod claim;
+mod cpus;
+mod devices;
+mod finish;
+mod frequencies;
+mod gic;
+mod memory;
+mod pci;
+mod psci;
+mod topology;
+mod untrusted;
+
+use dtbo_apply::{Blob, Node, Tree};
+
+use self::claim::Claim;
+pub(crate) use self::finish::for_guest;
+use crate::platform::Table;
+use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
+use crate::{Machine, Platform, Refusal};
+
+/// The limit of the arm64 boot protocol.
+const MAX_SIZE: usize = 2 * 1024 * 1024;
+
+/// The phandles of the guest's tree. The host's are only ever compared with each other.
+mod phandle {
+    pub const GIC: u32 = 1;
+    pub const POOL: u32 = 2;
+    pub const CLOCK: u32 = 3;
+    pub const ITS: u32 = 4;
+    pub const FIRST_FREQUENCY_TABLE: u32 = 0x10;
+    pub const FIRST_CPU: u32 = 0x100;
+}
+
+/// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each other,
+/// from RAM and from the firmware. The places of the kernel and the initrd are still only claims.
+pub(crate) struct HostTree<'a> {
+    /// Where the blob itself lies.
+    pub region: Region,
+    pub chosen: chosen::Chosen<'a>,
+    pub untrusted: untrusted::Untrusted<'a>,
+    table: &'static Table,
+    memory: memory::Memory,
+    cpus: cpus::Cpus,
+    psci: psci::Psci,
+    gic: gic::Gic,
+    devices: devices::Devices,
+    pci: Option<pci::Pci>,
+}
+
+impl<'a> HostTree<'a> {
+    pub fn read(
+        address: u64,
+        platform: Platform,
+        machine: &'a dyn Machine,
+    ) -> Result<Self, Refusal> {
+        let (region, blob) = fetch(address, machine)?;
+        let root = Claim::root(blob.root());
+        root.expect_cells(2, 2)?;
+
+        let table = platform.table();
+        let mut space = AddressMap::new("the address space", ADDRESS_SPACE);
+        let memory = memory::Memory::read(&root, table, &mut space)?;
+        let cpus = cpus::Cpus::read(&root)?;
+        let gic = gic::Gic::read(&root, table, cpus.count(), &mut space)?;
+        let devices = devices::Devices::read(&root, table, cpus.count(), &mut space)?;
+        Ok(Self {
+            region,
+            chosen: chosen::Chosen::read(&root)?,
+            untrusted: untrusted::Untrusted::read(&root)?,
+            psci: psci::Psci::read(&root)?,
+            pci: pci::Pci::read(&root, table, &gic, &memory, &mut space)?,
+            table,
+            memory,
+            cpus,
+            gic,
+            devices,
+        })
+    }
+
+    pub fn ram(&self) -> Region {
+        self.memory.ram
+    }
+
+    /// The bounce buffers, if the host gave them an address.
+    pub fn fixed_pool(&self) -> Option<Region> {
+        self.memory.fixed_pool()
+    }
+
+    /// Checks that RAM and the bounce buffers are made of whole `unit`s.
+    pub fn check_alignment(&self, unit: u64) -> Result<(), Refusal> {
+        self.memory.check_alignment(unit)
+    }
+
+    /// A tree of the checked values, with our own labels for the trusted overlay to use.
+    fn rebuild(&self) -> Tree {
+        let mut tree = Tree::new();
+        let root = tree.root_mut();
+        root.set_str("compatible", "linux,dummy-virt").set_u32("interrupt-parent", phandle::GIC);
+        set_cells(root, 2, 2);
+        self.chosen.write(root, self.devices.at(self.table.console));
+        self.memory.write(root);
+        self.cpus.write(root);
+        self.psci.write(root);
+        self.gic.write(root);
+        self.devices.write(root);
+        self.pci.iter().for_each(|pci| pci.write(root));
+        self.untrusted.write(root);
+        tree
+    }
+}
+
+/// Finds the blob at `address`. RAM's size is in the blob, so this much is read on trust: an
+/// address with nothing behind it faults, which is a refusal too.
+fn fetch(address: u64, machine: &dyn Machine) -> Result<(Region, Blob<'_>), Refusal> {
+    let malformed = |error| refusal!(InvalidFdt, "the host's tree: {error}");
+    let place = |size: usize| {
+        Region::new(address, size.max(dtbo_apply::HEADER_SIZE) as u64)
+            .filter(|&region| MAPPABLE.contains(region) && address.is_multiple_of(8))
+            .ok_or_else(|| {
+                refusal!(
+                    InvalidFdt,
+                    "the tree at {address:#x} is not 8-byte aligned inside {MAPPABLE}"
+                )
+            })
+    };
+    let size = Blob::declared_size(machine.memory(place(0)?.range())?).map_err(malformed)?;
+    if size > MAX_SIZE {
+        return Err(refusal!(InvalidFdt, "the host's tree has {size} bytes, more than {MAX_SIZE}"));
+    }
+    let region = place(size)?;
+    Ok((region, Blob::parse(machine.memory(region.range())?).map_err(malformed)?))
+}
+
+fn set_cells(node: &mut Node, address: u32, size: u32) -> &mut Node {
+    node.set_u32("#address-cells", address).set_u32("#size-cells", size)
+}
+
+/// Offers the node at the joined `path` to the trusted overlay.
+fn add_label(root: &mut Node, label: &str, path: &[&str]) {
+    root.ensure_child("__symbols__").set_str(label, &path.concat());
+}
