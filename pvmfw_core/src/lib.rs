@@ -25,6 +25,7 @@ mod secrets;
 mod slot;
 mod tree;
 
+pub use guest::arm64_image_size;
 pub use machine::Machine;
 pub use plan::Plan;
 pub use platform::Platform;

@@ -70,7 +70,7 @@ impl<'a> Contents<'a> {
             kernel_digest: boot.digest,
             initrd_digest: initrd.map(|descriptor| descriptor.digest),
             signed_size: boot.image_size,
-            running_size: running_size(kernel, boot.image_size).unwrap_or(0),
+            running_size: arm64_image_size(kernel).filter(|_| boot.image_size >= 64).unwrap_or(0),
             // As on Android, an index that belongs to another location is not the guest's.
             rollback_index: if vbmeta.rollback_location() == 0 {
                 vbmeta.rollback_index()
@@ -135,9 +135,9 @@ fn verify_initrd<'a>(
     Ok(candidates.get(index).copied())
 }
 
-/// `image_size` from the arm64 header, if the signed bytes have one. Other guests need none.
-fn running_size(kernel: &[u8], signed_size: u64) -> Option<u64> {
-    let header: &[u8; 64] = kernel.first_chunk().filter(|_| signed_size >= 64)?;
+/// How much memory a kernel takes as it runs, if it starts with an arm64 header. None is required.
+pub fn arm64_image_size(kernel: &[u8]) -> Option<u64> {
+    let header: &[u8; 64] = kernel.first_chunk()?;
     let image_size = header[16..].first_chunk().filter(|_| header[56..60] == *b"ARM\x64")?;
     Some(u64::from_le_bytes(*image_size))
 }

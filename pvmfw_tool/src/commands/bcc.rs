@@ -1,0 +1,65 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use bcc_handover::{Algorithm, Handover, Mode, Stage};
+use zeroize::Zeroizing;
+
+use crate::files::{self, Access, HANDOVER};
+use crate::values::one_of;
+
+#[derive(clap::Subcommand)]
+pub enum Bcc {
+    /// Make a handover from a random device secret, in place of a device's bootloader
+    #[command(after_help = "Example:\n  pvmfw-tool bcc new -o device.bcc")]
+    New {
+        /// The mode of the chain. Under debug, the firmware applies debug policies
+        #[arg(long, default_value = "normal", value_parser = one_of([("normal", Mode::Normal), ("debug", Mode::Debug)]))]
+        mode: Mode,
+        /// The algorithm of its keys
+        #[arg(long, default_value = "ed25519")]
+        #[arg(value_parser = one_of([("ed25519", Algorithm::Ed25519), ("p256", Algorithm::P256), ("p384", Algorithm::P384)]))]
+        algorithm: Algorithm,
+        /// Where to write it. It holds secrets
+        #[arg(short, long, value_name = "F")]
+        output: PathBuf,
+    },
+    /// Check every signature and link of a handover, and list its chain
+    #[command(after_help = "Example:\n  pvmfw-tool bcc verify device.bcc")]
+    Verify {
+        /// The handover
+        #[arg(value_name = "F")]
+        file: PathBuf,
+    },
+}
+
+impl Bcc {
+    pub fn run(&self) -> Result<()> {
+        match self {
+            Self::New { mode, algorithm, output } => new(*mode, *algorithm, output),
+            Self::Verify { file } => verify(file),
+        }
+    }
+}
+
+fn new(mode: Mode, algorithm: Algorithm, output: &Path) -> Result<()> {
+    let mut device_secret = Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *device_secret).context("the system has no entropy")?;
+    let bytes = Handover::create(&device_secret, algorithm, &Stage::new("pvmfw", 1, mode))?;
+    let root = Handover::verify(&bytes)?.root_key().id();
+    files::write(output, &bytes, Access::Secret)?;
+    note!("wrote {}: {algorithm}, {mode} mode, root {root}", output.display());
+    Ok(())
+}
+
+fn verify(file: &Path) -> Result<()> {
+    let bytes = HANDOVER.read_secret(file)?;
+    let handover = Handover::verify(&bytes).with_context(|| HANDOVER.describe(file))?;
+    report!("root: {} key {}", handover.root_key().algorithm(), handover.root_key().id())?;
+    for (number, stage) in (1..).zip(handover.certificates()) {
+        let name = stage.name.as_deref().unwrap_or("unnamed");
+        let version = stage.security_version.map(|n| format!(", version {n}")).unwrap_or_default();
+        let (mode, algorithm) = (stage.mode, stage.key.algorithm());
+        report!("{number}: {name}{version}, {mode} mode, {algorithm} key {}", stage.key.id())?;
+    }
+    Ok(report!("valid: every signature and link holds, and the last key belongs to the CDI")?)
+}

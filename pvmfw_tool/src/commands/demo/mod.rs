@@ -1,0 +1,92 @@
+//! The whole path in one command. Each step is a command line that is printed and then run, so
+//! what the user reads is what happened.
+
+mod inputs;
+
+use std::path::PathBuf;
+use std::{env, fs, path};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Parser;
+use pvmfw_core::Reason;
+
+use crate::files::{self, Access, KERNEL};
+use crate::vmm::{Ending, qemu};
+use crate::{Cli, Command};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  pvmfw-tool demo --kernel Image --keep demo")]
+pub struct Demo {
+    /// An arm64 Linux kernel, to boot with a built-in initramfs [default: a built-in bare-metal guest]
+    #[arg(long, value_name = "F")]
+    kernel: Option<PathBuf>,
+    /// Leave the demo's files in this new folder
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+}
+
+impl Demo {
+    pub fn run(&self) -> Result<()> {
+        qemu::check_installed()?;
+        let linux = self.kernel.as_deref().map(|path| KERNEL.read(path)).transpose()?;
+        let temporary = tempfile::tempdir()?;
+        let folder = path::absolute(self.keep.as_deref().unwrap_or(temporary.path()))?;
+        let is_empty = fs::create_dir_all(&folder)
+            .and_then(|()| fs::read_dir(&folder))
+            .map(|mut files| files.next().is_none());
+        ensure!(
+            is_empty.with_context(|| format!("cannot make {}", folder.display()))?,
+            "{} is not empty",
+            folder.display()
+        );
+        env::set_current_dir(&folder)?;
+
+        let write = |name: &str, bytes: &[u8]| files::write(name.as_ref(), bytes, Access::Public);
+        write("kernel", linux.as_deref().unwrap_or(inputs::BARE_METAL_GUEST))?;
+        write("demo.dtbo", &inputs::overlay()?)?;
+        let (initrd, cmdline) =
+            if linux.is_some() { (" --initrd initrd", " --cmdline quiet") } else { ("", "") };
+        if linux.is_some() {
+            write("initrd", &inputs::initramfs()?)?;
+        }
+
+        report!("# Make a signing key, and a handover such as a device's bootloader would give.")?;
+        step("keygen -o key.pem")?.run()?;
+        step("bcc new -o device.bcc")?.run()?;
+        heading(
+            "Sign the guest, and pack the firmware with the key, the handover and an overlay.",
+        )?;
+        step(&format!("sign --key key.pem --kernel kernel{initrd}{cmdline} -o kernel.signed"))?
+            .run()?;
+        step("pack --avb-key key.pem --platform qemu-virt --bcc device.bcc --dtbo demo.dtbo -o pvmfw.img")?.run()?;
+        heading("Boot it.")?;
+        step(&format!("run --image pvmfw.img --kernel kernel.signed{initrd}"))?.run()?;
+
+        heading("Change one byte of the signed kernel, and boot again.")?;
+        let mut changed = KERNEL.read("kernel.signed".as_ref())?;
+        let middle = usize::try_from(avb::Footer::parse(&changed)?.original_size() / 2)?;
+        changed[middle] ^= 1;
+        write("kernel.changed", &changed)?;
+        let ending = match step(&format!("run --image pvmfw.img --kernel kernel.changed{initrd}"))?
+        {
+            Command::Run(run) => run.boot()?,
+            _ => bail!("the last step is not a run"),
+        };
+        ensure!(
+            ending == Ending::Refused(Reason::PayloadVerificationFailed),
+            "the changed kernel was not refused"
+        );
+        heading("The signed guest booted, and the changed one was refused.")
+    }
+}
+
+fn heading(text: &str) -> Result<()> {
+    report!("")?;
+    Ok(report!("# {text}")?)
+}
+
+fn step(arguments: &str) -> Result<Command> {
+    let line = format!("pvmfw-tool {arguments}");
+    report!("$ {line}")?;
+    Ok(Cli::try_parse_from(line.split(' '))?.command)
+}

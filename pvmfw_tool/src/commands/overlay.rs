@@ -1,0 +1,37 @@
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use dtbo_apply::Tree;
+
+use crate::files::{self, Access};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  pvmfw-tool overlay base.dtb first.dtbo second.dtbo -o merged.dtb"
+)]
+pub struct Overlay {
+    /// The tree. For overlays that use labels, compile it with `dtc -@`
+    base: PathBuf,
+    /// The overlays, in order
+    #[arg(required = true, value_name = "OVERLAY")]
+    overlays: Vec<PathBuf>,
+    /// Where to write the result
+    #[arg(short, long, value_name = "F")]
+    output: PathBuf,
+}
+
+impl Overlay {
+    pub fn run(&self) -> Result<()> {
+        files::keep(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
+        let (base, _) = files::read_tree(&self.base)?;
+        let merged = apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
+        files::write(&self.output, &merged, Access::Public)
+    }
+}
+
+pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
+    overlays.iter().try_fold(base, |tree, path| {
+        tree.with_overlay(files::read_overlay(path)?.0)
+            .with_context(|| format!("overlay {}", path.display()))
+    })
+}

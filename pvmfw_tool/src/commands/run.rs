@@ -1,0 +1,53 @@
+use std::ffi::OsString;
+
+use anyhow::{Context, Result, bail, ensure};
+use pvmfw_core::{Platform, Slot};
+
+use crate::files::IMAGE;
+use crate::values::one_of;
+use crate::vmm::{Ending, Guest, qemu};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img"
+)]
+pub struct Run {
+    #[command(flatten)]
+    guest: Guest,
+    /// The VMM
+    #[arg(long, default_value = "qemu", value_parser = one_of([("qemu", Platform::QemuVirt)]))]
+    vmm: Platform,
+    /// The CPU that QEMU emulates. The firmware needs entropy, and only max has RNDR
+    #[arg(long, value_name = "MODEL", default_value = "max")]
+    cpu: String,
+    /// More arguments for the VMM
+    #[arg(last = true, value_name = "VMM ARGUMENTS")]
+    extra: Vec<OsString>,
+}
+
+impl Run {
+    pub fn run(&self) -> Result<()> {
+        match self.boot()? {
+            Ending::PowerOff => Ok(()),
+            Ending::Refused(reason) => bail!("the firmware refused to boot: {reason}"),
+            Ending::Reset => bail!("the VM was reset, not powered off"),
+        }
+    }
+
+    pub fn boot(&self) -> Result<Ending> {
+        let path = &self.guest.image;
+        IMAGE.size(path)?;
+        self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
+        qemu::run(&self.guest, &self.cpu, &self.extra)
+    }
+
+    /// On the wrong VMM the firmware has no console on which to say so. All else is its to judge.
+    fn check_platform(&self, image: &[u8]) -> Result<()> {
+        let (built, needed) = (Slot::read(image)?.platform, self.vmm);
+        ensure!(
+            built == needed,
+            "it is for {built}; for this VMM, pack it with --platform {needed}"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,5 @@
+//! The `pvmfw-tool` command.
+
+fn main() -> std::process::ExitCode {
+    pvmfw_tool::main()
+}

@@ -1,0 +1,73 @@
+//! Where `run` puts things in QEMU's RAM. These are the places that crosvm chooses.
+
+use std::fs::File;
+use std::io::Read;
+
+use anyhow::{Result, ensure};
+use dtbo_apply::Tree;
+use linker::RAM_START;
+
+use super::Guest;
+use crate::files::{INITRD, KERNEL};
+
+pub const MIB: u64 = 1 << 20;
+const DEFAULT_MEMORY: u64 = 512 * MIB;
+const TREE_ROOM: u64 = 2 * MIB;
+const INITRD_ALIGNMENT: u64 = 16 * MIB;
+
+/// The kernel is at the start of RAM, and the tree in its last 2 MiB.
+pub struct Layout {
+    pub memory: u64,
+    pub kernel_size: u64,
+    /// An address and a size.
+    pub initrd: Option<(u64, u64)>,
+    pub tree: u64,
+}
+
+impl Layout {
+    pub fn new(guest: &Guest) -> Result<Self> {
+        let kernel_size = KERNEL.size(&guest.kernel)?;
+        let initrd_size = guest.initrd.as_deref().map(|path| INITRD.size(path)).transpose()?;
+        let running_size = running_size(guest).unwrap_or(0).max(kernel_size);
+        let initrd_offset = running_size.next_multiple_of(INITRD_ALIGNMENT);
+        let end = initrd_size.map_or(kernel_size, |size| initrd_offset + size);
+
+        let needed = (end + TREE_ROOM).next_multiple_of(MIB);
+        // An initramfs needs room to be unpacked.
+        let memory = guest.memory.map_or(DEFAULT_MEMORY.max(3 * needed), |mib| mib * MIB);
+        ensure!(needed <= memory, "the guest's files need --memory {} or more", needed / MIB);
+        let initrd = initrd_size.map(|size| (RAM_START + initrd_offset, size));
+        Ok(Self { memory, kernel_size, initrd, tree: RAM_START + memory - TREE_ROOM })
+    }
+
+    /// Turns QEMU's own tree into the one that a protected VM's host would give.
+    pub fn describe(&self, guest: &Guest, tree: &mut Tree) {
+        let root = tree.root_mut();
+        // QEMU's RAM starts 1 GiB lower. The firmware lives in that part, and the guest never learns of it.
+        root.remove_child("memory@40000000");
+        let memory =
+            root.ensure_child(&format!("memory@{RAM_START:x}")).set_str("device_type", "memory");
+        memory.set_u64s("reg", &[RAM_START, self.memory]);
+        let config = root.ensure_child("config");
+        config
+            .set_u64s("kernel-address", &[RAM_START])
+            .set_u64s("kernel-size", &[self.kernel_size]);
+
+        let bootargs =
+            ["panic=-1"].into_iter().chain(guest.append.as_deref()).collect::<Vec<_>>().join(" ");
+        let chosen = root.ensure_child("chosen").set_str("bootargs", &bootargs);
+        if let Some((start, size)) = self.initrd {
+            chosen
+                .set_u64s("linux,initrd-start", &[start])
+                .set_u64s("linux,initrd-end", &[start + size]);
+        }
+        guest.write_untrusted(root);
+    }
+}
+
+/// `image_size` from the kernel's arm64 header. An absurd one is for the firmware to refuse.
+fn running_size(guest: &Guest) -> Option<u64> {
+    let mut header = [0; 64];
+    File::open(&guest.kernel).ok()?.read_exact(&mut header).ok()?;
+    pvmfw_core::arm64_image_size(&header).filter(|&size| size <= 1024 * MIB)
+}

@@ -1,0 +1,74 @@
+//! Playing the host.
+
+mod console;
+mod layout;
+pub mod qemu;
+mod qmp;
+
+use std::path::PathBuf;
+
+use dtbo_apply::Node;
+use pvmfw_core::Reason;
+
+use crate::values::{self, between};
+
+/// What the host puts into the VM.
+#[derive(clap::Args)]
+pub struct Guest {
+    /// The firmware with its config data, from `pack`
+    #[arg(long, value_name = "F")]
+    pub image: PathBuf,
+    /// The signed kernel
+    #[arg(long, value_name = "F")]
+    kernel: PathBuf,
+    /// The initrd
+    #[arg(long, value_name = "F")]
+    initrd: Option<PathBuf>,
+    /// The host's kernel arguments, after panic=-1. Only a debuggable guest gets all of them
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    append: Option<String>,
+    /// An overlay for the host's finished tree, which the firmware does not trust; may be repeated
+    #[arg(long = "overlay", value_name = "F")]
+    overlays: Vec<PathBuf>,
+    /// The 64 bytes that name this instance of the guest
+    #[arg(long, value_name = "HEX", value_parser = instance_id)]
+    instance_id: Option<[u8; 64]>,
+    /// Leave rollback protection to a guest that can do it, which gives it lasting secrets
+    #[arg(long, requires = "instance_id")]
+    defer_rollback_protection: bool,
+    /// The number of CPUs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = between::<1, 512>)]
+    cpus: u64,
+    /// The guest's RAM [default: 512, or more for large files]
+    #[arg(long, value_name = "MIB", value_parser = between::<4, { 1 << 20 }>)]
+    memory: Option<u64>,
+    /// A raw disk image, attached as virtio-blk on PCI; may be repeated
+    #[arg(long = "disk", value_name = "F")]
+    disks: Vec<PathBuf>,
+}
+
+fn instance_id(text: &str) -> Result<[u8; 64], String> {
+    let bytes = values::bytes(text)?;
+    bytes[..].try_into().map_err(|_| format!("it must be 128 hex digits, not {}", 2 * bytes.len()))
+}
+
+impl Guest {
+    /// Adds `/avf/untrusted`, if there is anything to say in it.
+    fn write_untrusted(&self, root: &mut Node) {
+        if let Some(id) = &self.instance_id {
+            let node = root.ensure_child("avf").ensure_child("untrusted").set("instance-id", id);
+            if self.defer_rollback_protection {
+                node.set("defer-rollback-protection", &[]);
+            }
+        }
+    }
+}
+
+/// How a VM stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    PowerOff,
+    Refused(Reason),
+    /// By the guest, as after a panic.
+    Reset,
+}

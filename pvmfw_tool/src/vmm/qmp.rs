@@ -1,0 +1,65 @@
+//! QEMU's control socket. Its exit status is 0 after a reset too, so only this tells how a VM ended.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::process::Child;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use serde_json::{Value, json};
+
+pub struct Qmp {
+    stream: BufReader<UnixStream>,
+    shutdown: Option<String>,
+}
+
+impl Qmp {
+    /// Waits until `qemu` has connected and has built its machine.
+    pub fn accept(listener: &UnixListener, qemu: &mut Child) -> Result<Self> {
+        listener.set_nonblocking(true)?;
+        let stream = loop {
+            match listener.accept() {
+                Ok((stream, _)) => break stream,
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
+                Err(_) if qemu.try_wait()?.is_some() => bail!("QEMU did not start"),
+                Err(_) => thread::sleep(Duration::from_millis(2)),
+            }
+        };
+        stream.set_nonblocking(false)?;
+        let mut qmp = Self { stream: BufReader::new(stream), shutdown: None };
+        qmp.execute("qmp_capabilities")?;
+        Ok(qmp)
+    }
+
+    pub fn execute(&mut self, command: &str) -> Result<()> {
+        if writeln!(self.stream.get_mut(), "{}", json!({ "execute": command })).is_ok() {
+            while let Some(message) = self.next() {
+                match (message.get("return"), message["error"]["desc"].as_str()) {
+                    (Some(_), _) => return Ok(()),
+                    (_, Some(why)) => bail!("QEMU refused {command}: {why}"),
+                    _ => {}
+                }
+            }
+        }
+        // A short guest may be over before the answer comes.
+        if self.shutdown.is_some() { Ok(()) } else { bail!("QEMU did not start") }
+    }
+
+    /// Waits for the VM to stop, and returns QEMU's word for the cause.
+    pub fn shutdown_cause(mut self) -> Option<String> {
+        while self.shutdown.is_none() && self.next().is_some() {}
+        self.shutdown
+    }
+
+    /// Nothing, once QEMU is gone.
+    fn next(&mut self) -> Option<Value> {
+        let mut line = String::new();
+        self.stream.read_line(&mut line).ok()?;
+        let message: Value = serde_json::from_str(&line).ok()?;
+        if message["event"] == "SHUTDOWN" {
+            self.shutdown = message["data"]["reason"].as_str().map(String::from);
+        }
+        Some(message)
+    }
+}
