@@ -1,24 +1,15 @@
 //! The verifier against avbtool's images, and the signer against avbtool and openssl.
 
-use std::fs;
 use std::process::Command;
 
 use avb::sign::{self, Builder, SigningKey, append_footer, read_public_key};
 use avb::{
     Descriptor, Error, Footer, HashAlgorithm, HashDescriptor, PublicKey, Unverified, Vbmeta,
 };
-use fast_sha2::{Digest, Sha256};
-use rsa::pkcs8::DecodePrivateKey;
+use crypto_bigint::BoxedUint;
+use test_support::{filter, output, resign, vector, vector_path};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
-
-fn path(name: &str) -> String {
-    format!("{}/../vectors/{name}", env!("CARGO_MANIFEST_DIR"))
-}
-
-fn vector(name: &str) -> Vec<u8> {
-    fs::read(path(name)).unwrap()
-}
 
 fn signing_key(bits: u32) -> SigningKey {
     SigningKey::parse(&vector(&format!("keys/rsa{bits}.pem"))).unwrap()
@@ -34,10 +25,8 @@ fn hashes<'a>(vbmeta: &Vbmeta<'a>) -> Vec<HashDescriptor<'a>> {
     vbmeta.descriptors().filter_map(hash).collect()
 }
 
-fn openssl(arguments: &str, last: &str) -> Vec<u8> {
-    let output = Command::new("openssl").args(arguments.split(' ')).arg(last).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    output.stdout
+fn openssl(arguments: &str) -> Vec<u8> {
+    output(Command::new("openssl").args(arguments.split(' ')).current_dir(vector_path("keys")))
 }
 
 #[test]
@@ -83,16 +72,14 @@ fn we_write_what_avbtool_writes_but_for_the_release_string() {
 
 #[test]
 fn our_signatures_are_openssl_s() {
-    let file = tempfile::NamedTempFile::new().unwrap();
     for (hash, bits) in HASHES.into_iter().flat_map(|h| [2048, 4096, 8192].map(|bits| (h, bits))) {
         let vbmeta = Builder::new(hash).command_line("quiet").sign(&signing_key(bits)).unwrap();
         let field = |at: usize| u64::from_be_bytes(*vbmeta[at..].first_chunk().unwrap()) as usize;
-        fs::write(&file, [&vbmeta[..256], &vbmeta[256 + field(12)..]].concat()).unwrap();
-        let output = Command::new("openssl")
-            .args(["dgst", &format!("-{}", hash.name()), "-sign"])
-            .args([path(&format!("keys/rsa{bits}.pem")).as_ref(), file.path()])
-            .output();
-        assert_eq!(vbmeta[256 + field(48)..][..field(56)], output.unwrap().stdout);
+        let signed = [&vbmeta[..256], &vbmeta[256 + field(12)..]].concat();
+        let (digest, key) =
+            (format!("-{}", hash.name()), vector_path(&format!("keys/rsa{bits}.pem")));
+        let theirs = filter(&["openssl", "dgst", &digest, "-sign", key.to_str().unwrap()], &signed);
+        assert_eq!(vbmeta[256 + field(48)..][..field(56)], theirs);
     }
 }
 
@@ -126,18 +113,8 @@ fn a_footer_cannot_point_outside_its_image() {
     assert_eq!(Footer::parse(b"AVBf").unwrap_err(), Error::NoFooter);
 }
 
-/// Signs an edited SHA-256, RSA-2048 vbmeta again. `pad` may change the block before RSA sees it.
 fn resigned(mut vbmeta: Vec<u8>, pad: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
-    let pem = String::from_utf8(vector("keys/rsa2048.pem")).unwrap();
-    let key = rsa::PrivateKey::from_pkcs8_pem(&pem).unwrap();
-    let digest = Sha256::new_with_prefix(&vbmeta[..256]).chain_update(&vbmeta[576..]).finalize();
-    let info = rsa::Pkcs1v15Sign::new::<rsa::sha2::Sha256>().prefix;
-    let mut block = [&[0, 1][..], &[0xff; 202], &[0], &info, &digest].concat();
-    pad(&mut block);
-    let block = rsa::BoxedUint::from_be_slice(&block, 2048).unwrap();
-    let signature = rsa::hazmat::rsa_decrypt(None::<&mut getrandom::SysRng>, &key, &block).unwrap();
-    vbmeta[256..288].copy_from_slice(&digest);
-    vbmeta[288..544].copy_from_slice(&signature.to_be_bytes());
+    resign(&mut vbmeta, pad);
     vbmeta
 }
 
@@ -161,7 +138,7 @@ fn every_byte_of_the_padding_is_checked() {
 #[test]
 fn a_signature_has_one_spelling() {
     let key = signing_key(2048);
-    let number = |bytes: &[u8]| rsa::BoxedUint::from_be_slice(bytes, 2048).unwrap();
+    let number = |bytes: &[u8]| BoxedUint::from_be_slice(bytes, 2048).unwrap();
     let modulus = number(&key.public_key()[8..264]);
     let forged = (0..1000).find_map(|index| {
         let mut vbmeta = Builder::new(HASHES[0]).rollback_index(index).sign(&key).unwrap();
@@ -245,16 +222,21 @@ fn keys_are_read_in_each_form_that_openssl_writes() {
     for bits in [2048, 4096, 8192] {
         assert_eq!(signing_key(bits).public_key(), vector(&format!("keys/rsa{bits}.avbpubkey")));
     }
-    let (pem, expected) = (path("keys/rsa2048.pem"), vector("keys/rsa2048.avbpubkey"));
-    let text = fs::read_to_string(&pem).unwrap();
+    let expected = vector("keys/rsa2048.avbpubkey");
+    let text = String::from_utf8(vector("keys/rsa2048.pem")).unwrap();
     let saved =
         format!("\u{feff}Bag Attributes\n{text}\nmore\n").replace('\n', "\r\n").into_bytes();
-    let private = ["rsa -traditional -in", "pkey -outform der -in"].map(|how| openssl(how, &pem));
+    let private = ["rsa -traditional -in", "pkey -outform der -in"]
+        .map(|how| openssl(&format!("{how} rsa2048.pem")));
     for file in private.into_iter().chain([saved]) {
         assert_eq!(SigningKey::parse(&file).unwrap().public_key(), expected);
     }
     let public = ["pkey -pubout -in", "rsa -RSAPublicKey_out -outform der -in"];
-    for file in public.map(|how| openssl(how, &pem)).into_iter().chain([expected.clone()]) {
+    for file in public
+        .map(|how| openssl(&format!("{how} rsa2048.pem")))
+        .into_iter()
+        .chain([expected.clone()])
+    {
         assert_eq!(read_public_key(&file).unwrap(), expected);
         assert_eq!(SigningKey::parse(&file).unwrap_err(), sign::Error::NotPrivate);
     }
@@ -263,13 +245,13 @@ fn keys_are_read_in_each_form_that_openssl_writes() {
 #[test]
 fn unusable_keys_are_named() {
     let refusal = |file: &[u8]| SigningKey::parse(file).unwrap_err();
-    assert_eq!(refusal(&openssl("genrsa -3", "2048")), sign::Error::Exponent);
-    assert_eq!(refusal(&openssl("genrsa", "3072")), Error::KeySize(3072).into());
-    assert_eq!(refusal(&openssl("genpkey -algorithm", "ed25519")), sign::Error::NotAKey);
+    assert_eq!(refusal(&openssl("genrsa -3 2048")), sign::Error::Exponent);
+    assert_eq!(refusal(&openssl("genrsa 3072")), Error::KeySize(3072).into());
+    assert_eq!(refusal(&openssl("genpkey -algorithm ed25519")), sign::Error::NotAKey);
     for how in
         ["pkey -aes128 -passout pass:test -in", "rsa -traditional -aes128 -passout pass:test -in"]
     {
-        assert_eq!(refusal(&openssl(how, &path("keys/rsa2048.pem"))), sign::Error::Encrypted);
+        assert_eq!(refusal(&openssl(&format!("{how} rsa2048.pem"))), sign::Error::Encrypted);
     }
     let mut damaged = vector("keys/rsa2048.avbpubkey");
     damaged[519] ^= 1;

@@ -1,13 +1,8 @@
 //! Derivations by the open-dice reference code.
 
-use std::fs;
-
 use bcc_handover::{Algorithm, Guest, Handover, Mode, Stage, instance_hash};
 use sha2::{Digest, Sha512};
-
-fn vector(path: &str) -> Vec<u8> {
-    fs::read(format!("{}/../vectors/{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
-}
+use test_support::vector;
 
 #[test]
 fn every_reference_step_is_reproduced() {

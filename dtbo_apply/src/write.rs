@@ -1,7 +1,7 @@
-//! Turns a tree into a blob.
+//! Turns a tree into a blob. It measures first and allocates once, because a growing buffer would
+//! need half as much again, which a firmware's heap may not have.
 
 use alloc::collections::BTreeMap;
-use alloc::vec;
 use alloc::vec::Vec;
 
 use zerocopy::IntoBytes;
@@ -9,81 +9,92 @@ use zerocopy::IntoBytes;
 use crate::layout::{COMPATIBLE_VERSION, Header, MAGIC, RESERVATION_SIZE, VERSION, token};
 use crate::{Error, HEADER_SIZE, MAX_DEPTH, Node, Tree, validate};
 
-pub(crate) fn flatten(tree: &Tree) -> Result<Vec<u8>, Error> {
-    let mut out =
-        Writer { blob: vec![0; HEADER_SIZE], strings: Vec::new(), names: BTreeMap::new() };
-    out.padded(&tree.reservations);
-    out.padded(&[0; RESERVATION_SIZE]);
-    let structure_offset = narrow(out.blob.len())?;
-    out.node(&tree.root, 1)?;
-    out.word(token::END);
-    let strings_offset = narrow(out.blob.len())?;
+const WORD: usize = 4;
 
-    let mut blob = out.blob;
-    blob.extend_from_slice(&out.strings);
+pub(crate) fn flatten(tree: &Tree) -> Result<Vec<u8>, Error> {
+    let mut strings = Strings::default();
+    let structure_size = strings.measure(&tree.root, 1)? + WORD;
+    let structure_offset = HEADER_SIZE + tree.reservations.len() + RESERVATION_SIZE;
+    let strings_offset = structure_offset + structure_size;
+    let total_size = strings_offset + strings.size;
+    // No other size or offset is larger, so from here on each fits a word.
+    u32::try_from(total_size).or(Err(Error::TooLarge))?;
+    let field = |size: usize| (size as u32).into();
     let header = Header {
         magic: MAGIC.into(),
-        total_size: narrow(blob.len())?.into(),
-        structure_offset: structure_offset.into(),
-        strings_offset: strings_offset.into(),
-        reservations_offset: narrow(HEADER_SIZE)?.into(),
+        total_size: field(total_size),
+        structure_offset: field(structure_offset),
+        strings_offset: field(strings_offset),
+        reservations_offset: field(HEADER_SIZE),
         version: VERSION.into(),
         compatible_version: COMPATIBLE_VERSION.into(),
         boot_cpu: tree.boot_cpu.into(),
-        strings_size: narrow(out.strings.len())?.into(),
-        structure_size: (strings_offset - structure_offset).into(),
+        strings_size: field(strings.size),
+        structure_size: field(structure_size),
     };
-    blob[..HEADER_SIZE].copy_from_slice(header.as_bytes());
+
+    let mut blob = Vec::with_capacity(total_size);
+    for part in [header.as_bytes(), &tree.reservations, &[0; RESERVATION_SIZE]] {
+        blob.extend_from_slice(part);
+    }
+    push_node(&mut blob, &tree.root, &strings);
+    push_word(&mut blob, token::END);
+    blob.resize(total_size, 0);
+    for (name, offset) in &strings.offsets {
+        blob[strings_offset + offset..]
+            .iter_mut()
+            .zip(name_bytes(name))
+            .for_each(|(to, from)| *to = from);
+    }
     validate::validate(&blob)?;
     Ok(blob)
 }
 
-struct Writer<'a> {
-    blob: Vec<u8>,
-    strings: Vec<u8>,
-    /// The offset of each name that is in `strings` already.
-    names: BTreeMap<&'a str, usize>,
+/// The names of properties, each once, in the order of their first use.
+#[derive(Default)]
+struct Strings<'a> {
+    offsets: BTreeMap<&'a str, usize>,
+    size: usize,
 }
 
-impl<'a> Writer<'a> {
-    fn node(&mut self, node: &'a Node, depth: usize) -> Result<(), Error> {
+impl<'a> Strings<'a> {
+    /// Collects the names under `node`, and returns its size in the structure block.
+    fn measure(&mut self, node: &'a Node, depth: usize) -> Result<usize, Error> {
         if depth > MAX_DEPTH {
             return Err(Error::TooDeep);
         }
-        self.word(token::BEGIN_NODE);
-        push_name(&mut self.blob, node.name());
-        self.padded(&[]);
+        let mut size = 2 * WORD + (node.name().len() + 1).next_multiple_of(WORD);
         for (name, value) in node.properties() {
-            let offset = *self.names.entry(name).or_insert(self.strings.len());
-            if offset == self.strings.len() {
-                push_name(&mut self.strings, name);
+            if *self.offsets.entry(name).or_insert(self.size) == self.size {
+                self.size += name.len() + 1;
             }
-            self.word(token::PROPERTY);
-            self.word(narrow(value.len())?);
-            self.word(narrow(offset)?);
-            self.padded(value);
+            size += 3 * WORD + value.len().next_multiple_of(WORD);
         }
-        node.children().try_for_each(|child| self.node(child, depth + 1))?;
-        self.word(token::END_NODE);
-        Ok(())
+        node.children().try_fold(size, |size, child| Ok(size + self.measure(child, depth + 1)?))
     }
+}
 
-    fn word(&mut self, word: u32) {
-        self.padded(&word.to_be_bytes());
+fn push_node(blob: &mut Vec<u8>, node: &Node, strings: &Strings<'_>) {
+    push_word(blob, token::BEGIN_NODE);
+    blob.extend(name_bytes(node.name()).chain([0]));
+    for (name, value) in node.properties() {
+        let offset = strings.offsets.get(name).copied().unwrap_or(strings.size);
+        for word in [token::PROPERTY, value.len() as u32, offset as u32] {
+            push_word(blob, word);
+        }
+        blob.extend_from_slice(value);
     }
+    node.children().for_each(|child| push_node(blob, child, strings));
+    push_word(blob, token::END_NODE);
+}
 
-    fn padded(&mut self, bytes: &[u8]) {
-        self.blob.extend_from_slice(bytes);
-        self.blob.resize(self.blob.len().next_multiple_of(4), 0);
-    }
+/// Pads whatever came before.
+fn push_word(blob: &mut Vec<u8>, word: u32) {
+    blob.resize(blob.len().next_multiple_of(WORD), 0);
+    blob.extend_from_slice(&word.to_be_bytes());
 }
 
 /// A NUL inside would end the name early, so it becomes a byte that validation refuses.
-fn push_name(out: &mut Vec<u8>, name: &str) {
-    out.extend(name.bytes().map(|byte| byte.max(1)));
-    out.push(0);
-}
-
-fn narrow(size: usize) -> Result<u32, Error> {
-    size.try_into().or(Err(Error::TooLarge))
+fn name_bytes(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().map(|byte| byte.max(1))
 }

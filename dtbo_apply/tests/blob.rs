@@ -2,10 +2,9 @@
 
 mod common;
 
-use std::fs;
-
-use common::{dtc, flat};
+use common::flat;
 use dtbo_apply::{Blob, Error, MAX_DEPTH, MAX_ITEMS, MAX_MEMBERS, Tree};
+use test_support::{decompile, dtc, real_trees, vector};
 
 const BEGIN: u32 = 1;
 const END_NODE: u32 = 2;
@@ -13,15 +12,6 @@ const PROPERTY: u32 = 3;
 const NOP: u32 = 4;
 const END: u32 = 9;
 const A: u32 = u32::from_be_bytes(*b"a\0\0\0");
-
-fn real_trees() -> Vec<std::path::PathBuf> {
-    let folder = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../vectors/trees")).unwrap();
-    let mut trees: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
-    trees.retain(|path| path.extension().is_some_and(|extension| extension == "dtb"));
-    trees.sort();
-    assert_eq!(trees.len(), 12);
-    trees
-}
 
 /// A blob with these tokens, whose strings are "p" at offset 0 and again at 2.
 fn raw(tokens: &[u32]) -> Vec<u8> {
@@ -36,18 +26,8 @@ fn message(blob: &[u8]) -> String {
 
 #[test]
 fn real_trees_come_back_as_dtc_reads_them() {
-    let decompile = |blob: &[u8]| {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        fs::write(&file, blob).unwrap();
-        std::process::Command::new("dtc")
-            .args(["-q", "-I", "dtb"])
-            .arg(file.path())
-            .output()
-            .unwrap()
-            .stdout
-    };
     for path in real_trees() {
-        let blob = fs::read(&path).unwrap();
+        let blob = vector(&path);
         let written = Tree::parse(&blob).unwrap().to_bytes().unwrap();
         assert_eq!(libfdt_bindgen::check(&written), Ok(()));
         assert!(decompile(&blob).len() > 3000);
@@ -166,7 +146,7 @@ fn limits_hold_exactly() {
 
 #[test]
 fn what_survives_damage_is_read_whole_and_satisfies_libfdt() {
-    let trees: Vec<_> = real_trees().iter().map(|path| fs::read(path).unwrap()).collect();
+    let trees: Vec<_> = real_trees().iter().map(|path| vector(path)).collect();
     let mut rng = fastrand::Rng::with_seed(4);
     let mut accepted = 0;
     for round in 0..20_000 {

@@ -8,9 +8,10 @@ mod common;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use common::{dtc, flat};
+use common::flat;
 use dtbo_apply::{Node, Tree};
 use fastrand::Rng;
+use test_support::dtc;
 
 struct Generator {
     rng: Rng,

@@ -2,8 +2,9 @@
 
 mod common;
 
-use common::{dtc, flat};
+use common::flat;
 use dtbo_apply::{OverlayError, Tree, as_str, as_u32};
+use test_support::dtc;
 
 const BASE: &str = "/ { a: a { x = <1>; }; b: b@1 { to-a = <&a>; }; plain { }; };";
 

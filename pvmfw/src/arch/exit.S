@@ -42,6 +42,13 @@ leave:
     ldr     x0, =config_start
     ldr     x1, ={SCRATCH_END}
     bl      flush_range
+    // The rest, which can be reached only now.
+    ldr     x0, ={HANDOVER_END}
+    ldr     x1, ={FAULT_STACK_START}
+    bl      zero_range
+    ldr     x0, ={FAULT_STACK_END}
+    ldr     x1, ={STACK_START}
+    bl      zero_range
     ldr     x0, ={TABLES_START}
     ldr     x1, ={TABLES_END}
     bl      zero_range

@@ -59,6 +59,7 @@ pub(super) static TABLE: Table = Table {
         compatible: "pci-host-cam-generic",
         configuration: &[(0x100_0000, 0)],
         has_io_window: false,
+        assigns_bars: true,
         slot_mask: 0xf800,
         pins: 1..=1,
         spis: 4..=987,

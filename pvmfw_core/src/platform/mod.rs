@@ -148,6 +148,8 @@ pub(crate) struct Pci {
     /// The sizes that the configuration space may have, each with the last bus that it then holds.
     pub configuration: &'static [(u64, u32)],
     pub has_io_window: bool,
+    /// Whether the VMM gives each device its addresses. If not, the guest must be free to.
+    pub assigns_bars: bool,
     /// The address bits that select a slot in the interrupt map.
     pub slot_mask: u32,
     /// The pins that the map may route, from INTA as 1.

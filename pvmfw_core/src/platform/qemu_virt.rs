@@ -46,6 +46,7 @@ pub(super) static TABLE: Table = Table {
         // The second is that of `highmem=off`.
         configuration: &[(0x1000_0000, 255), (0x100_0000, 15)],
         has_io_window: true,
+        assigns_bars: false,
         slot_mask: 0x1800,
         pins: 1..=4,
         spis: 3..=6,

@@ -4,6 +4,7 @@ use dtbo_apply::Node;
 
 use super::Claim;
 use crate::Refusal;
+use crate::platform::Table;
 
 pub(super) const BOOTARGS: &str = "bootargs";
 pub(super) const INITRD: [&str; 2] = ["linux,initrd-start", "linux,initrd-end"];
@@ -38,8 +39,9 @@ impl<'a> Chosen<'a> {
     }
 
     /// The arguments go in unfiltered, because the trusted overlay may replace them first.
-    pub(super) fn write(&self, root: &mut Node, console: Option<&str>) {
-        let node = root.ensure_child("chosen").set_u32("linux,pci-probe-only", 1);
+    pub(super) fn write(&self, root: &mut Node, table: &Table, console: Option<&str>) {
+        let node = root.ensure_child("chosen");
+        node.set_u32("linux,pci-probe-only", table.pci.assigns_bars.into());
         node.set(BOOTARGS, self.bootargs.unwrap_or_default());
         if let Some(name) = console {
             node.set_str("stdout-path", &["/", name].concat());

@@ -103,7 +103,7 @@ impl<'a> HostTree<'a> {
         let root = tree.root_mut();
         root.set_str("compatible", "linux,dummy-virt").set_u32("interrupt-parent", phandle::GIC);
         set_cells(root, 2, 2);
-        self.chosen.write(root, self.devices.at(self.table.console));
+        self.chosen.write(root, self.table, self.devices.at(self.table.console));
         self.memory.write(root);
         self.cpus.write(root);
         self.psci.write(root);

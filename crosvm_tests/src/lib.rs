@@ -1,0 +1,30 @@
+//! Boots the real image in QEMU, through the real tool, and keeps the VM's memory to look into.
+
+pub mod firmware;
+pub mod initramfs;
+pub mod largest;
+mod outcome;
+mod stub;
+mod vm;
+
+pub use outcome::Outcome;
+pub use stub::Stub;
+pub use vm::{Vm, sign};
+
+/// Prints all that the firmware leaves behind.
+pub const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.bin"));
+/// Checks and measures the hashes.
+pub const HASHES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hashes.bin"));
+
+/// The tool's program, in a test or a benchmark.
+#[macro_export]
+macro_rules! tool {
+    () => {
+        env!("CARGO_BIN_EXE_tool-under-test")
+    };
+}
+
+/// Debian's arm64 kernel for guests, with its modules.
+pub fn debian_kernel() -> std::path::PathBuf {
+    test_support::debian(&["linux-image-cloud-arm64"])
+}

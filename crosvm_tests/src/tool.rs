@@ -1,0 +1,5 @@
+//! `pvmfw-tool`, under a name of its own.
+
+fn main() -> std::process::ExitCode {
+    pvmfw_tool::main()
+}

@@ -1,0 +1,204 @@
+//! One boot as data. The image is put together here and not by `pack`, so that it can be wrong.
+
+use std::fs;
+use std::process::{Command, Stdio};
+
+use avb::HashAlgorithm;
+use avb::sign::{Builder, SigningKey, append_footer};
+use config_header::Entry;
+use dtbo_apply::Tree;
+use pvmfw_core::{Platform, Slot};
+use test_support::{root_overlay, vector};
+
+use crate::{Outcome, Stub, firmware};
+
+/// Ends a boot that hangs. No test passes or fails by how long a boot takes.
+const TIMEOUT_SECONDS: &str = "600";
+
+/// A boot that succeeds until a test changes something.
+#[derive(Clone, Debug)]
+pub struct Vm {
+    tool: &'static str,
+    /// pvmfw.bin.
+    pub binary: Vec<u8>,
+    /// What follows it at the next page.
+    pub config: Vec<u8>,
+    /// The signed kernel.
+    pub kernel: Vec<u8>,
+    /// The initrd.
+    pub initrd: Option<Vec<u8>>,
+    /// The guest's RAM in MiB.
+    pub memory: u64,
+    tree: Option<u64>,
+    host_overlays: Vec<Vec<u8>>,
+    loads: Vec<(u64, Vec<u8>)>,
+    arguments: Vec<String>,
+    qemu_arguments: Vec<String>,
+}
+
+impl Vm {
+    /// A vector's guest, which only powers off, with deferred rollback protection.
+    pub fn new(tool: &'static str) -> Self {
+        let vm = Self {
+            tool,
+            binary: firmware::BINARY.into(),
+            config: vec![],
+            kernel: vector("guest/sha256-rsa4096.img"),
+            initrd: None,
+            memory: 64,
+            tree: None,
+            host_overlays: vec![vector("guest/host.dtbo")],
+            loads: vec![],
+            arguments: vec![],
+            qemu_arguments: vec![],
+        };
+        vm.slot(Platform::QemuVirt, &vector("keys/rsa4096.avbpubkey")).blobs(&[])
+    }
+
+    /// Fills the slot.
+    pub fn slot(mut self, platform: Platform, key: &[u8]) -> Self {
+        Slot::new(platform, key).write(&mut self.binary).unwrap();
+        self
+    }
+
+    /// Writes config data with these blobs, and the sample handover unless they have one.
+    pub fn blobs(self, blobs: &[(Entry, &[u8])]) -> Self {
+        let handover = vector("dice/ed25519-normal.bcc");
+        let sample = config_header::Builder::new(&handover);
+        let config = blobs.iter().fold(sample, |all, &(entry, blob)| all.blob(entry, blob));
+        Self { config: config.build().unwrap(), ..self }
+    }
+
+    /// Signs and boots `kernel`.
+    pub fn guest(self, kernel: &[u8], initrd: Option<&[u8]>) -> Self {
+        let signed = sign(kernel, HashAlgorithm::Sha256, |vbmeta| {
+            initrd
+                .into_iter()
+                .fold(vbmeta, |vbmeta, initrd| vbmeta.hash("initrd_normal", b"", initrd))
+        });
+        Self { kernel: signed, initrd: initrd.map(Vec::from), ..self }
+    }
+
+    /// Merges source into the root of the host's tree.
+    pub fn host(mut self, content: &str) -> Self {
+        self.host_overlays.push(root_overlay(content));
+        self
+    }
+
+    /// Leaves the host's tree as `run` makes it.
+    pub fn without_host_overlays(self) -> Self {
+        Self { host_overlays: vec![], ..self }
+    }
+
+    /// Has the firmware boot as it would under crosvm, with `tree` at `address`. Its UART is then
+    /// QEMU's flash, so it is mute.
+    pub fn under_crosvm(mut self, address: u64, mut tree: Tree) -> Self {
+        tree.apply(&Tree::parse(&vector("guest/host.dtbo")).unwrap()).unwrap();
+        let config = tree.node_mut("/config").unwrap();
+        config
+            .set_u64s("kernel-address", &[linker::RAM_START])
+            .set_u32("kernel-size", self.kernel.len() as u32);
+        tree.node_mut("/chosen")
+            .unwrap()
+            .remove_property("linux,initrd-start")
+            .remove_property("linux,initrd-end");
+        self.tree = Some(address);
+        self.load(address, &tree.to_bytes().unwrap())
+            .enter(Stub { platform: Platform::Crosvm, ..Stub::with_tree(address) })
+    }
+
+    /// Puts more bytes into the VM's memory.
+    pub fn load(mut self, address: u64, bytes: &[u8]) -> Self {
+        self.loads.push((address, bytes.into()));
+        self
+    }
+
+    /// Enters the firmware through `stub`.
+    pub fn enter(self, stub: Stub) -> Self {
+        self.load(Stub::ADDRESS, &stub.code())
+            .qemu(&format!("-device loader,cpu-num=0,addr={}", Stub::ADDRESS))
+    }
+
+    /// Adds arguments for `run`.
+    pub fn arguments(mut self, arguments: &[&str]) -> Self {
+        self.arguments.extend(arguments.iter().map(|&argument| argument.into()));
+        self
+    }
+
+    /// Adds arguments for QEMU.
+    pub fn qemu(mut self, arguments: &str) -> Self {
+        self.qemu_arguments.extend(arguments.split(' ').map(String::from));
+        self
+    }
+
+    /// Makes each instruction take one nanosecond of the guest's time.
+    pub fn counting_instructions(self) -> Self {
+        self.qemu("-icount shift=0,sleep=off")
+    }
+
+    /// Jumps straight to the kernel, for a guest that is its own subject. `run` passes it in x1.
+    pub fn without_firmware(mut self, kernel: &[u8]) -> Self {
+        const BR_X1: u32 = 0xd61f_0020;
+        self.binary[..4].copy_from_slice(&BR_X1.to_le_bytes());
+        Self { kernel: kernel.into(), ..self }
+    }
+
+    /// Where the tree is.
+    pub fn tree_address(&self) -> u64 {
+        self.tree.unwrap_or(linker::RAM_START + ((self.memory - 2) << 20))
+    }
+
+    /// The firmware and its config data.
+    pub fn image(&self) -> Vec<u8> {
+        let mut image = self.binary.clone();
+        image.resize(config_header::offset_after(image.len() as u32) as usize, 0);
+        [image, self.config.clone()].concat()
+    }
+
+    /// Runs the boot to its end.
+    pub fn run(&self) -> Outcome {
+        let folder = tempfile::tempdir().unwrap();
+        let file = |name: &str, bytes: &[u8]| {
+            fs::write(folder.path().join(name), bytes).unwrap();
+            name.to_owned()
+        };
+        let mut run = Command::new("timeout");
+        run.current_dir(&folder).stdin(Stdio::null()).args([TIMEOUT_SECONDS, self.tool, "run"]);
+        run.args([
+            "--image",
+            &file("image", &self.image()),
+            "--kernel",
+            &file("kernel", &self.kernel),
+        ]);
+        run.args(self.initrd.iter().flat_map(|initrd| ["--initrd".into(), file("initrd", initrd)]));
+        for (index, overlay) in self.host_overlays.iter().enumerate() {
+            run.args(["--overlay", &file(&format!("overlay{index}"), overlay)]);
+        }
+        run.args(["--memory", &self.memory.to_string()]).args(&self.arguments).arg("--");
+
+        let ram = format!(
+            "memory-backend-file,id=ram,share=on,mem-path=ram,size={}M",
+            1024 + self.memory
+        );
+        run.args(["-object", &ram, "-machine", "memory-backend=ram"]).args(&self.qemu_arguments);
+        for (address, bytes) in &self.loads {
+            let name = file(&format!("load{address:x}"), bytes);
+            run.args(["-device", &format!("loader,force-raw=on,addr={address},file={name}")]);
+        }
+        let output = run.output().unwrap();
+        Outcome::new(output, fs::File::open(folder.path().join("ram")).ok(), self.tree_address())
+    }
+}
+
+/// Signs `kernel` with `keys/rsa4096.pem`, and with whatever `describe` adds.
+pub fn sign(
+    kernel: &[u8],
+    hash: HashAlgorithm,
+    describe: impl FnOnce(&mut Builder) -> &mut Builder,
+) -> Vec<u8> {
+    let key = SigningKey::parse(&vector("keys/rsa4096.pem")).unwrap();
+    let vbmeta = describe(Builder::new(hash).hash("boot", b"", kernel)).sign(&key).unwrap();
+    let mut signed = kernel.to_vec();
+    append_footer(&mut signed, &vbmeta);
+    signed
+}

@@ -1,0 +1,50 @@
+//! Signed guests, and the secrets that they get.
+
+use bcc_handover::Handover;
+use crosvm_tests::Vm;
+use pvmfw_core::{Platform, Reason};
+use test_support::{guest_cases, vector};
+
+use crate::vm;
+
+#[test]
+fn every_vector_gives_its_verdict_and_its_handover() {
+    for case in guest_cases() {
+        println!("{}", case.name);
+        let mut vm: Vm = vm().slot(Platform::QemuVirt, &case.trusted_key);
+        (vm.kernel, vm.initrd) = (case.kernel, case.initrd);
+        if let Some(&reason) = Reason::ALL.iter().find(|reason| reason.as_str() == case.expect) {
+            vm.run().refused(reason, "");
+            continue;
+        }
+        let outcome = vm.run().booted();
+        let pages = outcome.handover();
+        assert_eq!(Handover::verify(&pages).unwrap().is_debug(), case.debuggable);
+        if let Some(mut expected) = case.next_handover {
+            expected.resize(pages.len(), 0);
+            assert_eq!(pages, expected);
+        }
+        assert_eq!(pages.len(), if case.name == "properties" { 16384 } else { 4096 });
+    }
+}
+
+#[test]
+fn a_fresh_instance_gets_new_secrets_and_seeds_at_each_boot() {
+    let mut vm = vm().host("chosen { kaslr-seed = <1 1>; };");
+    vm.kernel = vector("guest/fresh-instance.img");
+    let [first, second] = [(); 2].map(|()| {
+        let outcome = vm.run().booted();
+        let (pages, tree) = (outcome.handover(), outcome.tree());
+        let (handover, chosen) = (Handover::verify(&pages).unwrap(), tree.node("/chosen").unwrap());
+        assert!(chosen.property("avf,new-instance").is_some());
+        let seed = |name| chosen.property(name).unwrap();
+        [handover.cdi_attest(), handover.cdi_seal(), seed("kaslr-seed"), seed("rng-seed")]
+            .map(Vec::from)
+    });
+    assert!(first.iter().zip(&second).all(|(first, second)| first != second));
+}
+
+#[test]
+fn without_entropy_nothing_boots() {
+    vm().arguments(&["--cpu", "cortex-a72"]).run().refused(Reason::InternalError, "no entropy");
+}

@@ -1,0 +1,13 @@
+//! The real image on QEMU's `virt` machine.
+
+mod config;
+mod exit;
+mod guests;
+mod hashes;
+mod host;
+mod linux;
+mod tool;
+
+fn vm() -> crosvm_tests::Vm {
+    crosvm_tests::Vm::new(crosvm_tests::tool!())
+}

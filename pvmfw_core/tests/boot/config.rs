@@ -1,0 +1,176 @@
+//! The slot, the config data and the trusted overlay.
+
+use bcc_handover::{Handover, Mode, Stage};
+use config_header::Entry;
+use pvmfw_core::Reason::{InvalidConfigData, InvalidDiceHandover, SecretDerivationFailed};
+use pvmfw_core::{Platform, Slot, SlotError};
+use test_support::{dtc, root_overlay, vector};
+
+use crate::vm::{INITRD, Vm};
+
+#[test]
+fn the_slot_s_layout_is_frozen() {
+    let head = [&[0xaa; 8][..], b"PVMFSLOT", &[1, 0, 0, 0], &[0, 0x10, 0, 0]].concat();
+    let mut image = [&head[..], &[0xbb; 4000]].concat();
+    let mut slot = Slot::new(Platform::QemuVirt, b"key");
+    (slot.min_rollback_index, slot.rkp_rollback_index) = (5, Some(6));
+    slot.write(&mut image).unwrap();
+    let numbers = [1, 1, 5, 0, 6, 0, 3, 0xbbbb_bbbb].map(u32::to_le_bytes).concat();
+    assert_eq!(image[..2113], [&head[..], &numbers, b"key", &[0; 2053], &[0xbb]].concat());
+    assert_eq!((Slot::read(&image), Slot::binary_size(&image)), (Ok(slot), Ok(4096)));
+
+    let with = |at: usize, value| {
+        let mut image = image.clone();
+        image[at] = value;
+        Slot::read(&image).unwrap_err()
+    };
+    let errors =
+        [SlotError::Missing, SlotError::Version(2), SlotError::Platform(2), SlotError::KeySize];
+    assert_eq!([with(8, 0), with(16, 2), with(24, 2), with(49, 9)], errors);
+    assert_eq!(Slot::read(&image[..2111]), Err(SlotError::Missing));
+}
+
+#[test]
+fn the_failure_port_shares_the_console_s_page() {
+    for (number, platform) in Platform::ALL.iter().enumerate() {
+        assert_eq!(*platform as usize, number);
+        assert!(
+            platform.failure_port().is_none_or(|port| port / 4096 == platform.console() / 4096)
+        );
+    }
+}
+
+#[test]
+fn there_is_no_default_key() {
+    let mut vm = Vm::crosvm();
+    vm.slot.key = &[];
+    vm.assert_refused(InvalidConfigData, "no AVB key");
+    vm.slot.key = &[0; 520];
+    vm.assert_refused(InvalidConfigData, "the key has 0 bits");
+}
+
+#[test]
+fn a_bare_handover_is_not_config_data() {
+    let vm = Vm::crosvm();
+    let (outcome, _) = vm.run_with(&vm.blobs[0].1, &vm.tree.to_bytes().unwrap());
+    assert_eq!(outcome.unwrap_err().reason(), InvalidConfigData);
+}
+
+#[test]
+fn what_is_not_understood_gets_a_warning() {
+    let vm = Vm::crosvm().blob(Entry::VmDtbo, vec![1]).blob(Entry::RollbackPolicies, vec![0; 4]);
+    let mut config = vm.config();
+    (config[4], config[12]) = (9, 2);
+    let (outcome, warnings) = vm.run_with(&config, &vm.tree.to_bytes().unwrap());
+    assert_eq!(outcome.unwrap().handover, Vm::crosvm().plan().handover);
+    let entry = "config entry 2 (VM DTBO) has no effect in this firmware";
+    assert_eq!(
+        warnings,
+        ["config version 1.9 is read as 1.4", "config flags 0x2 are unknown", entry]
+    );
+    assert!(Vm::crosvm().run().1.is_empty());
+}
+
+#[test]
+fn a_handover_must_verify_and_have_room_for_the_guest() {
+    let mut forged = vector("dice/ed25519-normal.bcc");
+    forged[4] ^= 1;
+    Vm::crosvm().blob(Entry::Handover, forged).assert_refused(InvalidDiceHandover, "CDI_attest");
+
+    let mut chain = vector("dice/ed25519-normal.bcc");
+    for length in 3..=32 {
+        chain = Handover::verify(&chain)
+            .unwrap()
+            .derive(&Stage::new("s", 1, Mode::Normal))
+            .unwrap()
+            .to_vec();
+        if length == 31 {
+            let plan = Vm::crosvm().blob(Entry::Handover, chain.clone()).plan();
+            assert_eq!(plan.handover_pages, 0x7fe0_0000..0x7fe0_4000);
+        }
+    }
+    Vm::crosvm()
+        .blob(Entry::Handover, chain)
+        .assert_refused(SecretDerivationFailed, "32 certificates");
+}
+
+fn overlaid(source: &str) -> Vm {
+    Vm::crosvm().blob(Entry::Overlay, dtc(&format!("/plugin/; {source}")))
+}
+
+#[test]
+fn the_overlay_sees_our_labels_and_never_the_host_s() {
+    let vm = overlaid("&intc { a; }; &swiotlb { b; }; &clk { c; }; &cpu1 { d; };");
+    let vm = vm.host(r#"__symbols__ { intc = "/timer"; hosts = "/intc"; };"#);
+    let pool = "/reserved-memory/restricted_dma_reserved";
+    for (path, name) in [("/intc", "a"), (pool, "b"), ("/pclk@3M", "c"), ("/cpus/cpu@1", "d")] {
+        assert_eq!(vm.guest_property(path, name), Some(vec![]), "{path}");
+    }
+    let vm = vm.blob(Entry::Overlay, dtc("/plugin/; &hosts { a; };"));
+    vm.assert_refused(InvalidConfigData, "the label hosts is not");
+}
+
+#[test]
+fn a_bad_overlay_is_bad_config_data() {
+    Vm::crosvm()
+        .blob(Entry::Overlay, b"junk".into())
+        .assert_refused(InvalidConfigData, "overlay: this is not");
+    overlaid("&{/nowhere} { a; };").assert_refused(InvalidConfigData, "/nowhere");
+    let large = format!("a = [{}];", "00".repeat(65536));
+    let many: String = (0..2048).map(|n| format!("n{n} {{ }};")).collect();
+    for content in [large, many] {
+        Vm::crosvm()
+            .blob(Entry::Overlay, root_overlay(&content))
+            .assert_refused(InvalidConfigData, "more than");
+    }
+}
+
+#[test]
+fn the_overlay_cannot_move_a_range_or_set_the_firmware_s_flags() {
+    let overlay = root_overlay(
+        r#"chosen { linux,initrd-start = <1>; avf,new-instance; kaslr-seed = <0 0>; bootargs = "hostname=h init=/x"; };
+        config { kernel-address = <1>; };
+        reserved-memory { dice { reg = <0 0 0 0>; status = "disabled"; }; };"#,
+    );
+    let (plain, vm) = (Vm::crosvm(), Vm::crosvm().blob(Entry::Overlay, overlay));
+    assert_eq!(vm.plan().entry, plain.plan().entry);
+    assert_eq!(
+        vm.guest_tree().node("/reserved-memory"),
+        plain.guest_tree().node("/reserved-memory")
+    );
+    for name in ["linux,initrd-start", "avf,new-instance", "kaslr-seed"] {
+        assert_eq!(
+            vm.guest_property("/chosen", name),
+            plain.guest_property("/chosen", name),
+            "{name}"
+        );
+    }
+    assert_eq!(vm.guest_property("/chosen", "bootargs").unwrap(), b"hostname=h\0");
+    let start = vm.with_initrd("initrd_normal").guest_property("/chosen", "linux,initrd-start");
+    assert_eq!(start.unwrap(), INITRD.to_be_bytes());
+}
+
+#[test]
+fn a_debug_policy_counts_only_under_a_debug_chain() {
+    for (source, bootargs) in [
+        ("&{/} { also; avf { guest { common { log = <1>; }; }; }; };", "panic=-1 console=ttyS0\0"),
+        ("&{/} { also; }; &{/avf} { guest { common { log = <2>; }; }; };", "panic=-1\0"),
+        ("&{/} { also; virtualization@0 { guest@1 { }; }; };", "panic=-1\0"),
+    ] {
+        let normal = overlaid(source);
+        assert_eq!(normal.plan().tree, Vm::crosvm().plan().tree);
+        assert!(normal.run().1[0].contains("debug policy"));
+        let debug = normal.blob(Entry::Handover, vector("dice/ed25519-debug.bcc"));
+        assert_eq!(debug.guest_property("/", "also"), Some(vec![]));
+        assert_eq!(debug.guest_property("/chosen", "bootargs").unwrap(), bootargs.as_bytes());
+    }
+}
+
+#[test]
+fn the_host_cannot_set_a_debug_policy() {
+    let vm = Vm::crosvm().blob(Entry::Handover, vector("dice/ed25519-debug.bcc"));
+    let hostile = vm
+        .clone()
+        .host("avf { guest { common { log = <1>; }; }; }; virtualization { guest { x; }; };");
+    assert_eq!(hostile.plan().tree, vm.plan().tree);
+}

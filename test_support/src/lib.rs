@@ -1,0 +1,124 @@
+//! Vectors and real programs, for every package's tests. Whatever is missing is a panic.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rsa::pkcs8::DecodePrivateKey;
+use sha2::{Digest, Sha256};
+
+/// A path within the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
+/// The path of a file under `vectors/`.
+pub fn vector_path(name: &str) -> PathBuf {
+    repository("vectors").join(name)
+}
+
+/// A file under `vectors/`.
+pub fn vector(name: &str) -> Vec<u8> {
+    fs::read(vector_path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+}
+
+/// The names of the trees that real VMMs wrote, for [`vector`].
+pub fn real_trees() -> Vec<String> {
+    let names = fs::read_dir(vector_path("trees")).unwrap().map(|entry| entry.unwrap().file_name());
+    let mut names: Vec<_> = names.map(|name| format!("trees/{}", name.display())).collect();
+    names.retain(|name| name.ends_with(".dtb"));
+    names.sort();
+    assert_eq!(names.len(), 12);
+    names
+}
+
+/// One guest that avbtool signed, with its verdict.
+#[derive(Debug)]
+#[allow(missing_docs, reason = "these are the fields of vectors/guest/cases.json")]
+pub struct GuestCase {
+    pub name: String,
+    pub kernel: Vec<u8>,
+    pub initrd: Option<Vec<u8>>,
+    pub trusted_key: Vec<u8>,
+    pub expect: String,
+    pub debuggable: bool,
+    pub next_handover: Option<Vec<u8>>,
+}
+
+/// All of `vectors/guest/cases.json`.
+pub fn guest_cases() -> Vec<GuestCase> {
+    let json: serde_json::Value = serde_json::from_slice(&vector("guest/cases.json")).unwrap();
+    let read = |case: &serde_json::Value| {
+        let file =
+            |folder, key: &str| case[key].as_str().map(|name| vector(&format!("{folder}/{name}")));
+        GuestCase {
+            name: case["name"].as_str().unwrap().into(),
+            kernel: file("guest", "kernel").unwrap(),
+            initrd: file("guest", "initrd"),
+            trusted_key: file("keys", "trusted_key").unwrap(),
+            expect: case["expect"].as_str().unwrap().into(),
+            debuggable: case["debuggable"] == true,
+            next_handover: file("guest", "next_handover"),
+        }
+    };
+    let cases: Vec<_> = json["cases"].as_array().unwrap().iter().map(read).collect();
+    assert_eq!(cases.len(), 33);
+    cases
+}
+
+/// The standard output of a command that must succeed.
+pub fn output(command: &mut Command) -> Vec<u8> {
+    let result =
+        command.output().unwrap_or_else(|error| panic!("{command:?}: {error}; run ./x setup"));
+    assert!(result.status.success(), "{command:?}: {}", String::from_utf8_lossy(&result.stderr));
+    result.stdout
+}
+
+/// The standard output of `command_line`, with a file that holds `input` as its last argument.
+pub fn filter(command_line: &[&str], input: &[u8]) -> Vec<u8> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, input).unwrap();
+    output(Command::new(command_line[0]).args(&command_line[1..]).arg(file.path()))
+}
+
+/// Compiles a tree, with its labels exported.
+pub fn dtc(source: &str) -> Vec<u8> {
+    filter(&["dtc", "-q", "-@", "-I", "dts"], format!("/dts-v1/;\n{source}").as_bytes())
+}
+
+/// Compiles an overlay that merges `content` into the root.
+pub fn root_overlay(content: &str) -> Vec<u8> {
+    dtc(&format!("/plugin/; &{{/}} {{ {content} }};"))
+}
+
+/// The source of a tree.
+pub fn decompile(blob: &[u8]) -> String {
+    String::from_utf8(filter(&["dtc", "-q", "-I", "dtb"], blob)).unwrap()
+}
+
+/// The folder of one of Debian's arm64 packages, which is fetched if it is not there yet.
+pub fn debian(package_and_suite: &[&str]) -> PathBuf {
+    let folder =
+        output(Command::new(repository("scripts").join("debian-arm64")).args(package_and_suite));
+    String::from_utf8(folder).unwrap().trim_end().into()
+}
+
+/// Where the descriptors start in a vbmeta that is signed with SHA-256 and RSA-2048.
+pub const DESCRIPTORS_2048: usize = 576;
+
+/// Signs such a vbmeta again after an edit, with `keys/rsa2048.pem`. `pad` may change the block
+/// before RSA sees it.
+pub fn resign(vbmeta: &mut [u8], pad: impl FnOnce(&mut Vec<u8>)) {
+    let pem = String::from_utf8(vector("keys/rsa2048.pem")).unwrap();
+    let key = rsa::PrivateKey::from_pkcs8_pem(&pem).unwrap();
+    let digest = Sha256::new_with_prefix(&vbmeta[..256])
+        .chain_update(&vbmeta[DESCRIPTORS_2048..])
+        .finalize();
+    let info = rsa::Pkcs1v15Sign::new::<Sha256>().prefix;
+    let mut block = [&[0, 1][..], &[0xff; 202], &[0], &info, &digest].concat();
+    pad(&mut block);
+    let block = rsa::BoxedUint::from_be_slice(&block, 2048).unwrap();
+    let signature = rsa::hazmat::rsa_decrypt(None::<&mut getrandom::SysRng>, &key, &block).unwrap();
+    vbmeta[256..288].copy_from_slice(&digest);
+    vbmeta[288..544].copy_from_slice(&signature.to_be_bytes());
+}
