@@ -1,0 +1,149 @@
+#!/usr/bin/env bash
+# Sets up what a task needs, then does it. `./x help` lists the tasks.
+set -euo pipefail
+here=$PWD
+cd "$(dirname "$0")"
+
+BARE_METAL=aarch64-unknown-none
+BUILD_PACKAGES=(gcc libc6-dev)
+RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
+TEST_PACKAGES=(device-tree-compiler libfdt-dev libclang-dev openssl shellcheck)
+
+usage() {
+    cat <<EOF
+usage: ./x TASK
+
+  demo     boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
+  build    build target/release/pvmfw-tool, which carries the firmware
+  test     run every lint and every test
+  lint     run rustfmt, clippy, rustdoc and shellcheck
+  bench    print the firmware's size, instruction counts and memory use
+  setup    only install what the tasks above need
+EOF
+}
+
+say() {
+    echo "x: $*" >&2
+}
+
+die() {
+    say "$@"
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    else
+        command -v sudo >/dev/null || die "there is no sudo; as root, run: $*"
+        sudo "$@"
+    fi
+}
+
+need_packages() {
+    if ! command -v apt-get >/dev/null; then
+        say "there is no apt; make sure that you have what Debian calls: $*"
+        return
+    fi
+    local package missing=()
+    for package; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    say "installing with apt: ${missing[*]}"
+    as_root apt-get -q update
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install "${missing[@]}"
+}
+
+rust_is_new_enough() {
+    local needed version
+    needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+    version=$(rustc --version 2>/dev/null | cut -d' ' -f2)
+    [[ $version ]] && printf '%s\n' "$needed" "$version" | sort -CV
+}
+
+need_rust() {
+    PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+    if ! command -v rustup >/dev/null; then
+        say "installing rustup and stable Rust under your home folder"
+        need_packages curl ca-certificates
+        local host installer=target/rustup-init
+        host=$(uname -m)-unknown-linux-gnu
+        curl --proto =https -fsS --create-dirs -o $installer "https://static.rust-lang.org/rustup/dist/$host/rustup-init"
+        chmod +x $installer
+        $installer -qy --no-modify-path --profile minimal
+    fi
+    if ! rust_is_new_enough; then
+        say "this Rust is too old; installing stable, and using it here"
+        rustup toolchain install --no-self-update --profile minimal stable
+        export RUSTUP_TOOLCHAIN=stable
+    fi
+    local part installed
+    installed=$(rustup component list --installed)
+    for part; do
+        if ! grep -q "^$part" <<<"$installed"; then
+            say "installing with rustup: $part"
+            rustup component add "$part"
+        fi
+    done
+}
+
+setup() {
+    need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
+    need_rust rust-std-$BARE_METAL clippy rustfmt
+}
+
+build() {
+    need_packages "${BUILD_PACKAGES[@]}" "$@"
+    need_rust rust-std-$BARE_METAL
+    cargo build --locked --release --package pvmfw_tool
+}
+
+demo() {
+    build "${RUN_PACKAGES[@]}"
+    local kernel tool
+    kernel=$(scripts/debian-arm64 linux-image-cloud-arm64)/Image
+    tool=$(realpath "${CARGO_TARGET_DIR:-target}/release/pvmfw-tool")
+    cd "$here"
+    "$tool" demo --kernel "$kernel" "$@"
+}
+
+lint() {
+    cargo fmt --all --check
+    cargo clippy --locked --workspace --all-targets -- -D warnings
+    # One at a time: built together, the guests would inherit the firmware's need for a heap.
+    local package
+    for package in pvmfw guests; do
+        cargo clippy --locked --package $package --all-features --target $BARE_METAL -- -D warnings
+    done
+    RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
+    shellcheck x .ci/run scripts/*
+}
+
+task=${1:-}
+shift || true
+case $task in
+demo) demo "$@" ;;
+build) build ;;
+setup) setup ;;
+lint)
+    setup
+    lint
+    ;;
+test)
+    setup
+    lint
+    cargo test --locked --workspace --no-fail-fast "$@"
+    ;;
+bench)
+    setup
+    # What is measured runs in the VM, so the host's profile does not matter.
+    cargo bench --locked --quiet --profile dev --package crosvm_tests --bench boot
+    ;;
+help | -h | --help) usage ;;
+*)
+    usage >&2
+    exit 2
+    ;;
+esac
