@@ -5,6 +5,7 @@ here=$PWD
 cd "$(dirname "$0")"
 
 BARE_METAL=aarch64-unknown-none
+ARM64_LINUX=aarch64-unknown-linux-musl
 BUILD_PACKAGES=(gcc libc6-dev)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
 TEST_PACKAGES=(device-tree-compiler libfdt-dev libclang-dev openssl shellcheck)
@@ -13,12 +14,13 @@ usage() {
     cat <<EOF
 usage: ./x TASK
 
-  demo     boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
-  build    build target/release/pvmfw-tool, which carries the firmware
-  test     run every lint and every test
-  lint     run rustfmt, clippy, rustdoc and shellcheck
-  bench    print the firmware's size, instruction counts and memory use
-  setup    only install what the tasks above need
+  demo              boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
+  build             build target/release/pvmfw-tool, which carries the firmware
+  test              run every lint and every test
+  test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
+  lint              run rustfmt, clippy, rustdoc and shellcheck
+  bench             print the firmware's size, instruction counts and memory use
+  setup             only install what the tasks above need
 EOF
 }
 
@@ -91,7 +93,7 @@ need_rust() {
 
 setup() {
     need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
-    need_rust rust-std-$BARE_METAL clippy rustfmt
+    need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX clippy rustfmt
 }
 
 build() {
@@ -111,12 +113,13 @@ demo() {
 
 lint() {
     cargo fmt --all --check
-    cargo clippy --locked --workspace --all-targets -- -D warnings
+    cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm -- -D warnings
     # One at a time: built together, the guests would inherit the firmware's need for a heap.
     local package
     for package in pvmfw guests; do
         cargo clippy --locked --package $package --all-features --target $BARE_METAL -- -D warnings
     done
+    cargo clippy --locked --package test_vmm --all-features --target $ARM64_LINUX -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     shellcheck x .ci/run scripts/*
 }
@@ -135,6 +138,12 @@ test)
     setup
     lint
     cargo test --locked --workspace --no-fail-fast "$@"
+    ;;
+test-crosvm)
+    (($# == 1)) || die "usage: ./x test-crosvm PATH, where PATH is a crosvm for arm64 Linux"
+    crosvm=$(cd "$here" && realpath -e "$1")
+    setup
+    PVMFW_CROSVM=$crosvm cargo test --locked --package crosvm_tests --features crosvm --test crosvm
     ;;
 bench)
     setup

@@ -1,4 +1,4 @@
-//! Builds the workspace's bare-metal programs with a nested cargo, for a build script to embed.
+//! Builds the workspace's arm64 programs with a nested cargo, for build scripts and tests.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,17 +9,22 @@ use object::LittleEndian;
 use object::elf::PT_LOAD;
 use object::read::elf::{ElfFile64, ProgramHeader};
 
-const TARGET: &str = "aarch64-unknown-none";
-const PROFILE: &str = "firmware";
+const BARE_METAL: &str = "aarch64-unknown-none";
+const LINUX: &str = "aarch64-unknown-linux-musl";
 
 /// Builds the program `name` of `package`, and leaves `name.elf` and `name.bin` in `OUT_DIR`.
 pub fn embed(package: &str, name: &str) -> Result<()> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
     // One folder for all profiles of the outer build, so that the firmware is compiled once.
-    let target =
-        out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
-    let mut cargo = cargo("build", package, name, &target.join("bare-metal"))?;
-    let elf = run(&mut cargo, &target.join("bare-metal"), name)?;
+    let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
+    let build = Build {
+        package,
+        name,
+        target: BARE_METAL,
+        profile: "firmware",
+        folder: &root.join("bare-metal"),
+    };
+    let elf = build.run(&["--features", "bare-metal"])?;
     watch_sources(&elf)?;
 
     let elf = fs::read(elf)?;
@@ -27,11 +32,45 @@ pub fn embed(package: &str, name: &str) -> Result<()> {
     Ok(fs::write(out.join(format!("{name}.elf")), elf)?)
 }
 
-/// Builds a program that calls into the static library at `archive`, and returns its flat image.
-pub fn link_with(package: &str, name: &str, archive: &Path, target: &Path) -> Result<Vec<u8>> {
-    let mut cargo = cargo("rustc", package, name, target)?;
-    cargo.args(["--features", name, "--"]).arg(format!("-Clink-arg={}", archive.display()));
-    flatten(&fs::read(run(&mut cargo, target, name)?)?)
+/// The flat image of a bare-metal program that calls into the static library at `archive`.
+pub fn link_with(package: &str, name: &str, archive: &Path, folder: &Path) -> Result<Vec<u8>> {
+    let build = Build { package, name, target: BARE_METAL, profile: "firmware", folder };
+    let link = format!("-Clink-arg={}", archive.display());
+    flatten(&fs::read(build.run(&["--all-features", "--", &link])?)?)
+}
+
+/// A static Linux program for arm64.
+pub fn for_linux(package: &str, name: &str, folder: &Path) -> Result<Vec<u8>> {
+    let build = Build { package, name, target: LINUX, profile: "dev", folder };
+    Ok(fs::read(build.run(&["--all-features", "--", "-Clinker=rust-lld", "-Cstrip=symbols"])?)?)
+}
+
+struct Build<'a> {
+    package: &'a str,
+    name: &'a str,
+    target: &'a str,
+    profile: &'a str,
+    folder: &'a Path,
+}
+
+impl Build<'_> {
+    /// Returns the path of the ELF file.
+    fn run(&self, arguments: &[&str]) -> Result<PathBuf> {
+        check_target(self.target)?;
+        let mut cargo = cargo();
+        cargo.args(["rustc", "--quiet", "--locked", "--package", self.package, "--bin", self.name]);
+        cargo
+            .args(["--profile", self.profile, "--target", self.target, "--target-dir"])
+            .arg(self.folder);
+        cargo.env("CARGO_BUILD_BUILD_DIR", self.folder).args(arguments);
+        ensure!(
+            cargo.status().context("cannot start cargo")?.success(),
+            "{} does not build",
+            self.name
+        );
+        let profile = if self.profile == "dev" { "debug" } else { self.profile };
+        Ok(self.folder.join(self.target).join(profile).join(self.name))
+    }
 }
 
 fn workspace() -> &'static Path {
@@ -39,19 +78,14 @@ fn workspace() -> &'static Path {
     this.parent().unwrap_or(this)
 }
 
-fn cargo(verb: &str, package: &str, name: &str, target: &Path) -> Result<Command> {
-    check_target()?;
+/// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the host.
+fn cargo() -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo.current_dir(workspace()).args([verb, "--locked", "--package", package, "--bin", name]);
-    cargo.args(["--features", "bare-metal", "--profile", PROFILE, "--target", TARGET]);
-    cargo.arg("--target-dir").arg(target).env("CARGO_BUILD_BUILD_DIR", target);
-
-    // What the outer build asks for, such as clippy or coverage, is meant for the host.
+    cargo.current_dir(workspace()).env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");
     let is_outer = |name: &str| name.starts_with("CARGO_PROFILE_") || name == "CARGO_INCREMENTAL";
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_outer)) {
         cargo.env_remove(name);
     }
-    cargo.env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");
 
     // The image names source files in its panic reports. Keep the builder's folders out of them.
     let home = env::var_os("CARGO_HOME")
@@ -61,25 +95,19 @@ fn cargo(verb: &str, package: &str, name: &str, target: &Path) -> Result<Command
     let remap = |folder: fs::DirEntry| format!("--remap-path-prefix={}=", folder.path().display());
     let flags: Vec<_> = registries.into_iter().flatten().flatten().map(remap).collect();
     cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
-    Ok(cargo)
+    cargo
 }
 
-fn check_target() -> Result<()> {
+fn check_target(target: &str) -> Result<()> {
     let rustc = env::var_os("RUSTC").unwrap_or("rustc".into());
     let output =
-        Command::new(rustc).args(["--print", "target-libdir", "--target", TARGET]).output()?;
+        Command::new(rustc).args(["--print", "target-libdir", "--target", target]).output()?;
     let folder = String::from_utf8(output.stdout)?;
     ensure!(
         Path::new(folder.trim_end()).exists(),
-        "a Rust target is missing: run `rustup target add {TARGET}`"
+        "a Rust target is missing: run `rustup target add {target}`"
     );
     Ok(())
-}
-
-/// Returns the path of the ELF file.
-fn run(cargo: &mut Command, target: &Path, name: &str) -> Result<PathBuf> {
-    ensure!(cargo.status().context("cannot start cargo")?.success(), "{name} does not build");
-    Ok(target.join(TARGET).join(PROFILE).join(name))
 }
 
 /// Has the outer cargo watch every file that the inner one read.

@@ -14,7 +14,7 @@ pub fn build(script: &str, files: &[(String, Vec<u8>)]) -> Vec<u8> {
          mount -t devtmpfs dev /dev; mount -t proc proc /proc; mount -t sysfs sys /sys\n\
          {script}\nsleep 0.2; poweroff -f\n"
     );
-    let folders = ["bin", "dev", "proc", "sys", "tmp"]
+    let folders = ["bin", "dev", "lib", "proc", "sys", "tmp"]
         .map(|name| (NewcBuilder::new(name).mode(0o040_755), &[][..]));
     let console = NewcBuilder::new("dev/console").mode(0o020_600).rdev_major(5).rdev_minor(1);
     let programs = [("bin/busybox".into(), busybox), ("init".into(), init.into_bytes())];

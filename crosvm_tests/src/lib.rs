@@ -3,6 +3,7 @@
 pub mod firmware;
 pub mod initramfs;
 pub mod largest;
+pub mod nested;
 mod outcome;
 mod stub;
 mod vm;

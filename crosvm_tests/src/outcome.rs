@@ -32,6 +32,10 @@ impl Outcome {
         Self { status: output.status.code(), console, errors, ram, tree_address }
     }
 
+    pub(crate) fn without_memory(status: Option<i32>, console: &str, errors: &str) -> Self {
+        Self { status, console: console.into(), errors: errors.into(), ram: None, tree_address: 0 }
+    }
+
     /// Demands that the guest ran and powered off.
     #[track_caller]
     pub fn booted(self) -> Self {
@@ -69,6 +73,30 @@ impl Outcome {
         let value =
             self.console.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
         value.unwrap_or_else(|| panic!("no {name} in:\n{}", self.console))
+    }
+
+    /// Demands that [`PROBE`](crate::PROBE) found the boot protocol kept, and nothing in the
+    /// firmware's memory but a handover, which this returns.
+    pub fn assert_clean_entry(&self, tree: u64) -> Vec<u8> {
+        assert_eq!(self.field("x"), format!("[{tree:x}{}]", ", 0".repeat(31)));
+        assert_eq!(self.field("v"), format!("[0{}]", ", 0".repeat(31)));
+        const MMU_AND_DATA_CACHE: u64 = 0b101;
+        assert_eq!(u64::from_str_radix(self.field("sctlr"), 16).unwrap() & MMU_AND_DATA_CACHE, 0);
+        assert_eq!((self.field("daif"), self.field("level")), ("3c0", "1"));
+
+        let found =
+            self.console.lines().filter_map(|line| line.strip_prefix("memory ")?.split_once(": "));
+        let mut seen = Vec::new();
+        for (address, bytes) in found {
+            assert_eq!(
+                u64::from_str_radix(address, 16).unwrap(),
+                linker::HANDOVER.start + seen.len() as u64
+            );
+            seen.extend(hex::decode(bytes).unwrap());
+        }
+        let size = bcc_handover::Handover::verify(&seen).unwrap().size();
+        assert!(seen[size..].iter().all(|&byte| byte == 0));
+        seen
     }
 
     /// Part of the VM's memory.

@@ -13,7 +13,7 @@ use test_support::{root_overlay, vector};
 use crate::{Outcome, Stub, firmware};
 
 /// Ends a boot that hangs. No test passes or fails by how long a boot takes.
-const TIMEOUT_SECONDS: &str = "600";
+pub(crate) const TIMEOUT_SECONDS: &str = "600";
 
 /// A boot that succeeds until a test changes something.
 #[derive(Clone, Debug)]
@@ -93,18 +93,28 @@ impl Vm {
     /// Has the firmware boot as it would under crosvm, with `tree` at `address`. Its UART is then
     /// QEMU's flash, so it is mute.
     pub fn under_crosvm(mut self, address: u64, mut tree: Tree) -> Self {
-        tree.apply(&Tree::parse(&vector("guest/host.dtbo")).unwrap()).unwrap();
-        let config = tree.node_mut("/config").unwrap();
-        config
-            .set_u64s("kernel-address", &[linker::RAM_START])
-            .set_u32("kernel-size", self.kernel.len() as u32);
-        tree.node_mut("/chosen")
-            .unwrap()
-            .remove_property("linux,initrd-start")
-            .remove_property("linux,initrd-end");
+        self.describe_guest(&mut tree, 0);
         self.tree = Some(address);
         self.load(address, &tree.to_bytes().unwrap())
             .enter(Stub { platform: Platform::Crosvm, ..Stub::with_tree(address) })
+    }
+
+    /// Makes one of crosvm's trees fit this guest, with its kernel at the start of RAM.
+    pub fn describe_guest(&self, tree: &mut Tree, initrd_address: u64) {
+        for overlay in &self.host_overlays {
+            tree.apply(&Tree::parse(overlay).unwrap()).unwrap();
+        }
+        let config =
+            tree.node_mut("/config").unwrap().set_u64s("kernel-address", &[linker::RAM_START]);
+        config.set_u32("kernel-size", self.kernel.len() as u32);
+        let (chosen, [start, end]) =
+            (tree.node_mut("/chosen").unwrap(), ["linux,initrd-start", "linux,initrd-end"]);
+        match &self.initrd {
+            Some(initrd) => chosen
+                .set_u64s(start, &[initrd_address])
+                .set_u64s(end, &[initrd_address + initrd.len() as u64]),
+            None => chosen.remove_property(start).remove_property(end),
+        };
     }
 
     /// Puts more bytes into the VM's memory.

@@ -19,6 +19,7 @@ pub const KEY: Kind = Kind("key", 1);
 pub const HANDOVER: Kind = Kind("handover", 2);
 pub const IMAGE: Kind = Kind("firmware image", (linker::IMAGE.end - linker::IMAGE.start) / MIB);
 pub const TREE: Kind = Kind("device tree", 16);
+pub const FAILURE_REPORT: Kind = Kind("failure report", 1);
 pub const KERNEL: Kind = Kind("kernel", 2048);
 pub const INITRD: Kind = Kind("initrd", 2048);
 

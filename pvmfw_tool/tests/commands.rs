@@ -38,6 +38,8 @@ impl Folder {
 
     fn call(&self, arguments: &str) -> Output {
         let mut tool = Command::new(env!("CARGO_BIN_EXE_pvmfw-tool"));
+        // The folder comes first on the PATH, so that a test can stand in for a VMM.
+        tool.env("PATH", format!("{}:/usr/bin:/bin", self.0.path().display()));
         tool.current_dir(&self.0).args(arguments.split(' ')).output().unwrap()
     }
 
@@ -319,8 +321,40 @@ fn a_wrong_call_has_status_2() {
         (&format!("{PACK} --config-version 2.0 -o out"), "1.0 to 1.4"),
         ("pack --bcc bcc -o out", "--avb-key"),
         (&format!("{run} --instance-id 0102"), "128 hex digits"),
+        (&format!("{run} --protected"), "is for --vmm crosvm"),
         (&format!("{run} --cpus 0"), "1 to 512"),
     ] {
         folder.fails(2, arguments, message);
+    }
+}
+
+/// `./x test-crosvm` runs the real one. This holds the reading of its status and its second UART.
+#[test]
+fn run_tells_crosvm_s_endings_apart() {
+    let folder = Folder::new();
+    folder.run(&format!("{PACK} -o image"));
+    let script = r#"#!/bin/sh
+        for argument; do case $argument in type=file,num=2,path=*) eval "port=${argument#*path=}";; esac; done
+        . ./behaviour"#;
+    folder.write("script", script.as_bytes());
+    // Another process writes the program: one that we held open for writing could not be started.
+    test_support::output(Command::new("install").current_dir(&folder.0).args(["script", "crosvm"]));
+
+    let word = "PVM_FIRMWARE_INVALID_FDT";
+    for (behaviour, status, message) in [
+        (format!("printf {word} >$port"), 0, ""),
+        (format!("printf {word} >$port; exit 32"), 1, "refused to boot: PVM_FIRMWARE_INVALID_FDT"),
+        (format!("echo {word}; printf oops >$port; exit 32"), 1, "was reset"),
+        ("exit 1".into(), 1, "crosvm stopped before the guest did"),
+    ] {
+        folder.write("behaviour", behaviour.as_bytes());
+        let output = folder.call("run --vmm crosvm --image image --kernel kernel");
+        assert_eq!(output.status.code(), Some(status));
+        assert!(String::from_utf8(output.stderr).unwrap().contains(message), "{behaviour}");
+    }
+    folder.write("behaviour", b"echo $4");
+    for (flag, mode) in [("", "unprotected"), (" --protected", "protected")] {
+        let text = folder.run(&format!("run --vmm crosvm --image image --kernel kernel{flag}"));
+        assert_eq!(text, format!("--{mode}-vm-with-firmware\n"));
     }
 }

@@ -3,7 +3,7 @@
 use bcc_handover::Handover;
 use crosvm_tests::firmware::{self, HASH_LOOP, POWER_OFF, WIPE};
 use crosvm_tests::{Outcome, PROBE, Stub};
-use linker::{FAULT_STACK, HANDOVER, IMAGE, PAGE_TABLES, RAM_START, SCRATCH, STACK};
+use linker::{FAULT_STACK, IMAGE, PAGE_TABLES, RAM_START, SCRATCH, STACK};
 use pvmfw_core::Reason::InternalError;
 use test_support::vector;
 
@@ -24,22 +24,8 @@ fn the_guest_finds_its_tree_its_handover_and_nothing_else() {
     let tree = vm.tree_address();
     let outcome =
         vm.load(SCRATCH.start, &[0xee; 2 << 20]).enter(Stub::with_tree(tree)).run().booted();
-
-    assert_eq!(outcome.field("x"), format!("[{tree:x}{}]", ", 0".repeat(31)));
-    assert_eq!(outcome.field("v"), format!("[0{}]", ", 0".repeat(31)));
-    const MMU_AND_DATA_CACHE: u64 = 0b101;
-    assert_eq!(u64::from_str_radix(outcome.field("sctlr"), 16).unwrap() & MMU_AND_DATA_CACHE, 0);
-    assert_eq!((outcome.field("daif"), outcome.field("level")), ("3c0", "1"));
-
-    let found =
-        outcome.console.lines().filter_map(|line| line.strip_prefix("memory ")?.split_once(": "));
-    let mut seen = Vec::new();
-    for (address, bytes) in found {
-        assert_eq!(u64::from_str_radix(address, 16).unwrap(), HANDOVER.start + seen.len() as u64);
-        seen.extend(hex::decode(bytes).unwrap());
-    }
-    let size = Handover::verify(&seen).unwrap().size();
-    assert!(seen[size..].iter().all(|&byte| byte == 0));
+    let handover = outcome.assert_clean_entry(tree);
+    assert_eq!(Handover::verify(&handover).unwrap().certificates().len(), 3);
 }
 
 #[test]

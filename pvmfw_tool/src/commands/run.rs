@@ -5,7 +5,7 @@ use pvmfw_core::{Platform, Slot};
 
 use crate::files::IMAGE;
 use crate::values::one_of;
-use crate::vmm::{Ending, Guest, qemu};
+use crate::vmm::{Ending, Guest, crosvm, qemu};
 
 #[derive(clap::Args)]
 #[command(
@@ -15,11 +15,14 @@ pub struct Run {
     #[command(flatten)]
     guest: Guest,
     /// The VMM
-    #[arg(long, default_value = "qemu", value_parser = one_of([("qemu", Platform::QemuVirt)]))]
+    #[arg(long, default_value = "qemu", value_parser = one_of([("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)]))]
     vmm: Platform,
-    /// The CPU that QEMU emulates. The firmware needs entropy, and only max has RNDR
-    #[arg(long, value_name = "MODEL", default_value = "max")]
-    cpu: String,
+    /// The CPU that QEMU emulates. The firmware needs entropy, and only max has RNDR [default: max]
+    #[arg(long, value_name = "MODEL")]
+    cpu: Option<String>,
+    /// Ask crosvm for a protected VM, which needs Android's host kernel
+    #[arg(long)]
+    protected: bool,
     /// More arguments for the VMM
     #[arg(last = true, value_name = "VMM ARGUMENTS")]
     extra: Vec<OsString>,
@@ -35,10 +38,19 @@ impl Run {
     }
 
     pub fn boot(&self) -> Result<Ending> {
+        let is_crosvm = self.vmm == Platform::Crosvm;
+        if self.cpu.is_some() && is_crosvm || self.protected && !is_crosvm {
+            let message = "--cpu is for --vmm qemu, and --protected is for --vmm crosvm\n";
+            clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message).exit();
+        }
         let path = &self.guest.image;
         IMAGE.size(path)?;
         self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
-        qemu::run(&self.guest, &self.cpu, &self.extra)
+        if is_crosvm {
+            crosvm::run(&self.guest, self.protected, &self.extra)
+        } else {
+            qemu::run(&self.guest, self.cpu.as_deref().unwrap_or("max"), &self.extra)
+        }
     }
 
     /// On the wrong VMM the firmware has no console on which to say so. All else is its to judge.

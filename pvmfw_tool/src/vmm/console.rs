@@ -27,6 +27,5 @@ pub fn relay(mut console: impl Read) -> io::Result<Option<Reason>> {
 
 fn reason(console: &str) -> Option<Reason> {
     let mut lines = console.lines().skip_while(|line| line.starts_with("pvmfw: "));
-    let word = lines.next().filter(|_| lines.next().is_none())?;
-    Reason::ALL.iter().copied().find(|reason| reason.as_str() == word)
+    super::reason_named(lines.next().filter(|_| lines.next().is_none())?)
 }

@@ -1,6 +1,7 @@
 //! Playing the host.
 
 mod console;
+pub mod crosvm;
 mod layout;
 pub mod qemu;
 mod qmp;
@@ -71,4 +72,8 @@ pub enum Ending {
     Refused(Reason),
     /// By the guest, as after a panic.
     Reset,
+}
+
+fn reason_named(word: &str) -> Option<Reason> {
+    Reason::ALL.iter().copied().find(|reason| reason.as_str() == word)
 }

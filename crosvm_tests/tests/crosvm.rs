@@ -1,0 +1,78 @@
+//! The image under the real crosvm, on Linux inside QEMU, through an arm64 build of the tool.
+//!
+//! No registry has crosvm for arm64, so this runs only as `./x test-crosvm PATH`.
+
+use std::{env, fs};
+
+use crosvm_tests::{Vm, debian_kernel, initramfs, nested, tool};
+use pvmfw_core::{Platform, Reason};
+use test_support::{debian, root_overlay, vector};
+
+/// What a dynamically linked crosvm needs. A newer libc also serves older programs.
+fn libraries() -> Vec<(String, Vec<u8>)> {
+    let of = |package| {
+        fs::read_dir(debian(&[package, "trixie"]).join("usr/lib/aarch64-linux-gnu")).unwrap()
+    };
+    let all = ["libc6", "libgcc-s1", "libcap2"].into_iter().flat_map(of).map(Result::unwrap);
+    all.filter_map(|entry| {
+        Some((format!("lib/{}", entry.file_name().display()), fs::read(entry.path()).ok()?))
+    })
+    .collect()
+}
+
+#[test]
+fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
+    let crosvm = env::var_os("PVMFW_CROSVM").expect("run this as ./x test-crosvm PATH");
+    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/arm64");
+    let kernel = debian_kernel();
+    let (modules, load) = initramfs::virtio_modules(&kernel);
+    let script = format!(
+        "{load}
+        echo online: $(cat /sys/devices/system/cpu/online)
+        echo cmdline: $(cat /proc/cmdline)
+        echo disk: $(head -n 1 /dev/vda)
+        echo controller: $(ls /sys/bus/platform/drivers/pci-host-generic | grep pci)
+        echo untrusted: $(ls /proc/device-tree/avf/untrusted)"
+    );
+    let vm = Vm::new(tool!()).slot(Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"));
+    let vm = vm.guest(
+        &fs::read(kernel.join("Image")).unwrap(),
+        Some(&initramfs::build(&script, &modules)),
+    );
+
+    let mut files = libraries();
+    files.extend(
+        [
+            ("bin/crosvm", fs::read(crosvm).unwrap()),
+            (
+                "bin/pvmfw-tool",
+                bare_build::for_linux("pvmfw_tool", "pvmfw-tool", folder.as_ref()).unwrap(),
+            ),
+            ("image", vm.image()),
+            ("kernel", vm.kernel),
+            ("initrd", vm.initrd.unwrap()),
+            ("forged", vector("guest/kernel-flipped.img")),
+            ("a \"disk\", 磁盘\\", [&b"hello from the disk\n"[..], &[0; 4076]].concat()),
+            ("an, overlay", root_overlay("avf { untrusted { mine; }; };")),
+        ]
+        .map(|(name, bytes)| (name.to_owned(), bytes)),
+    );
+    let run = "pvmfw-tool run --vmm crosvm --image image";
+    let flags = format!(
+        "--cpus 2 --disk a\\ * --overlay an,* --append init=/bin/sh --instance-id {}",
+        "ab".repeat(64)
+    );
+    let linux = format!("{run} --kernel kernel --initrd initrd {flags} -- --disable-sandbox");
+    let forged = format!("{run} --kernel forged -- --disable-sandbox");
+    let [linux, forged] = nested::run("max,pauth-impdef=on", &files, [&linux, &forged]);
+
+    let linux = linux.booted();
+    let seen =
+        ["online", "cmdline", "disk", "controller", "untrusted"].map(|name| linux.field(name));
+    assert_eq!(
+        seen,
+        ["0-1", "panic=-1", "hello from the disk", "10000.pci", "instance-id mine name"]
+    );
+    // Under crosvm the tool takes the reason that it reports from the second UART alone.
+    forged.assert_reported(Reason::PayloadVerificationFailed, "the kernel does not match");
+}

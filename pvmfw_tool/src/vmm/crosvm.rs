@@ -1,0 +1,78 @@
+//! Runs an image under crosvm, on an arm64 host. crosvm lays out the memory and writes the tree.
+
+use std::ffi::OsString;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{self, Path};
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow, bail};
+use dtbo_apply::Tree;
+
+use super::layout::{Layout, MIB};
+use super::{Ending, Guest, reason_named};
+use crate::files;
+
+/// With `--extended-status`. Without it, a reset would give 0 too.
+const STATUS_RESET: i32 = 32;
+
+pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending> {
+    let memory = Layout::new(guest)?.memory / MIB;
+    let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
+    let [untrusted, failure] = ["untrusted", "failure"].map(|name| folder.path().join(name));
+
+    let mut crosvm = Command::new("crosvm");
+    crosvm.args(["--no-syslog", "--extended-status", "run"]);
+    crosvm.arg(if protected {
+        "--protected-vm-with-firmware"
+    } else {
+        "--unprotected-vm-with-firmware"
+    });
+    crosvm.arg(path::absolute(&guest.image)?);
+    crosvm.args(["--mem", &memory.to_string(), "--cpus", &guest.cpus.to_string()]);
+    crosvm.args(["--serial", &option("type=file,num=2,path=", &failure)?]);
+    if let Some(initrd) = &guest.initrd {
+        crosvm.arg("--initrd").arg(path::absolute(initrd)?);
+    }
+    crosvm.args(guest.append.iter().flat_map(|text| ["--params", text]));
+    for disk in &guest.disks {
+        crosvm.args(["--block", &option("path=", disk)?]);
+    }
+    if guest.instance_id.is_some() {
+        let mut overlay = Tree::new();
+        let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
+        guest.write_untrusted(fragment.ensure_child("__overlay__"));
+        fs::write(&untrusted, overlay.to_bytes()?)?;
+        crosvm.args(["--device-tree-overlay", &option("path=", &untrusted)?]);
+    }
+    for overlay in &guest.overlays {
+        files::read_overlay(overlay)?;
+        crosvm.args(["--device-tree-overlay", &option("path=", overlay)?]);
+    }
+
+    let status = crosvm.args(extra).arg(path::absolute(&guest.kernel)?).status().map_err(
+        |error| match error.kind() {
+            ErrorKind::NotFound => {
+                anyhow!("crosvm is not on the PATH; it needs an arm64 host with KVM")
+            }
+            _ => anyhow!("cannot start crosvm: {error}"),
+        },
+    )?;
+    match status.code() {
+        Some(0) => Ok(Ending::PowerOff),
+        Some(STATUS_RESET) => {
+            let word = files::FAILURE_REPORT.read(&failure).unwrap_or_default();
+            Ok(reason_named(&String::from_utf8_lossy(&word)).map_or(Ending::Reset, Ending::Refused))
+        }
+        _ => bail!("crosvm stopped before the guest did ({status})"),
+    }
+}
+
+/// `prefix`, then a path that stays one value in crosvm's lists of keys and values.
+fn option(prefix: &str, path: &Path) -> Result<String> {
+    let path = path::absolute(path)?;
+    let text = path
+        .to_str()
+        .with_context(|| format!("crosvm needs UTF-8 paths, and {} is not", path.display()))?;
+    Ok(format!("{prefix}\"{}\"", text.replace('\\', r"\\").replace('"', "\\\"")))
+}
