@@ -76,24 +76,13 @@ impl Generator {
     }
 }
 
-/// libfdt ends the path of a label on `__overlay__` in a slash, and we do not.
-fn comparable(tree: &Tree) -> BTreeMap<String, Vec<u8>> {
-    let mut all = flat(tree.root());
-    for (_, path) in all.iter_mut().filter(|(key, _)| key.starts_with("/__symbols__/")) {
-        if path.len() > 2 && path.ends_with(b"/\0") {
-            path.remove(path.len() - 2);
-        }
-    }
-    all
-}
-
 /// Applies `overlay` both ways, and returns libfdt's result if both took it.
 fn both(base: &[u8], overlay: &Tree, case: &str) -> Option<Vec<u8>> {
     let before = Tree::parse(base).unwrap();
     let mut ours = before.clone();
     match (ours.apply(overlay), libfdt_bindgen::apply(base, &overlay.to_bytes().unwrap())) {
         (Ok(()), Ok(theirs)) => {
-            assert_eq!(comparable(&ours), comparable(&Tree::parse(&theirs).unwrap()), "{case}");
+            assert_eq!(flat(ours.root()), flat(Tree::parse(&theirs).unwrap().root()), "{case}");
             Some(theirs)
         }
         (Err(_), Err(_)) => {

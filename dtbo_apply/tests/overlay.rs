@@ -87,7 +87,7 @@ fn labels_may_be_on_the_content_or_outside_it() {
     };"#;
     let tree = applied(&[first, "&on { x = <5>; };"]);
     let labels = ["on", "root", "outer", "beside"].map(|label| symbol(&tree, label));
-    assert_eq!(labels, [Some("/plain"), Some("/"), None, None]);
+    assert_eq!(labels, [Some("/plain/"), Some("/"), None, None]);
     assert_eq!(cell(&tree, "/plain/x"), 5);
 }
 

@@ -26,13 +26,12 @@ pub(super) fn export(
         let found = fragments(overlay).zip(targets).find(|((node, _), _)| node.name() == name);
         let ((fragment, _), target) = found.ok_or_else(malformed)?;
 
-        let mut path = match Target::of(fragment) {
-            Some(Target::Path(path)) => path.trim_end_matches('/').into(),
+        let target = match Target::of(fragment) {
+            Some(Target::Path(path)) if path != "/" => path.into(),
             _ => path_of(tree, target),
         };
-        if below.is_some() || path.is_empty() {
-            path.extend(["/", below.unwrap_or_default()]);
-        }
+        // As in libfdt, a label on the content itself gets a path that ends in a slash.
+        let path = [&target, "/", below.unwrap_or_default()].concat();
         tree.root.ensure_child(SYMBOLS).set_str(label, &path);
     }
     Ok(())
