@@ -3,5 +3,6 @@
 fn main() -> anyhow::Result<()> {
     bare_build::embed("pvmfw", "pvmfw")?;
     bare_build::embed("guests", "hashes")?;
+    bare_build::embed("guests", "hypervisor")?;
     bare_build::embed("guests", "probe")
 }

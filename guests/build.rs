@@ -1,10 +1,14 @@
-//! Links the guests that run without a kernel at the start of RAM. `init` is a Linux program.
+//! Links the programs that run without a kernel. `init` is a Linux program, and needs no script.
+
+/// In QEMU's RAM below the firmware, where the guest has no business.
+const HYPERVISOR: u64 = 0x4200_0000;
 
 fn main() {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/guest.ld");
-    for guest in ["hashes", "hello", "openssl_peer", "probe"] {
-        println!("cargo::rustc-link-arg-bin={guest}=--defsym=ram_start={:#x}", linker::RAM_START);
-        println!("cargo::rustc-link-arg-bin={guest}=-T{script}");
+    let guests = ["hashes", "hello", "openssl_peer", "probe"].map(|name| (name, linker::RAM_START));
+    for (name, address) in guests.into_iter().chain([("hypervisor", HYPERVISOR)]) {
+        println!("cargo::rustc-link-arg-bin={name}=--defsym=link_address={address:#x}");
+        println!("cargo::rustc-link-arg-bin={name}=-T{script}");
     }
     println!("cargo::rustc-link-arg-bin=init=--strip-all");
     println!("cargo::rerun-if-changed=guest.ld");

@@ -1,7 +1,7 @@
 ENTRY(guest_entry)
 
 SECTIONS {
-    . = ram_start;
+    . = link_address;
     .text : {
         KEEP(*(.head))
         *(.text .text.*)
@@ -14,7 +14,7 @@ SECTIONS {
         *(.data .data.* .bss .bss.* COMMON)
     }
     stack_top = ALIGN(., 4K) + 64K;
-    running_size = stack_top - ram_start;
+    running_size = stack_top - link_address;
 
     /DISCARD/ : {
         *(.eh_frame .eh_frame_hdr .note .note.*)

@@ -14,6 +14,8 @@ pub use vm::{Vm, sign};
 
 /// Prints all that the firmware leaves behind.
 pub const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.bin"));
+/// A model of the hypervisors that QEMU lacks.
+pub const HYPERVISOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hypervisor.bin"));
 /// Checks and measures the hashes.
 pub const HASHES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hashes.bin"));
 

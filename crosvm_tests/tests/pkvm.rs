@@ -90,3 +90,11 @@ fn a_sha512_guest_gets_its_handover_on_a_cortex_a72_and_linux_boots_there() {
     assert_private_boot(&linux);
     assert!(linux.console.contains("user space ran"), "{}", linux.console);
 }
+
+#[test]
+fn memory_that_the_host_emulates_is_refused_before_one_byte_is_read() {
+    let [outcome] = run("cortex-a72", [("emulated-tree", vm())]);
+    assert!(outcome.console.contains("the host gave no memory at 0x90200000"), "{outcome:?}");
+    assert_eq!(outcome.field("failure port"), format!("[{}]", Reason::InvalidFdt));
+    assert_eq!(outcome.field("emulated loads"), "0");
+}

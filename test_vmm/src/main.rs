@@ -2,9 +2,10 @@
 //! crosvm cannot.
 //!
 //! ```text
-//! test_vmm protected|plain IMAGE TREE KERNEL [INITRD]
+//! test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]
 //! ```
 //!
+//! `emulated-tree` is a protected VM whose x0 points at no memory: the VMM answers each load there.
 //! It prints the console, then how the VM ended, then what the host can still read.
 
 #![allow(unsafe_code)]
@@ -15,16 +16,19 @@ mod memory;
 use std::io::{self, Write};
 use std::{env, fs};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use kvm_bindings::{KVM_SYSTEM_EVENT_RESET, KVM_SYSTEM_EVENT_SHUTDOWN};
 use kvm_ioctls::{VcpuExit, VcpuFd};
 use linker::{HANDOVER, IMAGE, RAM_START};
 
 use crate::memory::Memory;
 
+const USAGE: &str = "usage: test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]";
+
 const RAM_END: u64 = RAM_START + (256 << 20);
 const INITRD: u64 = RAM_START + (64 << 20);
 const TREE: u64 = RAM_END - (2 << 20);
+const HOLE: u64 = RAM_END + (2 << 20);
 
 const CONSOLE: u64 = 0x3f8;
 const FAILURE_PORT: u64 = 0x2f8;
@@ -35,26 +39,28 @@ const TRANSMITTER_EMPTY: u8 = 0x60;
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
-    let (protected, files) = match arguments.split_first() {
-        Some((mode, files)) if ["protected", "plain"].contains(&&**mode) => {
-            (mode == "protected", files)
-        }
-        _ => bail!("usage: test_vmm protected|plain IMAGE TREE KERNEL [INITRD]"),
-    };
+    let [mode, image, tree, kernel, initrd @ ..] = &arguments[..] else { bail!(USAGE) };
+    ensure!(["protected", "plain", "emulated-tree"].contains(&&**mode), USAGE);
+    let tree = fs::read(tree)?;
+    let tree_address = if mode == "emulated-tree" { HOLE } else { TREE };
+
     let mut memory = Memory::new(IMAGE.start..RAM_END + linker::PAGE_SIZE)?;
-    for (path, address) in files.iter().zip([IMAGE.start, TREE, RAM_START, INITRD]) {
+    memory.load(TREE, &tree)?;
+    for (path, address) in
+        [image, kernel].into_iter().chain(initrd).zip([IMAGE.start, RAM_START, INITRD])
+    {
         memory.load(address, &fs::read(path)?)?;
     }
-    let (_vm, mut cpu) = machine::create(protected, &memory, IMAGE.start, TREE)?;
-    run(&mut cpu)?;
+    let (_vm, mut cpu) = machine::create(mode != "plain", &memory, IMAGE.start, tree_address)?;
+    run(&mut cpu, &tree)?;
 
     // The VM still exists. A fault ends this process, so the page that should fault comes last.
     memory.probe("a page beyond RAM", RAM_END)?;
     memory.probe("handover", HANDOVER.start)
 }
 
-fn run(cpu: &mut VcpuFd) -> Result<()> {
-    let (mut failure, mut line_control) = (Vec::new(), 0);
+fn run(cpu: &mut VcpuFd, tree: &[u8]) -> Result<()> {
+    let (mut failure, mut line_control, mut emulated) = (Vec::new(), 0, 0);
     let ending = loop {
         match cpu.run()? {
             VcpuExit::MmioWrite(CONSOLE, bytes) if line_control & DIVISOR_SELECTED == 0 => {
@@ -63,6 +69,13 @@ fn run(cpu: &mut VcpuFd) -> Result<()> {
             VcpuExit::MmioWrite(FAILURE_PORT, bytes) => failure.extend_from_slice(bytes),
             VcpuExit::MmioWrite(LINE_CONTROL, &[value]) => line_control = value,
             VcpuExit::MmioRead(LINE_STATUS, bytes) => bytes.fill(TRANSMITTER_EMPTY),
+            VcpuExit::MmioRead(address @ HOLE.., bytes) => {
+                emulated += 1;
+                bytes
+                    .iter_mut()
+                    .zip(tree.iter().skip((address - HOLE) as usize))
+                    .for_each(|(to, from)| *to = *from);
+            }
             // Every other device is absent.
             VcpuExit::MmioWrite(..) => {}
             VcpuExit::MmioRead(_, bytes) => bytes.fill(0),
@@ -71,6 +84,9 @@ fn run(cpu: &mut VcpuFd) -> Result<()> {
             exit => bail!("unexpected exit: {exit:?}"),
         }
     };
-    println!("ending: {ending}\nfailure port: [{}]", failure.escape_ascii());
+    println!(
+        "ending: {ending}\nfailure port: [{}]\nemulated loads: {emulated}",
+        failure.escape_ascii()
+    );
     Ok(())
 }

@@ -5,6 +5,7 @@ mod exit;
 mod guests;
 mod hashes;
 mod host;
+mod hypervisors;
 mod linux;
 mod tool;
 

@@ -47,10 +47,11 @@ extern "C" fn start(tree_address: u64) -> ! {
     let mmu = unsafe { Mmu::enable(slot.platform) };
     let mmu =
         mmu.unwrap_or_else(|error| failure::refuse(Reason::InternalError, format_args!("{error}")));
+    let memory = Memory::new(mmu);
     // SAFETY: This is the only call, and the MMU is on.
     unsafe { heap::init() };
 
-    let Err(refusal) = crate::boot(&slot, tree_address, Memory::new(mmu));
+    let Err(refusal) = crate::boot(&slot, tree_address, memory);
     failure::refuse(refusal.reason(), format_args!("{refusal}"))
 }
 

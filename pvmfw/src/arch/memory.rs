@@ -1,11 +1,12 @@
 //! The memory that the guest will own: its RAM, and the pages of its handover.
 
+use core::arch::asm;
 use core::cell::RefCell;
 use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::{fmt, slice};
 
-use linker::{ADDRESS_LIMIT, HANDOVER, RAM_START};
+use linker::{ADDRESS_LIMIT, HANDOVER, HEAP, PAGE_SIZE, RAM_START, STACK};
 
 use super::cache;
 use super::mmu::Mmu;
@@ -25,6 +26,7 @@ impl fmt::Display for Unreachable {
 
 impl Memory {
     pub(super) fn new(mmu: Mmu) -> Self {
+        [STACK, HEAP].iter().for_each(claim);
         Self(RefCell::new(ManuallyDrop::new(mmu)))
     }
 
@@ -54,7 +56,23 @@ impl Memory {
             && (is_in(HANDOVER)
                 || is_in(RAM_START..ADDRESS_LIMIT)
                     && self.0.borrow_mut().map_memory(range.clone()).is_ok());
-        let parts = || (range.start as *mut u8, (range.end - range.start) as usize);
-        is_mapped.then(parts).ok_or_else(|| Unreachable(range.clone()))
+        if !is_mapped {
+            return Err(Unreachable(range.clone()));
+        }
+        claim(range);
+        Ok((range.start as *mut u8, (range.end - range.start) as usize))
+    }
+}
+
+/// Makes sure that each mapped page of `range` is memory, which the hypervisor then keeps from the host.
+///
+/// Where there is no MMIO guard, a host could leave a hole and emulate the accesses to it, with
+/// other bytes each time. A load of a pair cannot be emulated, so it faults instead.
+fn claim(range: &Range<u64>) {
+    for page in (range.start & !(PAGE_SIZE - 1)..range.end).step_by(PAGE_SIZE as usize) {
+        // SAFETY: The load changes nothing, and its values are discarded. A fault is a refusal.
+        unsafe {
+            asm!("ldp {}, {}, [{}]", out(reg) _, out(reg) _, in(reg) page, options(nostack, preserves_flags))
+        };
     }
 }

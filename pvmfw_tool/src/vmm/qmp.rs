@@ -33,13 +33,14 @@ impl Qmp {
     }
 
     pub fn execute(&mut self, command: &str) -> Result<()> {
-        if writeln!(self.stream.get_mut(), "{}", json!({ "execute": command })).is_ok() {
-            while let Some(message) = self.next() {
-                match (message.get("return"), message["error"]["desc"].as_str()) {
-                    (Some(_), _) => return Ok(()),
-                    (_, Some(why)) => bail!("QEMU refused {command}: {why}"),
-                    _ => {}
-                }
+        // In one piece, since QEMU may act and exit at the closing brace. If it is gone, so is its answer.
+        let _ =
+            self.stream.get_mut().write_all(json!({ "execute": command }).to_string().as_bytes());
+        while let Some(message) = self.next() {
+            match (message.get("return"), message["error"]["desc"].as_str()) {
+                (Some(_), _) => return Ok(()),
+                (_, Some(why)) => bail!("QEMU refused {command}: {why}"),
+                _ => {}
             }
         }
         // A short guest may be over before the answer comes.

@@ -1,0 +1,100 @@
+//! The real image over a model hypervisor at EL2, for what no real one here can show.
+
+use avb::HashAlgorithm;
+use crosvm_tests::{HYPERVISOR, PROBE, Stub, Vm, sign};
+use test_support::vector;
+
+use crate::vm;
+
+/// Where `guests/build.rs` links it.
+const MODEL: u64 = 0x4200_0000;
+const PKVM: &str = "uid = <0xb66fb428 0xe911c52e 0x564bcaa9 0x743a004d>; granule = <16384>;";
+const GENIEZONE: &str = "uid = <0xd04e137e 0x8d48823b 0xc169ee8c 0xe7db1192>; granule = <4096>;";
+const GUNYAH: &str = "uid = <0xcd8fd5c1 0xdb5f53a4 0x36ce6592 0x145f3d67>;";
+
+const PROBES: &str = "call 2 0x0 | call 5 0x0 | call 6 0x0";
+const MAP: &str = "call 7 0x9000000";
+const UNMAP: &str = "call 8 0x9000000";
+const VERIFIED: &str = "the guest is verified";
+
+/// The model's lines and the firmware's, in order, joined by bars.
+fn transcript(vm: Vm, model: &str) -> String {
+    // With EL2, QEMU describes a machine for a host, not for a guest.
+    let as_guest =
+        r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
+    let stub = Stub { entry: MODEL, ..Stub::with_tree(vm.tree_address()) };
+    let vm =
+        vm.host(&format!("{as_guest} model {{ {model} }};")).qemu("-machine virtualization=on");
+    let console = vm.load(MODEL, HYPERVISOR).enter(stub).run().console;
+    let prefixes = [
+        "model: ",
+        "pvmfw: ",
+        concat!("version ", env!("CARGO_PKG_VERSION"), ", platform qemu-virt, "),
+    ];
+    let strip = |line| {
+        prefixes.iter().fold(line, |line: &str, prefix| line.strip_prefix(prefix).unwrap_or(line))
+    };
+    console.lines().map(strip).collect::<Vec<_>>().join(" | ")
+}
+
+#[test]
+fn under_a_guard_the_console_is_mapped_before_its_first_use_and_unmapped_after_its_last() {
+    for (model, name) in [(PKVM, "pKVM"), (GENIEZONE, "GenieZone")] {
+        let expected = format!(
+            "{PROBES} | {MAP} | hypervisor {name} | {VERIFIED} | {UNMAP} | power off, console unmapped"
+        );
+        assert_eq!(transcript(vm(), model), expected);
+    }
+}
+
+#[test]
+fn only_a_debuggable_guest_can_print_without_mapping_the_console_itself() {
+    let printing = |descriptor| {
+        let mut vm = vm();
+        vm.kernel =
+            sign(PROBE, HashAlgorithm::Sha256, |vbmeta| vbmeta.hash(descriptor, b"", b"initrd"));
+        vm.initrd = Some(b"initrd".into());
+        transcript(vm, PKVM)
+    };
+    let (normal, debuggable) = (printing("initrd_normal"), printing("initrd_debug"));
+    assert!(
+        normal.ends_with("the VM touched a device that is not mapped, console unmapped"),
+        "{normal}"
+    );
+    assert!(
+        debuggable.contains("debuggable | nanoseconds")
+            && debuggable.ends_with("power off, console mapped")
+    );
+}
+
+#[test]
+fn without_a_guard_nothing_is_mapped() {
+    let ending = format!("{VERIFIED} | power off, console mapped");
+    assert_eq!(
+        transcript(vm(), &format!("{GENIEZONE} no-guard;")),
+        format!("{PROBES} | hypervisor GenieZone | {ending}")
+    );
+    assert_eq!(transcript(vm(), GUNYAH), format!("hypervisor Gunyah | {ending}"));
+}
+
+#[test]
+fn a_refusal_gets_through_the_guard() {
+    let mut forged = vm();
+    forged.kernel = vector("guest/kernel-flipped.img");
+    for (vm, model, cause) in [
+        (forged, PKVM.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
+        (
+            vm().host("memory { reg = <0 0x80000000 0 0x3fff000>; };"),
+            PKVM.into(),
+            "aligned to 16384 bytes | PVM_FIRMWARE_INVALID_FDT",
+        ),
+        (
+            vm(),
+            format!("{PKVM} dry-trng;"),
+            "the SMCCC TRNG gave nothing in 100000 attempts | PVM_FIRMWARE_INTERNAL_ERROR",
+        ),
+    ] {
+        let transcript = transcript(vm, &model);
+        assert!(transcript.ends_with(&format!("{cause} | reset, console mapped")), "{transcript}");
+    }
+}
