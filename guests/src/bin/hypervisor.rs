@@ -31,7 +31,7 @@ core::arch::global_asm!(
 );
 
 unsafe extern "C" {
-    fn start_vm(x0: u64, entry: u64, table: *const Model, model: *mut Model) -> !;
+    fn start_vm(x0: u64, entry: u64, table: *const [u64; 512], model: *mut ()) -> !;
 }
 
 #[repr(C, align(4096))]
@@ -64,7 +64,9 @@ fn main(entry: &Entry, _: &mut Console) -> fmt::Result {
     // As in Android's pKVM, the guard is on from the first instruction.
     model.set_console(!model.has_guard);
     // SAFETY: This never returns, so `model` stays where it is, and only `on_trap` uses it.
-    unsafe { start_vm(entry.x[0], linker::IMAGE.start, &raw const model, &raw mut model) }
+    unsafe {
+        start_vm(entry.x[0], linker::IMAGE.start, &raw const model.stage_2, (&raw mut model).cast())
+    }
 }
 
 extern "C" fn on_trap(x: &mut [u64; 4], model: &mut Model, syndrome: u64) {
