@@ -1,10 +1,13 @@
-//! CBOR within limits. Every decode in this crate goes through here, and none through `coset`,
-//! whose decoder nests 256 deep and again inside each protected header.
+//! CBOR within limits, on `ciborium`'s low level.
+//!
+//! Nothing is decoded by `coset`, which nests 256 deep and again inside each protected header, nor
+//! through serde, whose messages bring the formatting of floats into a firmware.
 
+use alloc::string::String;
 use alloc::vec::Vec;
 
-use ciborium::{Value, de};
-use ciborium_ll::{Decoder, Encoder, Header};
+use ciborium::Value;
+use ciborium_ll::{Decoder, Encoder, Header, simple};
 
 use crate::{MAX_ITEM_SIZE, MAX_NESTING, Problem};
 
@@ -58,16 +61,73 @@ impl<'a> Reader<'a> {
     }
 
     pub fn item(&mut self) -> Result<Value, Problem> {
-        let (mut window, beyond) = self.rest.split_at(self.rest.len().min(MAX_ITEM_SIZE));
-        let value = de::from_reader_with_recursion_limit(&mut window, MAX_NESTING);
-        let value = value.map_err(|error| match error {
-            de::Error::Io(_) if beyond.is_empty() => Problem::Truncated,
-            de::Error::Io(_) => Problem::TooLarge,
-            de::Error::RecursionLimitExceeded => Problem::TooDeep,
-            de::Error::Syntax(_) | de::Error::Semantic(..) => Problem::Syntax,
+        let (window, beyond) = self.rest.split_at(self.rest.len().min(MAX_ITEM_SIZE));
+        let mut inner = Reader { rest: window };
+        let value = inner.value(MAX_NESTING).map_err(|problem| match problem {
+            Problem::Truncated if !beyond.is_empty() => Problem::TooLarge,
+            other => other,
         })?;
-        self.rest = &self.rest[self.rest.len() - window.len() - beyond.len()..];
+        self.rest = &self.rest[inner.since(window).len()..];
         Ok(value)
+    }
+
+    /// Each value takes at least a byte of input, so no claimed length can exhaust memory.
+    fn value(&mut self, depth: usize) -> Result<Value, Problem> {
+        let inner = |reader: &mut Self| reader.value(depth.checked_sub(1).ok_or(Problem::TooDeep)?);
+        Ok(match self.header()? {
+            Header::Positive(number) => number.into(),
+            Header::Negative(number) => {
+                Value::Integer((-1 - i128::from(number)).try_into().or(Err(Problem::Syntax))?)
+            }
+            Header::Bytes(size) => Value::Bytes(self.string(size, Header::Bytes)?),
+            Header::Text(size) => Value::Text(
+                String::from_utf8(self.string(size, Header::Text)?).or(Err(Problem::Syntax))?,
+            ),
+            Header::Array(mut left) => {
+                let mut members = Vec::new();
+                while self.next_member(&mut left) {
+                    members.push(inner(self)?);
+                }
+                Value::Array(members)
+            }
+            Header::Map(mut left) => {
+                let mut members = Vec::new();
+                while self.next_member(&mut left) {
+                    members.push((inner(self)?, inner(self)?));
+                }
+                Value::Map(members)
+            }
+            Header::Tag(tag) => Value::Tag(tag, inner(self)?.into()),
+            Header::Float(number) => Value::Float(number),
+            Header::Simple(flag @ (simple::FALSE | simple::TRUE)) => {
+                Value::Bool(flag == simple::TRUE)
+            }
+            Header::Simple(_) => Value::Null,
+            Header::Break => return Err(Problem::Syntax),
+        })
+    }
+
+    /// The content of a string of this `kind`. Without a size, it comes in pieces that have one.
+    fn string(
+        &mut self,
+        size: Option<usize>,
+        kind: fn(Option<usize>) -> Header,
+    ) -> Result<Vec<u8>, Problem> {
+        if let Some(size) = size {
+            return self.rest.split_off(..size).map(Vec::from).ok_or(Problem::Truncated);
+        }
+        let mut content = Vec::new();
+        while self.next_member(&mut None) {
+            match self.header()? {
+                header @ (Header::Bytes(size @ Some(_)) | Header::Text(size @ Some(_)))
+                    if header == kind(size) =>
+                {
+                    content.extend(self.string(size, kind)?);
+                }
+                _ => return Err(Problem::Syntax),
+            }
+        }
+        Ok(content)
     }
 
     /// The bytes read since `rest` was `start`.
@@ -137,4 +197,41 @@ pub(crate) fn encode(value: &Value) -> Vec<u8> {
 pub(crate) fn push_header(out: &mut Vec<u8>, header: Header) {
     // Writing to a `Vec` cannot fail.
     let _ = Encoder::from(out).push(header);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Bytes that are mostly small headers, so that many of them are CBOR.
+    #[test]
+    fn what_is_decoded_is_what_ciborium_decodes() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        let mut agreed = 0;
+        for _ in 0..200_000 {
+            let mut byte =
+                || rng.u8(..8) << 5 | rng.choice([0, 0, 1, 1, 2, 20, 22, 24, 31]).unwrap();
+            let bytes: Vec<u8> = (0..12).map(|_| byte()).collect();
+            let (mut ours, mut theirs) = (Reader { rest: &bytes }, &bytes[..]);
+            let reference: Result<Value, _> = ciborium::from_reader(&mut theirs);
+            // ciborium folds tag 2 into a number, and knows fewer simple values.
+            if bytes.iter().any(|byte| [0xc2, 0xd8, 0xe0, 0xe1, 0xe2, 0xf8].contains(byte)) {
+                continue;
+            }
+            match (ours.item(), reference) {
+                (Ok(value), Ok(reference)) => {
+                    assert_eq!((value, ours.rest), (reference, theirs), "{bytes:x?}");
+                    agreed += 1;
+                }
+                (Ok(value), Err(_)) => panic!("{bytes:x?} is not {value:?}"),
+                // It also takes pieces of a string that have pieces themselves.
+                (Err(_), Ok(_)) => assert!(
+                    bytes.iter().filter(|b| [0x5f, 0x7f].contains(b)).count() > 1,
+                    "{bytes:x?}"
+                ),
+                (Err(_), Err(_)) => {}
+            }
+        }
+        assert!(agreed > 20_000, "{agreed}");
+    }
 }
