@@ -8,7 +8,7 @@ BARE_METAL=aarch64-unknown-none
 ARM64_LINUX=aarch64-unknown-linux-musl
 BUILD_PACKAGES=(gcc libc6-dev)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
-TEST_PACKAGES=(device-tree-compiler libfdt-dev libclang-dev openssl shellcheck)
+TEST_PACKAGES=(device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck)
 
 usage() {
     cat <<EOF

@@ -18,6 +18,11 @@ pub fn instance_hash(instance_id: &[u8; 64]) -> Hash {
     hash(&[b"InstanceId:", instance_id])
 }
 
+/// The salt for [`Guest::measure`] that belongs to the random bytes on an instance disk.
+pub fn stored_salt(stored: &[u8; 64]) -> Hash {
+    hash(&[b"RNG_BASED", stored])
+}
+
 /// A verified guest, as its certificate describes it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]

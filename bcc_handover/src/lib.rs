@@ -32,7 +32,7 @@ mod stage;
 
 pub use certificate::Certificate;
 pub use error::{Error, Problem};
-pub use guest::{Guest, instance_hash};
+pub use guest::{Guest, instance_hash, stored_salt};
 pub use handover::Handover;
 pub use public_key::{Algorithm, PublicKey};
 pub use stage::{Mode, Stage};

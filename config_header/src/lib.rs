@@ -17,10 +17,12 @@ extern crate alloc;
 
 mod format;
 mod read;
+mod tables;
 mod write;
 
 pub use format::{Entry, Version, offset_after};
 pub use read::Config;
+pub use tables::{MAX_RECORDS, ReservedBlob, RollbackPolicy, read_keys, write_keys};
 pub use write::Builder;
 
 /// Why config data cannot be read or written.
@@ -46,6 +48,10 @@ pub enum Error {
     OutOfBounds { entry: Entry, offset: usize, size: usize, total: usize },
     #[error("{entry} needs version {}, not {version}", entry.since())]
     NotInVersion { entry: Entry, version: Version },
+    #[error("{0} counts more records than it holds, or more than {MAX_RECORDS}")]
+    Count(Entry),
+    #[error("record {index} of {entry} is malformed")]
+    Record { entry: Entry, index: usize },
     #[error("the blobs do not fit in 4 GiB")]
     TooLarge,
 }

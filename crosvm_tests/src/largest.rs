@@ -5,7 +5,8 @@ use test_support::vector;
 
 const CPUS: u32 = 256;
 
-/// A tree of crosvm's with all that the firmware keeps, and a trusted overlay.
+/// A tree of crosvm's with all that the firmware keeps, and a trusted overlay that takes all the room
+/// that config data has for trees.
 pub fn trees() -> (Tree, Vec<u8>) {
     let mut host = Tree::parse(&vector("trees/crosvm-1cpu.dtb")).unwrap();
     let size = 0x2_0000 * u64::from(CPUS);
@@ -47,12 +48,12 @@ fn add_cpu(cpus: &mut Node, index: u32) {
     thread.set_u32("cpu", 0x1000 + index);
 }
 
-/// Nearly 2048 nodes in nearly 64 KiB, nested as deep as a tree may be.
+/// Nearly 2560 nodes in nearly 80 KiB, nested as deep as a tree may be.
 fn overlay() -> Vec<u8> {
     let mut overlay = Tree::new();
     let fragment = overlay.root_mut().ensure_child("fragment").set_str("target-path", "/");
     let content = fragment.ensure_child("__overlay__");
-    for chain in 0..33 {
+    for chain in 0..41 {
         let top = content.ensure_child(&format!("chain{chain}"));
         (0..60).fold(top, |node, _| node.ensure_child("a-name-of-23-characters"));
     }

@@ -90,7 +90,7 @@ impl Outcome {
         for (address, bytes) in found {
             assert_eq!(
                 u64::from_str_radix(address, 16).unwrap(),
-                linker::HANDOVER.start + seen.len() as u64
+                linker::GUEST_PAGES.start + seen.len() as u64
             );
             seen.extend(hex::decode(bytes).unwrap());
         }

@@ -32,6 +32,8 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
         echo cmdline: $(cat /proc/cmdline)
         echo disk: $(head -n 1 /dev/vda)
         echo controller: $(ls /sys/bus/platform/drivers/pci-host-generic | grep pci)
+        echo new: $(ls /proc/device-tree/chosen | grep -c new-instance)
+        echo record: $(dd if=/dev/vdb bs=512 skip=41 count=1 2>/dev/null | head -c 4 | xxd -p)
         echo untrusted: $(ls /proc/device-tree/avf/untrusted)"
     );
     let vm = Vm::new(tool!()).slot(Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"));
@@ -49,6 +51,7 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
                 bare_build::for_linux("pvmfw_tool", "pvmfw-tool", folder.as_ref()).unwrap(),
             ),
             ("image", vm.image()),
+            ("instance", instance_disk::create(&[1; 32])),
             ("kernel", vm.kernel),
             ("initrd", vm.initrd.unwrap()),
             ("forged", vector("guest/kernel-flipped.img")),
@@ -59,7 +62,7 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
     );
     let run = "pvmfw-tool run --vmm crosvm --image image";
     let flags = format!(
-        "--cpus 2 --disk a\\ * --overlay an,* --append init=/bin/sh --instance-id {}",
+        "--cpus 2 --disk a\\ * --disk instance --overlay an,* --append init=/bin/sh --instance-id {}",
         "ab".repeat(64)
     );
     let linux = format!("{run} --kernel kernel --initrd initrd {flags} -- --disable-sandbox");
@@ -73,6 +76,7 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
         seen,
         ["0-1", "panic=-1", "hello from the disk", "10000.pci", "instance-id mine name"]
     );
+    assert_eq!([linux.field("new"), linux.field("record")], ["1", "90d2174a"]);
     // Under crosvm the tool takes the reason that it reports from the second UART alone.
     forged.assert_reported(Reason::PayloadVerificationFailed, "the kernel does not match");
 }

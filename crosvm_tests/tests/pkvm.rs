@@ -11,25 +11,31 @@ use test_support::vector;
 
 /// Where `test_vmm` loads it.
 const INITRD: u64 = RAM_START + (64 << 20);
+const PROTECTED: &str = "test_vmm protected";
 
 fn vm() -> Vm {
     Vm::new(tool!()).slot(Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"))
 }
 
-/// Runs each guest in its mode. The tree is one that crosvm wrote, less the devices that we lack.
+/// Runs each guest with its command, in turn. There is a new instance disk, named `disk`.
+/// The tree is one that crosvm wrote, less the devices that `test_vmm` lacks.
 fn run<const N: usize>(cpu: &str, guests: [(&str, Vm); N]) -> [Outcome; N] {
     let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/arm64");
     let vmm = bare_build::for_linux("test_vmm", "test_vmm", folder.as_ref()).unwrap();
-    let mut files = vec![("bin/test_vmm".to_owned(), vmm)];
+    let mut files =
+        vec![("bin/test_vmm".to_owned(), vmm), ("disk".into(), instance_disk::create(&[1; 32]))];
     let mut index = 0;
-    let commands = guests.map(|(mode, vm)| {
+    let commands = guests.map(|(command, vm)| {
         let mut tree = Tree::parse(&vector("trees/crosvm-1cpu.dtb")).unwrap();
-        for device in ["pmu", "pci", "rtc@2000", "vmwdt@3000", "U6_16550A@3e8", "U6_16550A@2e8"] {
+        for device in ["pmu", "rtc@2000", "vmwdt@3000", "U6_16550A@3e8", "U6_16550A@2e8"] {
             tree.root_mut().remove_child(device).unwrap();
+        }
+        if !command.contains("DISK=") {
+            tree.root_mut().remove_child("pci").unwrap();
         }
         vm.describe_guest(&mut tree, INITRD);
         let parts = [vm.image(), tree.to_bytes().unwrap(), vm.kernel].into_iter().chain(vm.initrd);
-        parts.fold(format!("test_vmm {mode}"), |command, bytes| {
+        parts.fold(command.to_owned(), |command, bytes| {
             index += 1;
             files.push((format!("file{index}"), bytes));
             format!("{command} file{index}")
@@ -48,7 +54,8 @@ fn assert_private_boot(outcome: &Outcome) {
 fn protected_boots(cpu: &str) {
     let mut forged = vm();
     forged.kernel[100] ^= 1;
-    let guests = [("protected", vm().guest(PROBE, None)), ("protected", forged), ("plain", vm())];
+    let guests =
+        [(PROTECTED, vm().guest(PROBE, None)), (PROTECTED, forged), ("test_vmm plain", vm())];
     let [probe, forged, plain] = run(cpu, guests);
 
     assert_private_boot(&probe);
@@ -83,7 +90,7 @@ fn a_sha512_guest_gets_its_handover_on_a_cortex_a72_and_linux_boots_there() {
     // The UART has no interrupt, so only the kernel's own console works.
     let initrd = initramfs::build("echo '<0>user space ran' >/dev/kmsg", &[]);
     let linux = vm().guest(&fs::read(debian_kernel().join("Image")).unwrap(), Some(&initrd));
-    let [sha512, linux] = run("cortex-a72", [("protected", sha512), ("protected", linux)]);
+    let [sha512, linux] = run("cortex-a72", [(PROTECTED, sha512), (PROTECTED, linux)]);
 
     assert_private_boot(&sha512);
     assert!(Handover::verify(&sha512.assert_clean_entry(RAM_START + (254 << 20))).is_ok());
@@ -93,8 +100,70 @@ fn a_sha512_guest_gets_its_handover_on_a_cortex_a72_and_linux_boots_there() {
 
 #[test]
 fn memory_that_the_host_emulates_is_refused_before_one_byte_is_read() {
-    let [outcome] = run("cortex-a72", [("emulated-tree", vm())]);
+    let [outcome] = run("cortex-a72", [("test_vmm emulated-tree", vm())]);
     assert!(outcome.console.contains("the host gave no memory at 0x90200000"), "{outcome:?}");
     assert_eq!(outcome.field("failure port"), format!("[{}]", Reason::InvalidFdt));
     assert_eq!(outcome.field("emulated loads"), "0");
+}
+
+fn with_disk(lie: &str) -> String {
+    format!("DISK=disk LIE={lie} {PROTECTED}")
+}
+
+#[test]
+fn the_instance_disk_works_through_shared_pages_and_survives_a_power_cut_after_each_write() {
+    let guest = || vm().guest(PROBE, None);
+    let (honest, first_cut) = (with_disk(""), with_disk("power-cut-1"));
+    let second_cut =
+        format!("cp disk other; {}", with_disk("power-cut-2").replace("=disk", "=other"));
+    let after_second_cut = honest.replace("=disk", "=other");
+    let commands = [&first_cut, &second_cut, &after_second_cut, &honest, &honest];
+    let [first_cut, second_cut, other, first, second] =
+        run("cortex-a72", commands.map(|command| (&**command, guest())));
+    assert_eq!([first_cut.field("ending"), second_cut.field("ending")], ["power cut"; 2]);
+    // While the firmware works the host can read the queue, and afterwards it cannot.
+    assert_ne!(first_cut.field("host reads bounce buffers"), "fault");
+
+    let [other, first, second] = [other, first, second].map(|outcome| {
+        assert_private_boot(&outcome);
+        assert_eq!(
+            [outcome.field("host reads bounce buffers"), outcome.field("disk is reset")],
+            ["fault", "true"]
+        );
+        let tree = Tree::parse(&hex::decode(outcome.field("tree")).unwrap()).unwrap();
+        let is_new = tree.node("/chosen").unwrap().property("avf,new-instance").is_some();
+        (
+            *Handover::verify(&outcome.assert_clean_entry(RAM_START + (254 << 20)))
+                .unwrap()
+                .cdi_seal(),
+            is_new,
+        )
+    });
+    assert_eq!([other.1, first.1, second.1], [false, true, false]);
+    assert!(first.0 == second.0 && first.0 != other.0);
+}
+
+#[test]
+fn a_disk_that_lies_or_never_answers_ends_in_a_refusal() {
+    let lies = [
+        ("circular-capabilities", "it lacks a capability"),
+        ("bar-over-firmware", "a BAR lies outside the PCI windows"),
+        ("bar-255", "it names a BAR that is not memory"),
+        ("registers-past-bar", "do not fit their BAR"),
+        ("doorbell-past-bar", "do not fit their BAR"),
+        ("misaligned-registers", "a device has no register at"),
+        ("wrong-request", "answers a request that it was not sent"),
+        ("no-status", "the device failed to read"),
+        ("silence", "the device does not answer"),
+        ("never-resets", "it does not reset"),
+    ];
+    let mut guest = vm();
+    guest.kernel = vector("guest/fresh-instance.img");
+    let commands = lies.map(|(lie, _)| with_disk(lie));
+    let outcomes =
+        run("cortex-a72", commands.each_ref().map(|command| (&**command, guest.clone())));
+    for (outcome, (lie, cause)) in outcomes.iter().zip(lies) {
+        assert!(outcome.console.contains(cause), "{lie}: {outcome:?}");
+        assert_eq!(outcome.field("failure port"), format!("[{}]", Reason::InternalError));
+    }
 }

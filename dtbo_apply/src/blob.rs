@@ -41,6 +41,11 @@ impl<'a> Blob<'a> {
     pub fn items(&self) -> usize {
         self.summary.items
     }
+
+    /// How many bytes they take, without the header and without any free space.
+    pub fn content_size(&self) -> usize {
+        self.summary.content_size
+    }
 }
 
 impl fmt::Debug for Blob<'_> {

@@ -49,6 +49,7 @@ pub(crate) struct Summary<'a> {
     pub reservations: &'a [u8],
     pub boot_cpu: u32,
     pub items: usize,
+    pub content_size: usize,
 }
 
 pub(crate) fn header(bytes: &[u8]) -> Result<&Header, Error> {
@@ -92,12 +93,14 @@ pub(crate) fn validate(bytes: &[u8]) -> Result<Summary<'_>, Error> {
     let size = Some(header.strings_size.get() as usize);
     let strings = block("strings block", header.strings_offset.get(), size, 1)?;
 
+    let content_size = structure.len() + strings.len();
     let walk = Walk { bytes, structure, strings, open: Vec::new(), items: 0 };
     Ok(Summary {
         bytes,
         reservations: &bytes[list.start..list.end - RESERVATION_SIZE],
         boot_cpu: header.boot_cpu.get(),
         items: walk.run()?,
+        content_size,
     })
 }
 

@@ -23,9 +23,14 @@ const GUARD_ENROL: Call = Call(0xc600_0006, "MMIO guard enrol");
 const GUARD_MAP: Call = Call(0xc600_0007, "MMIO guard map");
 const GUARD_UNMAP: Call = Call(0xc600_0008, "MMIO guard unmap");
 
+const MMIO_TOKEN: u32 = 0xc600_0012;
+const DMA_TOKEN: u32 = 0xc600_001b;
+
 const NOT_SUPPORTED: i32 = -1;
 const NOT_REQUIRED: i32 = -2;
+/// The page sizes of arm64.
 const MIN_GRANULE: u64 = 4096;
+const MAX_GRANULE: u64 = 65536;
 
 /// A hypervisor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,7 +93,7 @@ pub struct Hypervisor<'a> {
 impl<'a> Hypervisor<'a> {
     /// Probes each call, since no Linux has them all, and enrols in the MMIO guard if there is one.
     pub fn detect(conduit: &'a dyn Conduit) -> Result<Self, Error> {
-        let words = conduit.call(UID, 0);
+        let words = conduit.call(UID, [0, 0]);
         let uid =
             words.iter().fold(0, |uid, &word| uid << 32 | u128::from((word as u32).swap_bytes()));
         let kind = match uid {
@@ -135,19 +140,51 @@ impl<'a> Hypervisor<'a> {
         self.granule.unwrap_or(MIN_GRANULE)
     }
 
-    /// Lets accesses to the device register at `address` reach the host. The caller has made sure
-    /// that its granule holds no memory.
-    pub fn map_device(&mut self, address: u64) -> Result<(), Error> {
+    /// Lets accesses to the device registers in `range` reach the host. The caller has made sure
+    /// that their granules hold no memory.
+    pub fn map_device(&mut self, range: Range<u64>) -> Result<(), Error> {
         let Some(guard) = self.guard else { return Ok(()) };
-        let page = address & !(guard.granule - 1);
-        if !self.mapped.contains(&page) {
-            match self.call(GUARD_MAP, page) {
-                0 => self.mapped.push(page),
-                NOT_SUPPORTED if !guard.is_enrolled => self.guard = None,
-                status => return Err(Error::Call(GUARD_MAP.1, status)),
+        for page in (range.start & !(guard.granule - 1)..range.end).step_by(guard.granule as usize)
+        {
+            if self.guard.is_some() && !self.mapped.contains(&page) {
+                match self.call(GUARD_MAP, page) {
+                    0 => self.mapped.push(page),
+                    NOT_SUPPORTED if !guard.is_enrolled => self.guard = None,
+                    status => return Err(Error::Call(GUARD_MAP.1, status)),
+                }
             }
         }
         Ok(())
+    }
+
+    /// Whether there are tokens for assigned devices. Mainline pKVM has none.
+    pub fn has_tokens(&self) -> bool {
+        let is_known = || self.conduit.call(MMIO_TOKEN, [0, 0])[0] as i32 != NOT_SUPPORTED;
+        self.kind == Kind::Gunyah || (self.kind == Kind::Pkvm && is_known())
+    }
+
+    /// The physical address behind a device's address in the VM. On Gunyah they are the same.
+    pub fn mmio_token(&self, address: u64) -> Option<u64> {
+        match self.kind {
+            Kind::Gunyah => Some(address),
+            _ => self.token(MMIO_TOKEN, [address, 0]).map(|(token, _)| token),
+        }
+    }
+
+    /// The physical IOMMU's token and stream behind a stream of a pvIOMMU.
+    pub fn dma_token(&self, pviommu: u32, stream: u32) -> Option<(u64, u64)> {
+        self.token(DMA_TOKEN, [pviommu.into(), stream.into()])
+    }
+
+    fn token(&self, function: u32, arguments: [u64; 2]) -> Option<(u64, u64)> {
+        let [status, x1, x2, _] =
+            (self.kind == Kind::Pkvm).then(|| self.conduit.call(function, arguments))?;
+        (status == 0).then_some((x1, x2))
+    }
+
+    /// Whether memory can be shared on request.
+    pub fn can_share(&self) -> bool {
+        self.granule.is_some()
     }
 
     /// Lets the host read and write `range` until [`close`](Self::close).
@@ -190,7 +227,9 @@ impl<'a> Hypervisor<'a> {
         match self.call(call, 0) {
             NOT_SUPPORTED => Ok(None),
             size => (u64::try_from(size).ok())
-                .filter(|&size| size.is_power_of_two() && size >= MIN_GRANULE)
+                .filter(|&size| {
+                    size.is_power_of_two() && (MIN_GRANULE..=MAX_GRANULE).contains(&size)
+                })
                 .map(Some)
                 .ok_or(Error::Call(call.1, size)),
         }
@@ -198,7 +237,7 @@ impl<'a> Hypervisor<'a> {
 
     /// Every result fits 32 bits, and Android 13 sets no more than those.
     fn call(&self, call: Call, argument: u64) -> i32 {
-        self.conduit.call(call.0, argument)[0] as i32
+        self.conduit.call(call.0, [argument, 0])[0] as i32
     }
 }
 

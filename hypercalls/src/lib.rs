@@ -1,4 +1,5 @@
-//! The firmware's side of the hypervisor's interfaces: entropy, the MMIO guard and shared memory.
+//! The firmware's side of the hypervisor's interfaces: entropy, the MMIO guard, shared memory
+//! and the tokens of assigned devices.
 //!
 //! All of it goes through [`Conduit`], so tests run this code against models of hypervisors that
 //! no emulator offers.
@@ -16,8 +17,8 @@ pub use hypervisor::{Error, Hypervisor, Kind};
 
 /// The instructions that reach outside the VM.
 pub trait Conduit {
-    /// Makes an SMCCC call by `hvc` with x1, and every other argument zero. Returns x0 to x3.
-    fn call(&self, function: u32, argument: u64) -> [u64; 4];
+    /// Makes an SMCCC call by `hvc` with x1 and x2, and every other argument zero. Returns x0 to x3.
+    fn call(&self, function: u32, arguments: [u64; 2]) -> [u64; 4];
 
     /// Whether the CPU has RNDR.
     fn has_rndr(&self) -> bool;

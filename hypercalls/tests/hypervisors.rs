@@ -82,7 +82,7 @@ impl Model {
     fn open(&self) -> Result<Hypervisor<'_>, Error> {
         let mut hypervisor = Hypervisor::detect(self)?;
         for address in [UART, 0x2f8, OTHER_DEVICE] {
-            hypervisor.map_device(address)?;
+            hypervisor.map_device(address..address + 4)?;
         }
         if self.calls.contains(&3) {
             hypervisor.share(BUFFERS)?;
@@ -92,10 +92,16 @@ impl Model {
 }
 
 impl Conduit for Model {
-    fn call(&self, function: u32, argument: u64) -> [u64; 4] {
+    fn call(&self, function: u32, [argument, x2]: [u64; 2]) -> [u64; 4] {
         let dirt = if self.android_13 { 0xdead << 32 } else { 0 };
         match function {
             0x8600_ff01 => self.uid,
+            0xc600_0012 | 0xc600_001b if self.uid != KVM => panic!("only pKVM has tokens"),
+            0xc600_0012 | 0xc600_001b if !self.calls.contains(&8) => [u64::MAX, 0, 0, 0],
+            0xc600_0012 if (argument, x2) == (0x5000, 0) => [0, 0x77_5000, 0, 0],
+            0xc600_001b if (argument, x2) == (4, 9) => [0, 0x12e4_0000, 3, 0],
+            0xc600_0012 | 0xc600_001b => [-3i64 as u64, 0x77_5000, 3, 0],
+            _ if x2 != 0 => panic!("x2 is not zero"),
             0xc600_0007 => [self.answer(7, argument) as u64 ^ dirt, 0, 0, 0],
             0xc600_0002..=0xc600_0008 => [self.answer(function & 0xf, argument) as u64, 0, 0, 0],
             _ => panic!("unexpected call {function:#x}"),
@@ -168,8 +174,8 @@ fn any_failed_call_is_an_error_that_names_it() {
 }
 
 #[test]
-fn a_granule_is_a_power_of_two_of_at_least_a_page() {
-    for granule in [2048, 12288] {
+fn a_granule_is_a_page_size() {
+    for granule in [2048, 12288, 1 << 17] {
         assert_eq!(
             Model::android(granule).open().unwrap_err(),
             Error::Call("granule size", granule as i32)
@@ -187,4 +193,20 @@ fn only_whole_granules_are_shared() {
     assert_eq!(model.open_pages().1, 0);
     let gunyah = Model::new(GUNYAH, &[], 1);
     assert_eq!(Hypervisor::detect(&gunyah).unwrap().share(BUFFERS), Err(Error::CannotShare));
+}
+
+#[test]
+fn tokens_come_from_android_s_pkvm_and_are_implied_on_gunyah() {
+    for (model, has_tokens, mmio, dma) in [
+        (Model::android(4096), true, [Some(0x77_5000), None], [Some((0x12e4_0000, 3)), None]),
+        (Model::new(GUNYAH, &[], 1), true, [Some(0x5000), Some(0x6000)], [None; 2]),
+        (Model::new(KVM, &[2, 3, 4], 4096), false, [None; 2], [None; 2]),
+        (Model::new(KVM, &[], 1), false, [None; 2], [None; 2]),
+        (Model::new(GENIEZONE, &[2, 3, 4, 5, 6, 7, 8], 4096), false, [None; 2], [None; 2]),
+    ] {
+        let hypervisor = Hypervisor::detect(&model).unwrap();
+        assert_eq!(hypervisor.has_tokens(), has_tokens);
+        assert_eq!([0x5000, 0x6000].map(|address| hypervisor.mmio_token(address)), mmio);
+        assert_eq!([9, 8].map(|stream| hypervisor.dma_token(4, stream)), dma);
+    }
 }

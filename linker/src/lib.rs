@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! 0x7fc0_0000  image    code | constants | initial data | config data (at a 4 KiB boundary)
-//! 0x7fe0_0000  scratch  handover | guard | fault stack | guard | stack | data | tables | heap
+//! 0x7fe0_0000  scratch  guest's pages | bounce | guard | fault stack | guard | stack | data | tables | heap
 //! 0x8000_0000  RAM      the kernel, the initrd and the tree, wherever the host put them
 //! ```
 //!
@@ -31,16 +31,19 @@ pub const ADDRESS_LIMIT: u64 = 1 << 39;
 /// The link fails if pvmfw.bin is larger.
 pub const MAX_BINARY_SIZE: u64 = 384 * KIB;
 
-/// The guest's handover. It comes first, where it is aligned for any page size.
-pub const HANDOVER: Range<u64> = SCRATCH.start..SCRATCH.start + 128 * KIB;
+/// The guest's handover and reserved blobs. They come first, where any page size is aligned.
+pub const GUEST_PAGES: Range<u64> = SCRATCH.start..SCRATCH.start + 256 * KIB;
+/// What the firmware shares with the host to reach a disk: one granule of the largest size.
+pub const BOUNCE: Range<u64> = GUEST_PAGES.end..GUEST_PAGES.end + 64 * KIB;
 /// The stack of the exception handler, above an unmapped page.
-pub const FAULT_STACK: Range<u64> = above_guard(HANDOVER, 8 * KIB);
+pub const FAULT_STACK: Range<u64> = above_guard(BOUNCE, 8 * KIB);
 /// The main stack, above an unmapped page.
-pub const STACK: Range<u64> = above_guard(FAULT_STACK, 128 * KIB);
+pub const STACK: Range<u64> = above_guard(FAULT_STACK, 80 * KIB);
 /// `.data` and `.bss`.
 pub const DATA: Range<u64> = STACK.end..STACK.end + 8 * KIB;
-/// Page tables. The firmware's own ranges take at most 8 and each of the host's at most 4.
-pub const PAGE_TABLES: Range<u64> = DATA.end..DATA.end + 26 * PAGE_SIZE;
+/// Page tables. The firmware's own ranges take 6, the tree, the kernel and the initrd at most 4
+/// each, and PCI the rest.
+pub const PAGE_TABLES: Range<u64> = DATA.end..DATA.end + 30 * PAGE_SIZE;
 /// The heap.
 pub const HEAP: Range<u64> = PAGE_TABLES.end..SCRATCH.end;
 

@@ -5,9 +5,12 @@
 #![no_std]
 #![no_main]
 
+extern crate alloc;
+
 #[allow(unsafe_code)]
 mod arch;
 mod console;
+mod disk;
 mod failure;
 mod machine;
 

@@ -1,5 +1,6 @@
-//! The decisions of a pvmfw boot. [`boot`] takes bytes and a [`Machine`], changes nothing, and
-//! returns a [`Plan`] for the firmware to carry out. So the code that ships also runs on a host.
+//! The decisions of a pvmfw boot. [`boot`] takes bytes and a [`Machine`], and returns a [`Plan`]
+//! for the firmware to carry out. So the code that ships also runs on a host. The one thing that it
+//! changes itself is the instance disk, at an instance's first boot.
 //!
 //! The [`Slot`] and the config data are trusted. The tree's address and all that
 //! [`Machine::memory`] returns are the host's, and hostile. Each step turns a claim into a type
@@ -13,20 +14,23 @@ extern crate alloc;
 #[macro_use]
 mod refusal;
 
+mod assignment;
 mod command_line;
 mod config;
 mod guest;
 mod machine;
+mod pages;
 mod placement;
 mod plan;
 mod platform;
 mod region;
 mod secrets;
 mod slot;
+mod stored;
 mod tree;
 
 pub use guest::arm64_image_size;
-pub use machine::Machine;
+pub use machine::{DiskVisitor, Machine, PciBus};
 pub use plan::Plan;
 pub use platform::Platform;
 pub use refusal::{Reason, Refusal};
@@ -34,27 +38,28 @@ pub use slot::{Slot, SlotError};
 
 use config::Trusted;
 use guest::Guest;
+use pages::Pages;
 use placement::Placement;
 use secrets::Instance;
 use tree::HostTree;
 
 /// Decides a boot. `config` starts at the config data, and `tree_address` is x0 at entry.
-pub fn boot(
-    slot: &Slot<'_>,
-    config: &[u8],
+pub fn boot<'a>(
+    slot: &'a Slot<'a>,
+    config: &'a [u8],
     tree_address: u64,
     machine: &dyn Machine,
-) -> Result<Plan, Refusal> {
+) -> Result<Plan<'a>, Refusal> {
     let trusted = Trusted::load(slot, config, &|warning| machine.warn(warning))?;
-    let host = HostTree::read(tree_address, slot.platform, machine)?;
+    let host = HostTree::read(tree_address, &trusted, machine)?;
     let mut placement = Placement::check(&host)?;
     let guest = Guest::verify(&placement, &trusted.keys, machine)?;
     placement.fit(&guest, &host, machine.granule())?;
     let instance = Instance::choose(&guest, &host, &trusted, machine)?;
-    let handover = instance.derive(&guest, &trusted.handover)?;
-    let handover_pages = placement::handover_pages(handover.len(), &guest)?;
-    let tree = tree::for_guest(&host, &trusted, &guest, &instance, handover_pages, machine)?;
-    Plan::new(placement, &guest, tree, handover, handover_pages)
+    let handover = instance.derive(&trusted.handover)?;
+    let pages = Pages::place(handover.len(), &trusted.reserved, &guest)?;
+    let tree = tree::for_guest(&host, &trusted, &guest, &instance, &pages, machine)?;
+    Plan::new(placement, &guest, tree, handover, pages)
 }
 
 /// Runs the checks of a boot that depend only on the slot and the config data, for a packer.

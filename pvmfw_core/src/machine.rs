@@ -1,5 +1,8 @@
+use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
+
+use instance_disk::Disk;
 
 use crate::Refusal;
 
@@ -20,4 +23,39 @@ pub trait Machine {
 
     /// Reports something that does not stop the boot.
     fn warn(&self, message: fmt::Arguments<'_>);
+
+    /// Offers each virtio-blk disk on `bus` in turn, until `visit` returns true or an error.
+    fn visit_disks(&self, _bus: &PciBus, _visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// Whether the hypervisor gives tokens. If not, assigned devices are dropped.
+    fn can_assign_devices(&self) -> bool {
+        false
+    }
+
+    /// The token of the device behind a guest address, which is its physical address.
+    fn mmio_token(&self, _address: u64) -> Option<u64> {
+        None
+    }
+
+    /// The token and the stream of the physical IOMMU behind a stream of a pvIOMMU.
+    fn dma_token(&self, _pviommu: u32, _stream: u32) -> Option<(u64, u64)> {
+        None
+    }
+}
+
+/// Looks at one disk, and says whether it was the one.
+pub type DiskVisitor<'a> = dyn FnMut(&mut dyn Disk) -> Result<bool, Refusal> + 'a;
+
+/// The PCI bus, as checked. Its ranges are whole pages, apart from RAM and from the firmware.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PciBus {
+    /// The configuration space of bus 0, which has 256 functions of equal size.
+    pub configuration: Range<u64>,
+    /// The memory windows, which are identity-mapped.
+    pub windows: Vec<Range<u64>>,
+    /// Bounce buffers with a fixed place in RAM, clear of all that is verified.
+    pub pool: Option<Range<u64>>,
 }

@@ -66,14 +66,3 @@ impl Placement {
         Ok(())
     }
 }
-
-/// The whole guest pages that a handover of `size` bytes takes.
-pub(crate) fn handover_pages(size: usize, guest: &Guest<'_>) -> Result<Region, Refusal> {
-    let page_size = guest.contents.properties.page_size;
-    ((size as u64).checked_next_multiple_of(page_size))
-        .and_then(|size| Region::new(linker::HANDOVER.start, size))
-        .filter(|pages| pages.end() <= linker::HANDOVER.end && pages.is_aligned(page_size))
-        .ok_or_else(|| {
-            refusal!(InvalidPayload, "the handover cannot be placed in {page_size}-byte pages")
-        })
-}

@@ -6,12 +6,13 @@ use zeroize::Zeroizing;
 
 use crate::Refusal;
 use crate::guest::Guest;
+use crate::pages::Pages;
 use crate::placement::Placement;
 use crate::region::Region;
 
 /// What remains to be done once every check has passed. No two of its ranges overlap.
 #[non_exhaustive]
-pub struct Plan {
+pub struct Plan<'a> {
     /// The first byte of the verified kernel.
     pub entry: u64,
     /// Where the guest's tree goes, and so the guest's x0.
@@ -22,19 +23,21 @@ pub struct Plan {
     pub handover_pages: Range<u64>,
     /// The guest's handover.
     pub handover: Zeroizing<Vec<u8>>,
+    /// The pages that follow, each with the reserved blob at its start and zeroes behind that.
+    pub blobs: Vec<(Range<u64>, &'a [u8])>,
     /// What to clear: the kernel's unsigned bytes, and what our tree leaves of the host's.
     pub zero: Vec<Range<u64>>,
     /// Whether the guest is debuggable, and so keeps the firmware's console.
     pub debuggable: bool,
 }
 
-impl Plan {
+impl<'a> Plan<'a> {
     pub(crate) fn new(
         mut placement: Placement,
         guest: &Guest<'_>,
         tree: Vec<u8>,
         handover: Zeroizing<Vec<u8>>,
-        handover_pages: Region,
+        pages: Pages<'a>,
     ) -> Result<Self, Refusal> {
         placement.fit_tree(tree.len())?;
         let behind =
@@ -47,7 +50,8 @@ impl Plan {
             entry: guest.entry,
             tree_address: placement.tree.start(),
             tree,
-            handover_pages: handover_pages.range(),
+            handover_pages: pages.handover.range(),
+            blobs: pages.blobs.into_iter().map(|(page, blob)| (page.range(), blob.bytes)).collect(),
             handover,
             zero: zero.into_iter().flatten().map(Region::range).collect(),
             debuggable: guest.contents.debuggable,
@@ -55,8 +59,8 @@ impl Plan {
     }
 }
 
-/// Leaves out the handover, and the tree with its seeds.
-impl fmt::Debug for Plan {
+/// Leaves out the handover, the blobs, and the tree with its seeds.
+impl fmt::Debug for Plan<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Plan").field("entry", &self.entry).finish_non_exhaustive()
     }

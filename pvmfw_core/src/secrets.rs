@@ -5,33 +5,35 @@
 
 use alloc::vec::Vec;
 
-use bcc_handover::{Handover, Hash};
+use bcc_handover::{Handover, Stage};
+use config_header::RollbackPolicy;
 use zeroize::Zeroizing;
 
-use crate::config::{Pin, Trusted};
+use crate::config::{Keys, Trusted};
 use crate::guest::{Capability, Contents, Guest};
 use crate::tree::HostTree;
-use crate::{Machine, Refusal};
+use crate::{Machine, Refusal, stored};
 
 const RKP_VM: &str = "rkp_vm";
 /// Android ties this name to kernel digests that are built into its firmware. We have none.
 const DESKTOP_TRUSTY: &str = "desktop-trusty";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Way {
+enum Way {
     /// Only one rollback index boots. The same instance ID gives the same secrets.
     Fixed,
     /// The guest checks its own index. The same instance ID gives the same secrets.
     Deferred,
-    /// Nothing is kept, so there is nothing to roll back to: new secrets at each boot.
-    Fresh,
+    /// An instance disk ties the secrets to this very code. Without one nothing is kept, so there is
+    /// nothing to roll back to: the secrets are new at each boot.
+    DiskOrFresh,
 }
 
 /// A guest that has passed its rollback check.
 pub(crate) struct Instance {
-    pub way: Way,
-    hash: Option<Hash>,
-    salt: Zeroizing<[u8; 64]>,
+    stage: Stage,
+    pub is_deferred: bool,
+    pub is_new: bool,
 }
 
 impl Instance {
@@ -42,41 +44,43 @@ impl Instance {
         machine: &dyn Machine,
     ) -> Result<Self, Refusal> {
         let way = choose_way(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
-        let hash = host.untrusted.instance_id.map(bcc_handover::instance_hash);
-        let mut salt = Zeroizing::new([0; 64]);
-        match (way, hash) {
-            (Way::Fresh, _) => machine.entropy(&mut *salt)?,
-            (_, Some(hash)) => *salt = hash,
-            (_, None) => {
-                return Err(refusal!(
-                    InvalidFdt,
-                    "/avf/untrusted: this guest needs an instance-id"
-                ));
-            }
+        let mut measured = describe(&guest.contents);
+        measured.instance_hash = host.untrusted.instance_id.map(bcc_handover::instance_hash);
+        measured.deferred = way == Way::Deferred;
+
+        let (mut salt, mut is_new) = (Zeroizing::new([0; 64]), false);
+        if way != Way::DiskOrFresh {
+            let needed = || refusal!(InvalidFdt, "/avf/untrusted: this guest needs an instance-id");
+            *salt = measured.instance_hash.ok_or_else(needed)?;
+        } else if let Some(bus) = host.pci_bus()
+            && let Some(found) =
+                stored::find(&bus, &measured.measure(&salt), trusted.handover.cdi_seal(), machine)?
+        {
+            (*salt, is_new) = (bcc_handover::stored_salt(&found.salt), found.is_new);
+        } else {
+            machine.entropy(&mut *salt)?;
+            is_new = true;
         }
-        Ok(Self { way, hash, salt })
+        Ok(Self { stage: measured.measure(&salt), is_deferred: measured.deferred, is_new })
     }
 
     /// The guest's handover.
-    pub fn derive(
-        &self,
-        guest: &Guest<'_>,
-        parent: &Handover<'_>,
-    ) -> Result<Zeroizing<Vec<u8>>, Refusal> {
-        let guest = &guest.contents;
-        let mut measured = bcc_handover::Guest::new(guest.kernel_digest, guest.signer.as_bytes());
-        measured.initrd_digest = guest.initrd_digest;
-        measured.command_line = guest.command_line.as_deref();
-        measured.debuggable = guest.debuggable;
-        measured.name = guest.properties.name;
-        measured.rollback_index = guest.rollback_index;
-        measured.instance_hash = self.hash;
-        measured.rkp_marker =
-            is_rkp_vm(guest) || guest.properties.has(Capability::TrustySecurityVm);
-        measured.deferred = self.way == Way::Deferred;
-        (parent.derive(&measured.measure(&self.salt)))
+    pub fn derive(&self, parent: &Handover<'_>) -> Result<Zeroizing<Vec<u8>>, Refusal> {
+        parent
+            .derive(&self.stage)
             .map_err(|error| refusal!(SecretDerivationFailed, "the guest's handover: {error}"))
     }
+}
+
+fn describe<'a>(guest: &'a Contents<'_>) -> bcc_handover::Guest<'a> {
+    let mut measured = bcc_handover::Guest::new(guest.kernel_digest, guest.signer.as_bytes());
+    measured.initrd_digest = guest.initrd_digest;
+    measured.command_line = guest.command_line.as_deref();
+    measured.debuggable = guest.debuggable;
+    measured.name = guest.properties.name;
+    measured.rollback_index = guest.rollback_index;
+    measured.rkp_marker = is_rkp_vm(guest) || guest.properties.has(Capability::TrustySecurityVm);
+    measured
 }
 
 /// Older Android knows it by the capability, and newer by the name.
@@ -101,11 +105,11 @@ fn choose_way(
         return Err(refusal!(InvalidPayload, "the name {DESKTOP_TRUSTY} is reserved"));
     }
 
-    let named = properties.name.and_then(|name| trusted.policies.pin(name, &trusted.keys));
-    let rkp =
-        Pin { rollback_index: trusted.slot.rkp_rollback_index, key: Some(trusted.keys.built_in) };
-    if let Some(pin) = named.or(is_rkp_vm(guest).then_some(rkp)) {
-        return check_pin(guest, &pin).map(|()| Way::Fixed);
+    let named =
+        trusted.policies.iter().copied().find(|policy| Some(policy.name) == properties.name);
+    let rkp = RollbackPolicy::new(RKP_VM, trusted.slot.rkp_rollback_index, None);
+    if let Some(policy) = named.or(is_rkp_vm(guest).then_some(rkp)) {
+        return check_pin(guest, &policy, &trusted.keys).map(|()| Way::Fixed);
     }
     if properties.versioned_sealing {
         // Any other way would hand it secrets that it does not expect, and could not get again.
@@ -118,11 +122,15 @@ fn choose_way(
             "deferred rollback protection needs a rollback index above 0"
         )),
         (true, _) => Ok(Way::Deferred),
-        (false, _) => Ok(Way::Fresh),
+        (false, _) => Ok(Way::DiskOrFresh),
     }
 }
 
-fn check_pin(guest: &Contents<'_>, pin: &Pin<'_>) -> Result<(), Refusal> {
+fn check_pin(
+    guest: &Contents<'_>,
+    pin: &RollbackPolicy<'_>,
+    keys: &Keys<'_>,
+) -> Result<(), Refusal> {
     let index = guest.rollback_index;
     match pin.rollback_index {
         None => Err(refusal!(
@@ -132,7 +140,7 @@ fn check_pin(guest: &Contents<'_>, pin: &Pin<'_>) -> Result<(), Refusal> {
         Some(fixed) if fixed != index => {
             Err(refusal!(InvalidPayload, "the rollback index is {index}, but is fixed at {fixed}"))
         }
-        Some(_) if pin.key != Some(guest.signer) => Err(refusal!(
+        Some(_) if keys.numbered(pin.key) != Some(guest.signer) => Err(refusal!(
             InvalidPayload,
             "this guest is not signed by the key that it is pinned to"
         )),

@@ -20,6 +20,7 @@ pub const HANDOVER: Kind = Kind("handover", 2);
 pub const IMAGE: Kind = Kind("firmware image", (linker::IMAGE.end - linker::IMAGE.start) / MIB);
 pub const TREE: Kind = Kind("device tree", 16);
 pub const FAILURE_REPORT: Kind = Kind("failure report", 1);
+pub const RESERVED_BLOB: Kind = Kind("reserved blob", 1);
 pub const KERNEL: Kind = Kind("kernel", 2048);
 pub const INITRD: Kind = Kind("initrd", 2048);
 
@@ -121,7 +122,7 @@ pub fn write(path: &Path, bytes: &[u8], access: Access) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub const EXISTS: &str = "it exists already, and a key is never overwritten";
+pub const EXISTS: &str = "it exists already, and what a secret depends on is never overwritten";
 
 /// Refuses an output that would replace an input of another kind.
 pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {

@@ -11,11 +11,13 @@ mod files;
 mod values;
 mod vmm;
 
+use std::ffi::OsString;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{bcc, demo, image, keygen, overlay, run, sign};
+use crate::commands::{bcc, demo, image, instance, keygen, overlay, run, sign};
 
 /// Signs, packs and runs protected guests.
 #[derive(Parser)]
@@ -42,7 +44,10 @@ enum Command {
     /// Write the firmware with a trusted key, for a loader that appends the config data
     Firmware(image::Firmware),
     /// Write the firmware with a trusted key and config data, ready to run
-    Pack(image::Pack),
+    Pack(Box<image::Pack>),
+    /// Make an instance disk
+    #[command(subcommand)]
+    Instance(instance::Instance),
     /// Play the host: run a packed image and a guest
     Run(run::Run),
     /// Apply overlays to a device tree
@@ -58,16 +63,32 @@ impl Command {
             Self::Bcc(command) => command.run(),
             Self::Firmware(command) => command.run(),
             Self::Pack(command) => command.run(),
+            Self::Instance(command) => command.run(),
             Self::Run(command) => command.run(),
             Self::Overlay(command) => command.run(),
         }
     }
 }
 
+/// Android's packer has our name and no subcommand. A call in its form is a `pack`.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    if let [_, first, inputs @ ..] = &arguments[..]
+        && !first.to_str().is_some_and(|word| {
+            word.starts_with('-') || word == "help" || Command::has_subcommand(word)
+        })
+        && inputs.len() >= 2
+        && inputs.iter().all(|input| Path::new(input).is_file())
+    {
+        arguments.insert(1, "pack".into());
+    }
+    arguments
+}
+
 /// Runs the command in the process's arguments.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    match Cli::parse().command.run() {
+    match Cli::parse_from(arguments()).command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             note!("error: {error:#}");

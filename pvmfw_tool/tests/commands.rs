@@ -6,7 +6,7 @@ use std::process::{Command, Output};
 
 use avb::{Descriptor, Footer, PublicKey, Unverified};
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
-use config_header::{Config, Entry, Version};
+use config_header::{Config, Entry, ReservedBlob, RollbackPolicy, Version};
 use pvmfw_core::{Platform, Slot};
 use test_support::{decompile, dtc, filter, root_overlay, vector};
 
@@ -242,9 +242,13 @@ fn pack_is_the_firmware_then_config_data_at_the_next_page() {
 #[test]
 fn pack_picks_the_lowest_version_unless_told() {
     let folder = Folder::new();
-    for (flags, minor) in
-        [("--vm-dtbo dtbo", 1), ("--reference-dt dtbo", 2), ("--config-version 1.4", 4)]
-    {
+    for (flags, minor) in [
+        ("--vm-dtbo dtbo", 1),
+        ("--reference-dt dtbo", 2),
+        ("--reserved-memory a:b:initrd", 3),
+        ("--extra-key key", 4),
+        ("--config-version 1.4", 4),
+    ] {
         assert_eq!(
             config(&folder.make(&format!("{PACK} {flags}"))).version(),
             Version::new(1, minor)
@@ -261,15 +265,18 @@ fn pack_picks_the_lowest_version_unless_told() {
 fn pack_refuses_what_could_not_boot() {
     let folder = Folder::new();
     folder.write("source", b"/dts-v1/;\n/ { };");
-    folder.write("large", &root_overlay(&format!("a = [{}];", "00".repeat(70_000))));
-    folder.write("huge", &root_overlay(&format!("a = \"{}\";", "x".repeat(1_900_000))));
+    folder.write("large", &root_overlay(&format!("a = [{}];", "00".repeat(90_000))));
+    folder.write("blob", &[1; 65536]);
+    let blobs = " --reserved-memory a:b:blob".repeat(27);
     for (flags, message) in [
         ("--avb-key key --bcc kernel", "handover kernel: "),
         ("--avb-key bcc --bcc bcc", "key bcc: this is not an RSA key"),
         ("--avb-key key --bcc bcc --dtbo source", "compile it with `dtc"),
-        ("--avb-key key --bcc bcc --dtbo large", "more than 65536 bytes"),
-        ("--avb-key key --bcc bcc --vm-dtbo huge", "there is room for 2097152"),
+        ("--avb-key key --bcc bcc --dtbo large", "more than 81920 bytes"),
+        (&format!("--avb-key key --bcc bcc{blobs}"), "there is room for 2097152"),
         ("--avb-key key --bcc bcc --firmware kernel", "not a pvmfw image"),
+        ("--avb-key key --bcc bcc --rollback-policy a:1:0", "an --extra-key that is not given"),
+        ("--avb-key key --bcc bcc --rollback-policy a:1 --rollback-policy a:2", "two policies"),
     ] {
         folder.fails(1, &format!("pack {flags} -o out"), message);
     }
@@ -322,6 +329,12 @@ fn a_wrong_call_has_status_2() {
         ("pack --bcc bcc -o out", "--avb-key"),
         (&format!("{run} --instance-id 0102"), "128 hex digits"),
         (&format!("{run} --protected"), "is for --vmm crosvm"),
+        ("pack out kernel", "3 values required"),
+        ("pack out kernel bcc --bcc bcc", "cannot be used with"),
+        ("pack --firmware a --bcc bcc --platform crosvm -o out", "--avb-key"),
+        ("firmware -o out", "--avb-key"),
+        (&format!("{PACK} --reserved-memory a:b -o out"), "NAME:COMPATIBLE:F"),
+        (&format!("{PACK} --rollback-policy a -o out"), "NAME:INDEX"),
         (&format!("{run} --cpus 0"), "1 to 512"),
     ] {
         folder.fails(2, arguments, message);
@@ -357,4 +370,113 @@ fn run_tells_crosvm_s_endings_apart() {
         let text = folder.run(&format!("run --vmm crosvm --image image --kernel kernel{flag}"));
         assert_eq!(text, format!("--{mode}-vm-with-firmware\n"));
     }
+}
+
+#[test]
+fn pack_writes_the_records_of_entries_4_to_6() {
+    let folder = Folder::new();
+    folder.write("a:file", b"xyz");
+    let reserved = "--reserved-memory vm:x,a:no-map:initrd --reserved-memory vm2:x,b:a:file";
+    let image = folder.make(&format!(
+        "{PACK} {reserved} --extra-key key --rollback-policy a:0x10:0 --rollback-policy b:forbidden"
+    ));
+    let blob = |entry| config(&image).get(entry).unwrap();
+    let blobs = [
+        ReservedBlob::new("vm", "x,a", b"an initrd", true),
+        ReservedBlob::new("vm2", "x,b", b"xyz", false),
+    ];
+    assert_eq!(ReservedBlob::read_all(blob(Entry::ReservedMemory)).unwrap(), blobs);
+    assert_eq!(
+        config_header::read_keys(blob(Entry::Keys)).unwrap(),
+        [vector("keys/rsa2048.avbpubkey")]
+    );
+    let policies =
+        [RollbackPolicy::new("a", Some(16), Some(0)), RollbackPolicy::new("b", None, None)];
+    assert_eq!(RollbackPolicy::read_all(blob(Entry::RollbackPolicies)).unwrap(), policies);
+}
+
+#[test]
+fn pack_takes_android_s_positional_form() {
+    let folder = Folder::new();
+    folder.run("firmware --avb-key key --min-rollback-index 3 -o bin");
+    folder.write("reference", &dtc("/ { };"));
+    folder.write("vm", &root_overlay("vm;"));
+    let mut flags = format!("{PACK} --min-rollback-index 3");
+    let mut files = "bin bcc".to_owned();
+    for (flag, file) in
+        [("", ""), (" --reference-dt", " reference"), (" --vm-dtbo", " vm"), (" --dtbo", " dtbo")]
+    {
+        (flags, files) = (format!("{flags}{flag}{file}"), format!("{files}{file}"));
+        let expected = folder.make(&flags);
+        for form in ["pack ", ""] {
+            folder.run(&format!("{form}android {files}"));
+            assert_eq!(folder.read("android"), expected, "{form}{files}");
+        }
+    }
+    assert!(folder.run("pack android kernel bcc").contains("not ours"));
+    assert_eq!(
+        Config::parse(&folder.read("android")[8192..]).unwrap().handover(),
+        folder.read("bcc")
+    );
+}
+
+#[test]
+fn a_key_can_be_taken_from_a_guest_that_it_signed() {
+    let folder = Folder::new();
+    folder.write("kernel", &vec![1; 2 << 20]);
+    let mut guest = folder.make(SIGN);
+    folder.write("guest", &guest);
+    let digest =
+        filter(&["openssl", "dgst", "-sha256", "-binary"], &vector("keys/rsa2048.avbpubkey"));
+    let text = folder.run("firmware --avb-key guest -o bin");
+    assert!(
+        text.contains(&format!("guest is signed by key {}", hex::encode(&digest[..8]))),
+        "{text}"
+    );
+    assert_eq!(folder.read("bin"), folder.make("firmware --avb-key key"));
+
+    guest[(2 << 20) + 300] ^= 1;
+    folder.write("forged", &guest);
+    folder.fails(1, "firmware --avb-key forged -o out", "signature does not verify");
+}
+
+#[test]
+fn unpack_bootimg_reads_the_partition_image_and_its_footer_covers_it() {
+    let folder = Folder::new();
+    let binary = folder.make("firmware --avb-key key");
+    let plain = folder.make("firmware --avb-key key --partition-image");
+    let signed = folder.make("firmware --avb-key key --partition-image --key key --rollback-index 5 --partition-size 0x100000");
+    let mut unpack = Command::new("unpack_bootimg");
+    let report = test_support::output(unpack.current_dir(&folder.0).args([
+        "--boot_img",
+        "out",
+        "--out",
+        "parts",
+    ]));
+    assert!(String::from_utf8(report).unwrap().contains("boot image header version: 3"));
+    assert_eq!(folder.read("parts/kernel"), binary);
+
+    assert!(signed.starts_with(&plain) && signed.len() == 1 << 20);
+    let vbmeta = Unverified::parse(Footer::parse(&signed).unwrap().vbmeta()).unwrap();
+    let vbmeta =
+        vbmeta.verify(PublicKey::parse(&vector("keys/rsa2048.avbpubkey")).unwrap()).unwrap();
+    let Some(Ok(Descriptor::Hash(hash))) = vbmeta.descriptors().next() else { panic!() };
+    assert_eq!(
+        (hash.partition, hash.image_size, vbmeta.rollback_index()),
+        (&b"pvmfw"[..], plain.len() as u64, 5)
+    );
+    assert!(hash.matches(&signed));
+    folder.fails(
+        1,
+        "firmware --avb-key key --partition-image --partition-size 4096 -o x",
+        "at least",
+    );
+    folder.fails(1, "pack x out bcc", "this is a partition image");
+}
+
+#[test]
+fn instance_new_makes_a_disk_and_never_overwrites_one() {
+    let folder = Folder::new();
+    assert!(instance_disk::Partition::find(&mut folder.make("instance new")).unwrap().is_some());
+    folder.fails(1, "instance new -o out", "never overwritten");
 }

@@ -2,7 +2,7 @@
 //! crosvm cannot.
 //!
 //! ```text
-//! test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]
+//! [DISK=F [LIE=NAME]] test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]
 //! ```
 //!
 //! `emulated-tree` is a protected VM whose x0 points at no memory: the VMM answers each load there.
@@ -10,6 +10,7 @@
 
 #![allow(unsafe_code)]
 
+mod disk;
 mod machine;
 mod memory;
 
@@ -19,8 +20,9 @@ use std::{env, fs};
 use anyhow::{Result, bail, ensure};
 use kvm_bindings::{KVM_SYSTEM_EVENT_RESET, KVM_SYSTEM_EVENT_SHUTDOWN};
 use kvm_ioctls::{VcpuExit, VcpuFd};
-use linker::{HANDOVER, IMAGE, RAM_START};
+use linker::{GUEST_PAGES, IMAGE, RAM_START};
 
+use crate::disk::Disk;
 use crate::memory::Memory;
 
 const USAGE: &str = "usage: test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]";
@@ -30,6 +32,7 @@ const INITRD: u64 = RAM_START + (64 << 20);
 const TREE: u64 = RAM_END - (2 << 20);
 const HOLE: u64 = RAM_END + (2 << 20);
 
+const PCI: u64 = 0x1_0000;
 const CONSOLE: u64 = 0x3f8;
 const FAILURE_PORT: u64 = 0x2f8;
 const LINE_CONTROL: u64 = CONSOLE + 3;
@@ -52,14 +55,23 @@ fn main() -> Result<()> {
         memory.load(address, &fs::read(path)?)?;
     }
     let (_vm, mut cpu) = machine::create(mode != "plain", &memory, IMAGE.start, tree_address)?;
-    run(&mut cpu, &tree)?;
+    let lie = env::var("LIE").unwrap_or_default();
+    let mut disk = env::var("DISK").ok().map(|path| Disk::new(&path, lie)).transpose()?;
+    run(&mut cpu, &tree, disk.as_mut(), &mut memory)?;
+    disk.inspect(|disk| println!("disk is reset: {}", disk.is_reset()));
 
-    // The VM still exists. A fault ends this process, so the page that should fault comes last.
+    // The VM still exists.
     memory.probe("a page beyond RAM", RAM_END)?;
-    memory.probe("handover", HANDOVER.start)
+    memory.probe("bounce buffers", linker::BOUNCE.start)?;
+    memory.probe("handover", GUEST_PAGES.start)
 }
 
-fn run(cpu: &mut VcpuFd, tree: &[u8]) -> Result<()> {
+fn run(
+    cpu: &mut VcpuFd,
+    tree: &[u8],
+    mut disk: Option<&mut Disk>,
+    memory: &mut Memory,
+) -> Result<()> {
     let (mut failure, mut line_control, mut emulated) = (Vec::new(), 0, 0);
     let ending = loop {
         match cpu.run()? {
@@ -75,6 +87,14 @@ fn run(cpu: &mut VcpuFd, tree: &[u8]) -> Result<()> {
                     .iter_mut()
                     .zip(tree.iter().skip((address - HOLE) as usize))
                     .for_each(|(to, from)| *to = *from);
+            }
+            VcpuExit::MmioRead(address @ PCI.., bytes) if let Some(disk) = &disk => {
+                disk.read(address, bytes)?
+            }
+            VcpuExit::MmioWrite(address @ PCI.., bytes) if let Some(disk) = &mut disk => {
+                if !disk.write(address, bytes, memory)? {
+                    break "power cut";
+                }
             }
             // Every other device is absent.
             VcpuExit::MmioWrite(..) => {}

@@ -1,8 +1,9 @@
 //! The VM's memory, as the host sees it.
 
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
 use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use anyhow::{Result, ensure};
 use kvm_bindings::kvm_userspace_memory_region;
@@ -40,16 +41,30 @@ impl Memory {
         Ok(())
     }
 
-    /// Prints the byte at `address`. If the hypervisor forbids the load, it prints "fault" and exits.
-    /// A system call would not do: it may have the page wiped instead.
+    /// Ends the process with SIGSEGV unless the pages are the host's to read.
+    pub fn read(&self, address: u64, size: usize) -> Result<Vec<u8>> {
+        // SAFETY: The source is within the mapping, and the VM is stopped at an exit.
+        Ok(unsafe { std::slice::from_raw_parts(self.pointer(address, size)?, size) }.to_vec())
+    }
+
+    /// Prints the byte at `address`, or "fault" if the hypervisor forbids the load. A system call
+    /// would not do: it may have the page wiped instead.
     pub fn probe(&self, name: &str, address: u64) -> Result<()> {
         let source = self.pointer(address, 1)?;
-        print!("host reads {name}: ");
-        io::stdout().flush()?;
-        // SAFETY: The handler makes only calls that are safe in one, and does not return.
-        unsafe { libc::signal(libc::SIGSEGV, on_fault as *const () as libc::sighandler_t) };
-        // SAFETY: The source is within the mapping, and the VM has stopped.
-        println!("{:#04x}", unsafe { source.read_volatile() });
+        // SAFETY: All zeroes are a valid `sigaction`.
+        let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+        (action.sa_sigaction, action.sa_flags) =
+            (skip_load as *const () as usize, libc::SA_SIGINFO);
+        // SAFETY: The handler only sets a flag and steps over the one load below.
+        unsafe { libc::sigaction(libc::SIGSEGV, &action, ptr::null_mut()) };
+        let mut byte = 0u8;
+        // SAFETY: The source is within the mapping. If the load is skipped, `byte` stays as it is.
+        unsafe {
+            std::arch::asm!("ldrb {:w}, [{}]", inout(reg) byte, in(reg) source, options(nostack))
+        };
+        let seen =
+            if FAULTED.swap(false, SeqCst) { "fault".into() } else { format!("{byte:#04x}") };
+        println!("host reads {name}: {seen}");
         Ok(())
     }
 
@@ -62,10 +77,9 @@ impl Memory {
     }
 }
 
-extern "C" fn on_fault(_: libc::c_int) {
-    // SAFETY: The pointer is to six bytes.
-    unsafe {
-        libc::write(libc::STDOUT_FILENO, c"fault\n".as_ptr().cast(), 6);
-        libc::_exit(0)
-    }
+static FAULTED: AtomicBool = AtomicBool::new(false);
+
+extern "C" fn skip_load(_: libc::c_int, _: *mut libc::siginfo_t, context: &mut libc::ucontext_t) {
+    FAULTED.store(true, SeqCst);
+    context.uc_mcontext.pc += 4;
 }

@@ -1,7 +1,7 @@
 //! The slot, the config data, the handover and the trusted overlay.
 
 use bcc_handover::{Handover, Mode, Stage};
-use config_header::{Builder, Entry, Version};
+use config_header::{Builder, Entry, ReservedBlob, Version};
 use crosvm_tests::{Outcome, Vm};
 use pvmfw_core::Platform;
 use pvmfw_core::Reason::{InvalidConfigData, InvalidDiceHandover, SecretDerivationFailed};
@@ -161,4 +161,23 @@ fn a_debug_policy_counts_only_under_a_debug_chain() {
             bootargs.as_bytes()
         );
     }
+}
+
+#[test]
+fn a_guest_gets_the_reserved_blobs_that_name_it_and_no_trace_of_the_others() {
+    let blobs = [
+        ReservedBlob::new("other", "x,a", b"not ours", true),
+        ReservedBlob::new("test_vm", "x,b", b"ours", true),
+    ];
+    let mut vm = vm().blobs(&[(Entry::ReservedMemory, &ReservedBlob::write_all(&blobs).unwrap())]);
+    // It is named test_vm, and has pages of 16 KiB.
+    vm.kernel = vector("guest/properties.img");
+    let outcome = vm.run().booted();
+    assert_eq!(outcome.residue(), [0x7fe0_0000, 0x7fe0_4000]);
+    assert_eq!(outcome.memory(0x7fe0_4000..0x7fe0_4008), b"ours\0\0\0\0");
+    let tree = outcome.tree();
+    assert_eq!(
+        tree.node("/reserved-memory/blob@7fe04000").unwrap().property("compatible").unwrap(),
+        b"x,b\0"
+    );
 }

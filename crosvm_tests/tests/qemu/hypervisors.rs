@@ -1,9 +1,12 @@
 //! The real image over a model hypervisor at EL2, for what no real one here can show.
 
 use avb::HashAlgorithm;
-use crosvm_tests::{HYPERVISOR, PROBE, Stub, Vm, sign};
+use config_header::Entry;
+use crosvm_tests::{HYPERVISOR, Outcome, PROBE, Stub, Vm, sign};
+use linker::BOUNCE;
 use test_support::vector;
 
+use crate::disk::{Disk, boot, plain_guest};
 use crate::vm;
 
 /// Where `guests/build.rs` links it.
@@ -19,13 +22,8 @@ const VERIFIED: &str = "the guest is verified";
 
 /// The model's lines and the firmware's, in order, joined by bars.
 fn transcript(vm: Vm, model: &str) -> String {
-    // With EL2, QEMU describes a machine for a host, not for a guest.
-    let as_guest =
-        r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
-    let stub = Stub { entry: MODEL, ..Stub::with_tree(vm.tree_address()) };
-    let vm =
-        vm.host(&format!("{as_guest} model {{ {model} }};")).qemu("-machine virtualization=on");
-    let console = vm.load(MODEL, HYPERVISOR).enter(stub).run().console;
+    let console = over(vm, model).console;
+
     let prefixes = [
         "model: ",
         "pvmfw: ",
@@ -35,6 +33,16 @@ fn transcript(vm: Vm, model: &str) -> String {
         prefixes.iter().fold(line, |line: &str, prefix| line.strip_prefix(prefix).unwrap_or(line))
     };
     console.lines().map(strip).collect::<Vec<_>>().join(" | ")
+}
+
+fn over(vm: Vm, model: &str) -> Outcome {
+    // With EL2, QEMU describes a machine for a host, not for a guest.
+    let as_guest =
+        r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
+    let stub = Stub { entry: MODEL, ..Stub::with_tree(vm.tree_address()) };
+    let vm =
+        vm.host(&format!("{as_guest} model {{ {model} }};")).qemu("-machine virtualization=on");
+    vm.load(MODEL, HYPERVISOR).enter(stub).run()
 }
 
 #[test]
@@ -97,4 +105,56 @@ fn a_refusal_gets_through_the_guard() {
         let transcript = transcript(vm, &model);
         assert!(transcript.ends_with(&format!("{cause} | reset, console mapped")), "{transcript}");
     }
+}
+
+#[test]
+fn a_disk_is_reached_through_one_shared_granule_and_nothing_stays_open() {
+    let disk = Disk::new();
+    let (share, unshare) =
+        (format!("call 3 {:#x}", BOUNCE.start), format!("call 4 {:#x}", BOUNCE.start));
+    let expected = format!(
+        "{PROBES} | {MAP} | hypervisor pKVM | {share} | {VERIFIED} | {unshare} | {UNMAP} | power off, console unmapped"
+    );
+    assert_eq!(transcript(disk.attach(plain_guest()), PKVM), expected);
+    assert!(!boot(&disk.attach(plain_guest())).1);
+}
+
+#[test]
+fn on_gunyah_the_bounce_buffers_are_in_the_host_s_pool() {
+    let disk = Disk::new();
+    let pool = r#"reserved-memory { #address-cells = <2>; #size-cells = <2>;
+        pool { compatible = "restricted-dma-pool"; reg = <0 0x82000000 0 0x100000>; }; };"#;
+    let outcome = over(disk.attach(plain_guest()).host(pool), GUNYAH);
+    assert!(outcome.console.contains(VERIFIED), "{}", outcome.console);
+    // The first descriptor points into the pool's third page.
+    assert_eq!(outcome.memory(0x8200_0001..0x8200_0004), [0x20, 0, 0x82]);
+    assert!(
+        transcript(disk.attach(plain_guest()), GUNYAH)
+            .contains("a disk needs a bounce buffer pool")
+    );
+}
+
+#[test]
+fn an_assigned_device_needs_the_hypervisor_s_tokens() {
+    let vm_dtbo = test_support::dtc(
+        r#"/plugin/; / { host { #address-cells = <2>; #size-cells = <1>;
+            iommu: iommu { #iommu-cells = <1>; android,pvmfw,token = <1 4>; };
+            gpu { reg = <1 0xc000000 0x8000>; iommus = <&iommu 8>; android,pvmfw,target = <&gpu>; };
+        }; }; &{/} { gpu: gpu { compatible = "x,gpu"; }; };"#,
+    );
+    let assigned = |address: &str, stream: u32| {
+        vm().blobs(&[(Entry::VmDtbo, &vm_dtbo)]).host(&format!(
+            r#"pv: pv {{ compatible = "pkvm,pviommu"; id = <4>; #iommu-cells = <1>; }};
+            gpu {{ reg = <0 {address} 0 0x8000>; iommus = <&pv {stream}>; }};"#
+        ))
+    };
+    let tree = over(assigned("0xc000000", 7), PKVM).tree();
+    assert_eq!(tree.node("/gpu").unwrap().property("compatible").unwrap(), b"x,gpu\0");
+    assert!(
+        transcript(assigned("0xc004000", 7), PKVM)
+            .contains("does not confirm the device at 0xc004000")
+    );
+    assert!(transcript(assigned("0xc000000", 8), PKVM).contains("does not confirm stream 0x8"));
+    let outcome = over(assigned("0xc000000", 7), GENIEZONE);
+    assert!(outcome.console.contains("/gpu is dropped") && outcome.tree().node("/gpu").is_none());
 }

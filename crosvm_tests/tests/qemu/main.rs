@@ -1,7 +1,9 @@
 //! The real image on QEMU's `virt` machine.
 
 mod config;
+mod disk;
 mod exit;
+mod frozen;
 mod guests;
 mod hashes;
 mod host;

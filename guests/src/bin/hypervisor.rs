@@ -2,7 +2,8 @@
 //! calls that it gets, and has an MMIO guard that is enforced by stage 2.
 //!
 //! The tree's `/model` describes it: `uid` (x0 to x3, as four cells), `granule` (without it, no
-//! call of pKVM's exists), `no-guard`, and `dry-trng`.
+//! call of pKVM's exists), `no-guard`, and `dry-trng`. A device's token is its address
+//! plus 4 GiB, and a stream's is the pvIOMMU's ID plus 4 GiB, with the stream plus 1.
 
 #![no_std]
 #![no_main]
@@ -36,13 +37,15 @@ unsafe extern "C" {
 
 #[repr(C, align(4096))]
 struct Model {
-    /// Its first GiB holds the devices, of which the VM uses only the console.
+    /// Its first GiB holds the devices, which all come and go with the console.
     stage_2: [u64; 512],
     out: Option<Console>,
     uid: [u64; 4],
     granule: Option<u64>,
     has_guard: bool,
     is_dry: bool,
+    /// How many granules are mapped besides the console's, and how many are shared.
+    open: [i64; 2],
 }
 
 guests::guest!(main);
@@ -60,6 +63,7 @@ fn main(entry: &Entry, _: &mut Console) -> fmt::Result {
         granule,
         has_guard: granule.is_some() && setting("no-guard").is_none(),
         is_dry: setting("dry-trng").is_some(),
+        open: [0; 2],
     };
     // As in Android's pKVM, the guard is on from the first instruction.
     model.set_console(!model.has_guard);
@@ -82,6 +86,8 @@ extern "C" fn on_trap(x: &mut [u64; 4], model: &mut Model, syndrome: u64) {
         (0x8400_0050, _) => [NOT_SUPPORTED, 0, 0, 0],
         (psci::PSCI_SYSTEM_OFF, _) => model.stop("power off"),
         (psci::PSCI_SYSTEM_RESET, _) => model.stop("reset"),
+        (0xc600_0012, Some(_)) => [0, x[1] + (1 << 32), 0, 0],
+        (0xc600_001b, Some(_)) => [0, x[1] + (1 << 32), x[2] + 1, 0],
         (function @ 0xc600_0002..=0xc600_0008, Some(granule)) if x[2..] == [0, 0] => {
             [model.vendor_call(function & 0xf, x[1], granule), 0, 0, 0]
         }
@@ -91,12 +97,20 @@ extern "C" fn on_trap(x: &mut [u64; 4], model: &mut Model, syndrome: u64) {
 
 impl Model {
     fn vendor_call(&mut self, number: u32, argument: u64, granule: u64) -> u64 {
-        self.say(format_args!("call {number} {argument:#x}"));
+        if number < 7 || argument == CONSOLE {
+            self.say(format_args!("call {number} {argument:#x}"));
+        }
         match (number, argument) {
             (2 | 5, 0) => return granule,
             (6, 0) if !self.has_guard => return NOT_REQUIRED,
             (6, 0) => {}
             (7 | 8, CONSOLE) if self.has_guard => self.set_console(number == 7),
+            (7 | 8, page) if self.has_guard && page.is_multiple_of(granule) => {
+                self.open[0] += if number == 7 { 1 } else { -1 }
+            }
+            (3 | 4, page) if page.is_multiple_of(granule) => {
+                self.open[1] += if number == 3 { 1 } else { -1 }
+            }
             _ => self.stop("an unexpected call"),
         }
         0
@@ -114,7 +128,8 @@ impl Model {
 
     fn stop(&mut self, why: &str) -> ! {
         let console = if self.stage_2[0] == 0 { "unmapped" } else { "mapped" };
-        self.say(format_args!("{why}, console {console}"));
+        let left = if self.open == [0; 2] { "" } else { ", other pages open" };
+        self.say(format_args!("{why}, console {console}{left}"));
         loop {
             let _ = psci::system_off::<Smc>();
         }

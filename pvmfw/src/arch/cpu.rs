@@ -1,4 +1,4 @@
-//! The instructions behind `hypercalls`.
+//! The instructions behind `hypercalls`, and the clock.
 
 use core::arch::asm;
 
@@ -7,9 +7,9 @@ use hypercalls::Conduit;
 pub struct Cpu;
 
 impl Conduit for Cpu {
-    fn call(&self, function: u32, argument: u64) -> [u64; 4] {
+    fn call(&self, function: u32, [x1, x2]: [u64; 2]) -> [u64; 4] {
         let mut arguments = [0; 17];
-        arguments[0] = argument;
+        (arguments[0], arguments[1]) = (x1, x2);
         let [x0, x1, x2, x3, ..] = smccc::hvc64(function, arguments);
         [x0, x1, x2, x3]
     }
@@ -34,5 +34,27 @@ impl Conduit for Cpu {
             );
         }
         (is_valid != 0).then_some(value)
+    }
+}
+
+/// Polls until `is_done`, or until a device has had more time than a slow disk needs.
+pub fn wait_for(mut is_done: impl FnMut() -> bool) -> bool {
+    const SECONDS: u64 = 15;
+    let clock = || {
+        let (ticks, frequency): (u64, u64);
+        // SAFETY: Reading the timer has no effect.
+        unsafe {
+            asm!("mrs {}, cntvct_el0", "mrs {}, cntfrq_el0", out(reg) ticks, out(reg) frequency, options(nostack))
+        };
+        (ticks, frequency)
+    };
+    let (start, frequency) = clock();
+    loop {
+        // The clock is read first, so that a VM that was paused gets one more look.
+        let is_late = clock().0.wrapping_sub(start) > frequency.saturating_mul(SECONDS);
+        match is_done() {
+            false if !is_late => core::hint::spin_loop(),
+            outcome => return outcome,
+        }
     }
 }

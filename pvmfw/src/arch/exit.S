@@ -17,7 +17,7 @@ leave:
 
     // All of scratch but the two guard pages, which are not mapped, and the page tables in use.
     mov     x0, x2
-    ldr     x1, ={HANDOVER_END}
+    ldr     x1, ={BOUNCE_END}
     bl      zero_range
     ldr     x0, ={FAULT_STACK_START}
     ldr     x1, ={FAULT_STACK_END}
@@ -43,7 +43,7 @@ leave:
     ldr     x1, ={SCRATCH_END}
     bl      flush_range
     // The rest, which can be reached only now.
-    ldr     x0, ={HANDOVER_END}
+    ldr     x0, ={BOUNCE_END}
     ldr     x1, ={FAULT_STACK_START}
     bl      zero_range
     ldr     x0, ={FAULT_STACK_END}

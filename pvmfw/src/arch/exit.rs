@@ -11,7 +11,7 @@ global_asm!(
     IMAGE_END = const linker::IMAGE.end,
     SCRATCH_START = const linker::SCRATCH.start,
     SCRATCH_END = const linker::SCRATCH.end,
-    HANDOVER_END = const linker::HANDOVER.end,
+    BOUNCE_END = const linker::BOUNCE.end,
     FAULT_STACK_START = const linker::FAULT_STACK.start,
     FAULT_STACK_END = const linker::FAULT_STACK.end,
     STACK_START = const linker::STACK.start,
@@ -26,13 +26,14 @@ unsafe extern "C" {
     /// Wipes everything, the guest's handover too, and resets the VM.
     pub safe fn wipe_and_reset() -> !;
 
-    fn leave(tree: u64, entry: u64, handover_end: u64) -> !;
+    fn leave(tree: u64, entry: u64, pages_end: u64) -> !;
 }
 
-/// Wipes everything but the guest's handover, and starts the guest as the arm64 boot protocol says.
-pub fn wipe_and_jump(plan: &Plan) -> ! {
+/// Wipes everything but the guest's pages, and starts the guest as the arm64 boot protocol says.
+pub fn wipe_and_jump(plan: &Plan<'_>) -> ! {
+    let last = plan.blobs.last().map_or(&plan.handover_pages, |(page, _)| page);
     // SAFETY: No Rust code runs again. Only `pvmfw_core` makes a plan, with a verified entry point.
-    unsafe { leave(plan.tree_address, plan.entry, plan.handover_pages.end) }
+    unsafe { leave(plan.tree_address, plan.entry, last.end) }
 }
 
 /// Marks the start of a report, so that a fault within it goes straight to the wipe.

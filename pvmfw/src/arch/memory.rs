@@ -1,4 +1,4 @@
-//! The memory that the guest will own: its RAM, and the pages of its handover.
+//! The memory that the guest will own: its RAM, and its pages of scratch. And devices, which are not memory.
 
 use core::arch::asm;
 use core::cell::RefCell;
@@ -6,10 +6,10 @@ use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::{fmt, slice};
 
-use linker::{ADDRESS_LIMIT, HANDOVER, HEAP, PAGE_SIZE, RAM_START, STACK};
+use linker::{ADDRESS_LIMIT, BOUNCE, GUEST_PAGES, HEAP, IMAGE, PAGE_SIZE, RAM_START, STACK};
 
-use super::cache;
 use super::mmu::Mmu;
+use super::{Bounce, Registers, cache};
 
 /// The only way to that memory. There is one, so a borrow of it stands for a borrow of the bytes.
 /// The live tables must outlast it, since a refusal drops it and goes on running.
@@ -50,10 +50,24 @@ impl Memory {
         Ok(())
     }
 
+    /// Bounce buffers at `start`, in scratch or in a pool that holds nothing that was read.
+    pub fn bounce_buffers(&self, start: u64) -> Result<Bounce, Unreachable> {
+        self.map(&(start..start.saturating_add(Bounce::SIZE))).map(|_| Bounce(start))
+    }
+
+    pub fn registers(&self, range: Range<u64>) -> Result<Registers, Unreachable> {
+        let is_clear =
+            range.end <= IMAGE.start || (RAM_START <= range.start && range.end <= ADDRESS_LIMIT);
+        if !is_clear || range.is_empty() || self.0.borrow_mut().map_device(range.clone()).is_err() {
+            return Err(Unreachable(range));
+        }
+        Ok(Registers(range))
+    }
+
     fn map(&self, range: &Range<u64>) -> Result<(*mut u8, usize), Unreachable> {
         let is_in = |area: Range<u64>| area.start <= range.start && range.end <= area.end;
         let is_mapped = !range.is_empty()
-            && (is_in(HANDOVER)
+            && (is_in(GUEST_PAGES.start..BOUNCE.end)
                 || is_in(RAM_START..ADDRESS_LIMIT)
                     && self.0.borrow_mut().map_memory(range.clone()).is_ok());
         if !is_mapped {

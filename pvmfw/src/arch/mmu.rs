@@ -11,7 +11,7 @@ use core::ptr::{self, NonNull};
 use aarch64_paging::descriptor::{El1Attributes as Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, Translation, VaRange};
 use aarch64_paging::{MapError, Mapping};
-use linker::{DATA, FAULT_STACK, HANDOVER, IMAGE, PAGE_SIZE, PAGE_TABLES, SCRATCH, STACK};
+use linker::{BOUNCE, DATA, FAULT_STACK, IMAGE, PAGE_SIZE, PAGE_TABLES, SCRATCH, STACK};
 use pvmfw_core::{Platform, Reason};
 
 use super::{SCTLR_OFF, image};
@@ -58,7 +58,7 @@ impl Mmu {
             (IMAGE.start..image::code_end(), CODE),
             (image::code_end()..image::config_address(), CONSTANT),
             (image::config_address()..IMAGE.end, WRITABLE),
-            (HANDOVER, WRITABLE),
+            (SCRATCH.start..BOUNCE.end, WRITABLE),
             (FAULT_STACK, WRITABLE),
             (STACK, WRITABLE),
             (DATA.start..SCRATCH.end, WRITABLE),
@@ -74,7 +74,16 @@ impl Mmu {
 
     /// Maps the pages around `range` as memory that can be written and never run.
     pub fn map_memory(&mut self, range: Range<u64>) -> Result<(), MapError> {
-        self.map(range, WRITABLE)?;
+        self.map_live(range, WRITABLE)
+    }
+
+    /// Maps the pages around `range` as a device. It fails where one is mapped as memory.
+    pub fn map_device(&mut self, range: Range<u64>) -> Result<(), MapError> {
+        self.map_live(range, DEVICE)
+    }
+
+    fn map_live(&mut self, range: Range<u64>, attributes: Attributes) -> Result<(), MapError> {
+        self.map(range, attributes)?;
         // SAFETY: Barriers have no other effect than to make the new entries count from here on.
         unsafe { asm!("dsb ish", "isb", options(nostack, preserves_flags)) };
         Ok(())

@@ -8,18 +8,22 @@
 
 mod cache;
 mod cpu;
+mod dma;
 mod entry;
 mod exit;
 mod heap;
 mod image;
 mod memory;
+mod mmio;
 mod mmu;
 mod uart;
 
-pub use cpu::Cpu;
+pub use cpu::{Cpu, wait_for};
+pub use dma::{Bounce, Queue};
 pub use exit::{begin_report, wipe_and_jump, wipe_and_reset};
 pub use image::config;
 pub use memory::Memory;
+pub use mmio::{Configuration, Registers};
 pub use uart::Uart;
 
 /// The bits of SCTLR_EL1 that older CPUs demand, and nothing else: MMU and caches off.

@@ -1,28 +1,38 @@
 //! The trusted inputs: the slot, and the config data behind the image.
 
+mod debug_policy;
 mod keys;
-mod overlay;
-mod policies;
-mod records;
 
+use alloc::vec::Vec;
 use core::fmt;
 
 use bcc_handover::Handover;
-use config_header::{Config, Entry, Version};
-
+use config_header::{Config, Entry, ReservedBlob, RollbackPolicy, Version};
+pub(crate) use debug_policy::DebugPolicy;
+use dtbo_apply::Blob;
 pub(crate) use keys::Keys;
-pub(crate) use overlay::{DebugPolicy, Overlay};
-pub(crate) use policies::{Pin, Policies};
 
+use crate::assignment::Catalog;
 use crate::{Refusal, Slot};
+
+/// The overlay, the VM DTBO and the reference tree together. All may end up in the guest's tree,
+/// which is built on the heap.
+const MAX_TREE_BYTES: usize = 80 * 1024;
+const MAX_TREE_ITEMS: usize = 2560;
+/// The largest page that arm64 has.
+const MAX_BLOB_SIZE: usize = 64 * 1024;
+const MAX_COMPATIBLE_SIZE: usize = 128;
 
 /// The trusted inputs, each well-formed. A trusted loader can still be a mistaken one.
 pub(crate) struct Trusted<'a> {
     pub slot: &'a Slot<'a>,
     pub keys: Keys<'a>,
     pub handover: Handover<'a>,
-    pub overlay: Option<Overlay<'a>>,
-    pub policies: Policies<'a>,
+    pub overlay: Option<Blob<'a>>,
+    pub catalog: Option<Catalog<'a>>,
+    pub reference: Option<Blob<'a>>,
+    pub reserved: Vec<ReservedBlob<'a>>,
+    pub policies: Vec<RollbackPolicy<'a>>,
 }
 
 impl<'a> Trusted<'a> {
@@ -31,8 +41,7 @@ impl<'a> Trusted<'a> {
         config: &'a [u8],
         warn: &dyn Fn(fmt::Arguments<'_>),
     ) -> Result<Self, Refusal> {
-        let config = Config::parse(config)
-            .map_err(|error| refusal!(InvalidConfigData, "config data: {error}"))?;
+        let config = Config::parse(config).map_err(malformed)?;
         if config.version() > Version::LATEST {
             warn(format_args!(
                 "config version {} is read as {}",
@@ -43,24 +52,65 @@ impl<'a> Trusted<'a> {
         if config.flags() != 0 {
             warn(format_args!("config flags {:#x} are unknown", config.flags()));
         }
-        // Without these a guest gets less, never more, so the boot goes on.
-        for entry in [Entry::VmDtbo, Entry::ReferenceTree, Entry::ReservedMemory] {
-            if config.get(entry).is_some() {
-                warn(format_args!("config {entry} has no effect in this firmware"));
-            }
-        }
-
+        // Without these keys fewer guests boot. Without the policies more would, so those must parse.
         let mut keys = Keys::new(slot.key)?;
-        if config.get(Entry::Keys).is_some_and(|blob| !keys.extend(blob)) {
+        if config.get(Entry::Keys).is_some_and(|blob| keys.extend(blob).is_none()) {
             warn(format_args!("config {} is malformed, and ignored", Entry::Keys));
         }
+        let policies =
+            config.get(Entry::RollbackPolicies).map(RollbackPolicy::read_all).transpose();
+        let handover = Handover::verify(config.handover());
+        let handover =
+            handover.map_err(|error| refusal!(InvalidDiceHandover, "handover: {error}"))?;
+        let [overlay, vm_dtbo, reference] = trees(&config)?;
         Ok(Self {
             slot,
             keys,
-            handover: Handover::verify(config.handover())
-                .map_err(|error| refusal!(InvalidDiceHandover, "handover: {error}"))?,
-            overlay: config.get(Entry::Overlay).map(Overlay::parse).transpose()?,
-            policies: Policies::parse(config.get(Entry::RollbackPolicies))?,
+            handover,
+            overlay,
+            catalog: vm_dtbo.map(Catalog::read).transpose()?,
+            reference,
+            reserved: reserved_blobs(&config)?,
+            policies: policies.map_err(malformed)?.unwrap_or_default(),
         })
     }
+}
+
+fn malformed(error: config_header::Error) -> Refusal {
+    refusal!(InvalidConfigData, "config data: {error}")
+}
+
+fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
+    let (mut found, mut size, mut items) = ([None; 3], 0, 0);
+    for (entry, place) in
+        [Entry::Overlay, Entry::VmDtbo, Entry::ReferenceTree].into_iter().zip(&mut found)
+    {
+        let Some(bytes) = config.get(entry) else { continue };
+        let blob = Blob::parse(bytes)
+            .map_err(|error| refusal!(InvalidConfigData, "config {entry}: {error}"))?;
+        (size, items) = (size + blob.content_size(), items + blob.items());
+        *place = Some(blob);
+    }
+    if size > MAX_TREE_BYTES || items > MAX_TREE_ITEMS {
+        return Err(refusal!(
+            InvalidConfigData,
+            "config data: its trees have more than {MAX_TREE_BYTES} bytes, or {MAX_TREE_ITEMS} nodes and properties"
+        ));
+    }
+    Ok(found)
+}
+
+fn reserved_blobs<'a>(config: &Config<'a>) -> Result<Vec<ReservedBlob<'a>>, Refusal> {
+    let blobs = config.get(Entry::ReservedMemory).map(ReservedBlob::read_all).transpose();
+    let blobs = blobs.map_err(malformed)?.unwrap_or_default();
+    if blobs
+        .iter()
+        .any(|blob| blob.bytes.len() > MAX_BLOB_SIZE || blob.compatible.len() > MAX_COMPATIBLE_SIZE)
+    {
+        return Err(refusal!(
+            InvalidConfigData,
+            "config data: a reserved blob has more than {MAX_BLOB_SIZE} bytes, or its compatible more than {MAX_COMPATIBLE_SIZE}"
+        ));
+    }
+    Ok(blobs)
 }

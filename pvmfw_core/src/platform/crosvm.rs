@@ -58,6 +58,7 @@ pub(super) static TABLE: Table = Table {
     pci: Pci {
         compatible: "pci-host-cam-generic",
         configuration: &[(0x100_0000, 0)],
+        function_size: 256,
         has_io_window: false,
         assigns_bars: true,
         slot_mask: 0xf800,

@@ -147,6 +147,8 @@ pub(crate) struct Pci {
     pub compatible: &'static str,
     /// The sizes that the configuration space may have, each with the last bus that it then holds.
     pub configuration: &'static [(u64, u32)],
+    /// How much of it each function has.
+    pub function_size: u64,
     pub has_io_window: bool,
     /// Whether the VMM gives each device its addresses. If not, the guest must be free to.
     pub assigns_bars: bool,

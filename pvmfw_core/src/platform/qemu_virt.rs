@@ -45,6 +45,7 @@ pub(super) static TABLE: Table = Table {
         compatible: "pci-host-ecam-generic",
         // The second is that of `highmem=off`.
         configuration: &[(0x1000_0000, 255), (0x100_0000, 15)],
+        function_size: 4096,
         has_io_window: true,
         assigns_bars: false,
         slot_mask: 0x1800,

@@ -11,7 +11,7 @@ use crate::region::{AddressMap, Region};
 /// A node of the host's tree. It is well-formed, and nothing in it is believed yet. It displays as
 /// its path.
 #[derive(Clone, Copy)]
-pub(super) struct Claim<'a, 'p> {
+pub(crate) struct Claim<'a, 'p> {
     pub node: NodeRef<'a>,
     parent: Option<&'p dyn fmt::Display>,
     parent_is_root: bool,
@@ -44,6 +44,19 @@ impl<'a> Claim<'a, '_> {
 
     pub fn children<'p>(&'p self) -> impl Iterator<Item = Claim<'a, 'p>> {
         self.node.children().map(|node| self.below(node))
+    }
+
+    /// Visits the node that `names` lead to, if there is one. A name may leave out the unit address.
+    pub fn descend<'n>(
+        &self,
+        mut names: impl Iterator<Item = &'n str>,
+        visit: &mut dyn FnMut(&Claim<'a, '_>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let Some(name) = names.next() else { return visit(self) };
+        let child = self
+            .child(name)
+            .or_else(|| self.children().find(|child| child.node.base_name() == name));
+        child.map_or(Ok(()), |child| child.descend(names, visit))
     }
 
     /// The child whose list `property` has `text` in it. Two of them are an error.

@@ -1,6 +1,7 @@
 //! From the checked values to the guest's tree. The trusted overlay comes first, so that it cannot
 //! move a range or set a flag that the firmware decides.
 
+use alloc::format;
 use alloc::vec::Vec;
 
 use dtbo_apply::{Node, Tree};
@@ -9,8 +10,9 @@ use super::chosen::{BOOTARGS, INITRD};
 use super::{HostTree, memory, set_cells, untrusted};
 use crate::config::{DebugPolicy, Trusted};
 use crate::guest::Guest;
+use crate::pages::Pages;
 use crate::region::Region;
-use crate::secrets::{Instance, Way};
+use crate::secrets::Instance;
 use crate::{Machine, Refusal, command_line};
 
 pub(crate) fn for_guest(
@@ -18,7 +20,7 @@ pub(crate) fn for_guest(
     trusted: &Trusted<'_>,
     guest: &Guest<'_>,
     instance: &Instance,
-    handover_pages: Region,
+    pages: &Pages<'_>,
     machine: &dyn Machine,
 ) -> Result<Vec<u8>, Refusal> {
     let (mut tree, policy) = overlaid(host, trusted, machine)?;
@@ -28,16 +30,16 @@ pub(crate) fn for_guest(
     write_initrd(chosen, guest.initrd);
     write_seeds(chosen, machine)?;
     chosen.set("avf,strict-boot", &[]).remove_property("avf,new-instance");
-    if instance.way == Way::Fresh {
+    if instance.is_new {
         chosen.set("avf,new-instance", &[]);
     }
     // A guest that sees the flag relies on secrets that last, so it sees it only if they do.
-    if instance.way != Way::Deferred
+    if !instance.is_deferred
         && let Some(node) = tree.node_mut(untrusted::PATH)
     {
         node.remove_property(untrusted::DEFER);
     }
-    write_dice(tree.root_mut().ensure_child(memory::RESERVED), handover_pages);
+    write_pages(tree.root_mut().ensure_child(memory::RESERVED), pages);
 
     // Our own values always fit, so only the overlay can be at fault.
     tree.to_bytes().map_err(|error| refusal!(InvalidConfigData, "the overlaid tree: {error}"))
@@ -48,8 +50,9 @@ fn overlaid(
     trusted: &Trusted<'_>,
     machine: &dyn Machine,
 ) -> Result<(Tree, DebugPolicy), Refusal> {
-    if let Some(overlay) = &trusted.overlay {
-        let tree = overlay.apply(host.rebuild())?;
+    if let Some(overlay) = trusted.overlay {
+        let tree = host.rebuild(trusted)?.with_overlay(overlay.into());
+        let tree = tree.map_err(|error| refusal!(InvalidConfigData, "overlay: {error}"))?;
         match DebugPolicy::find(&tree) {
             Some(_) if !trusted.handover.is_debug() => machine.warn(format_args!(
                 "the overlay is skipped: it is a debug policy, and no boot stage is in debug mode"
@@ -57,7 +60,7 @@ fn overlaid(
             policy => return Ok((tree, policy.unwrap_or_default())),
         }
     }
-    Ok((host.rebuild(), DebugPolicy::default()))
+    Ok((host.rebuild(trusted)?, DebugPolicy::default()))
 }
 
 fn write_bootargs(
@@ -89,9 +92,20 @@ fn write_seeds(chosen: &mut Node, machine: &dyn Machine) -> Result<(), Refusal> 
     Ok(())
 }
 
-/// Written afresh: an overlay that disabled the node would let the guest reuse the pages.
-fn write_dice(reserved: &mut Node, pages: Region) {
-    set_cells(reserved, 2, 2).set("ranges", &[]).remove_child("dice");
-    let dice = reserved.ensure_child("dice").set_str("compatible", "google,open-dice");
-    dice.set("no-map", &[]).set_u64s("reg", &pages.reg());
+fn write_pages(reserved: &mut Node, pages: &Pages<'_>) {
+    set_cells(reserved, 2, 2).set("ranges", &[]);
+    let mut write = |name: &str, compatible, reg: [u64; 2], no_map| {
+        // Written afresh: an overlay that disabled the node would let the guest reuse the pages.
+        reserved.remove_child(name);
+        let node =
+            reserved.ensure_child(name).set_str("compatible", compatible).set_u64s("reg", &reg);
+        if no_map {
+            node.set("no-map", &[]);
+        }
+    };
+    write("dice", "google,open-dice", pages.handover.reg(), true);
+    for (page, blob) in &pages.blobs {
+        let reg = [page.start(), blob.bytes.len() as u64];
+        write(&format!("blob@{:x}", page.start()), blob.compatible, reg, blob.no_map);
+    }
 }

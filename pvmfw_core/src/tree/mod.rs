@@ -15,25 +15,29 @@ mod pci;
 mod psci;
 mod topology;
 mod untrusted;
+mod vouched;
 
 use dtbo_apply::{Blob, Node, Tree};
 
-use self::claim::Claim;
+pub(crate) use self::claim::Claim;
 pub(crate) use self::finish::for_guest;
+use crate::assignment::Assignment;
+use crate::config::Trusted;
 use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
-use crate::{Machine, Platform, Refusal};
+use crate::{Machine, PciBus, Refusal};
 
 /// The limit of the arm64 boot protocol.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
 
 /// The phandles of the guest's tree. The host's are only ever compared with each other.
-mod phandle {
+pub(crate) mod phandle {
     pub const GIC: u32 = 1;
     pub const POOL: u32 = 2;
     pub const CLOCK: u32 = 3;
     pub const ITS: u32 = 4;
     pub const FIRST_FREQUENCY_TABLE: u32 = 0x10;
+    pub const FIRST_PVIOMMU: u32 = 0x40;
     pub const FIRST_CPU: u32 = 0x100;
 }
 
@@ -51,26 +55,34 @@ pub(crate) struct HostTree<'a> {
     gic: gic::Gic,
     devices: devices::Devices,
     pci: Option<pci::Pci>,
+    vouched: vouched::Vouched<'a>,
+    assignment: Option<Assignment<'a>>,
 }
 
 impl<'a> HostTree<'a> {
     pub fn read(
         address: u64,
-        platform: Platform,
+        trusted: &'a Trusted<'_>,
         machine: &'a dyn Machine,
     ) -> Result<Self, Refusal> {
         let (region, blob) = fetch(address, machine)?;
         let root = Claim::root(blob.root());
         root.expect_cells(2, 2)?;
 
-        let table = platform.table();
+        let table = trusted.slot.platform.table();
         let mut space = AddressMap::new("the address space", ADDRESS_SPACE);
         let memory = memory::Memory::read(&root, table, &mut space)?;
         let cpus = cpus::Cpus::read(&root)?;
         let gic = gic::Gic::read(&root, table, cpus.count(), &mut space)?;
         let devices = devices::Devices::read(&root, table, cpus.count(), &mut space)?;
+        let assignment = trusted
+            .catalog
+            .as_ref()
+            .map(|catalog| Assignment::read(&root, memory.ram, catalog, machine));
         Ok(Self {
             region,
+            vouched: vouched::Vouched::read(&root, trusted.reference)?,
+            assignment: assignment.transpose()?.flatten(),
             chosen: chosen::Chosen::read(&root)?,
             untrusted: untrusted::Untrusted::read(&root)?,
             psci: psci::Psci::read(&root)?,
@@ -92,13 +104,17 @@ impl<'a> HostTree<'a> {
         self.memory.fixed_pool()
     }
 
+    pub fn pci_bus(&self) -> Option<PciBus> {
+        self.pci.as_ref().map(|pci| pci.bus(self.fixed_pool()))
+    }
+
     /// Checks that RAM and the bounce buffers are made of whole `unit`s.
     pub fn check_alignment(&self, unit: u64) -> Result<(), Refusal> {
         self.memory.check_alignment(unit)
     }
 
     /// A tree of the checked values, with our own labels for the trusted overlay to use.
-    fn rebuild(&self) -> Tree {
+    fn rebuild(&self, trusted: &Trusted<'_>) -> Result<Tree, Refusal> {
         let mut tree = Tree::new();
         let root = tree.root_mut();
         root.set_str("compatible", "linux,dummy-virt").set_u32("interrupt-parent", phandle::GIC);
@@ -111,7 +127,11 @@ impl<'a> HostTree<'a> {
         self.devices.write(root);
         self.pci.iter().for_each(|pci| pci.write(root));
         self.untrusted.write(root);
-        tree
+        self.vouched.write(root);
+        match self.assignment.as_ref().zip(trusted.catalog.as_ref()) {
+            Some((assignment, catalog)) => assignment.apply(catalog, tree),
+            None => Ok(tree),
+        }
     }
 }
 

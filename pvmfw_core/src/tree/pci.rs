@@ -8,9 +8,9 @@ use super::claim::wide;
 use super::gic::Gic;
 use super::memory::Memory;
 use super::{Claim, phandle, set_cells};
-use crate::Refusal;
 use crate::platform::{self, LEVEL_HIGH, SPI, Table};
 use crate::region::{AddressMap, Region};
+use crate::{PciBus, Refusal};
 
 const MAX_WINDOWS: usize = 3;
 const MAX_ROUTES: usize = 32;
@@ -85,6 +85,19 @@ impl Pci {
             has_its: gic.has_its,
             has_pool: memory.has_pool(),
         }))
+    }
+
+    pub fn bus(&self, pool: Option<Region>) -> PciBus {
+        let start = self.configuration.start();
+        let memory = self.windows.iter().filter(|window| window[0] != IO);
+        let range = |&[.., high, low, size_high, size_low]: &Window| {
+            wide(high, low)..wide(high, low) + wide(size_high, size_low)
+        };
+        PciBus {
+            configuration: start..start + 256 * self.rules.function_size,
+            windows: memory.map(range).collect(),
+            pool: pool.map(Region::range),
+        }
     }
 
     /// Microdroid finds its disks by the name `pci`, under the root, at the host's address.

@@ -1,7 +1,7 @@
 //! The slot, the config data and the trusted overlay.
 
 use bcc_handover::{Handover, Mode, Stage};
-use config_header::Entry;
+use config_header::{Entry, ReservedBlob};
 use pvmfw_core::Reason::{InvalidConfigData, InvalidDiceHandover, SecretDerivationFailed};
 use pvmfw_core::{Platform, Slot, SlotError};
 use test_support::{dtc, root_overlay, vector};
@@ -58,16 +58,13 @@ fn a_bare_handover_is_not_config_data() {
 
 #[test]
 fn what_is_not_understood_gets_a_warning() {
-    let vm = Vm::crosvm().blob(Entry::VmDtbo, vec![1]).blob(Entry::RollbackPolicies, vec![0; 4]);
+    let vm = Vm::crosvm().blob(Entry::RollbackPolicies, vec![0; 4]);
     let mut config = vm.config();
     (config[4], config[12]) = (9, 2);
     let (outcome, warnings) = vm.run_with(&config, &vm.tree.to_bytes().unwrap());
     assert_eq!(outcome.unwrap().handover, Vm::crosvm().plan().handover);
-    let entry = "config entry 2 (VM DTBO) has no effect in this firmware";
-    assert_eq!(
-        warnings,
-        ["config version 1.9 is read as 1.4", "config flags 0x2 are unknown", entry]
-    );
+
+    assert_eq!(warnings, ["config version 1.9 is read as 1.4", "config flags 0x2 are unknown"]);
     assert!(Vm::crosvm().run().1.is_empty());
 }
 
@@ -114,10 +111,10 @@ fn the_overlay_sees_our_labels_and_never_the_host_s() {
 fn a_bad_overlay_is_bad_config_data() {
     Vm::crosvm()
         .blob(Entry::Overlay, b"junk".into())
-        .assert_refused(InvalidConfigData, "overlay: this is not");
+        .assert_refused(InvalidConfigData, "(overlay): this is not");
     overlaid("&{/nowhere} { a; };").assert_refused(InvalidConfigData, "/nowhere");
-    let large = format!("a = [{}];", "00".repeat(65536));
-    let many: String = (0..2048).map(|n| format!("n{n} {{ }};")).collect();
+    let large = format!("a = [{}];", "00".repeat(80 * 1024));
+    let many: String = (0..2560).map(|n| format!("n{n} {{ }};")).collect();
     for content in [large, many] {
         Vm::crosvm()
             .blob(Entry::Overlay, root_overlay(&content))
@@ -173,4 +170,68 @@ fn the_host_cannot_set_a_debug_policy() {
         .clone()
         .host("avf { guest { common { log = <1>; }; }; }; virtualization { guest { x; }; };");
     assert_eq!(hostile.plan().tree, vm.plan().tree);
+}
+
+fn with_blobs(name: &str, page_kib: &str, blobs: &[ReservedBlob<'_>]) -> Vm {
+    let vm = Vm::crosvm().blob(Entry::ReservedMemory, ReservedBlob::write_all(blobs).unwrap());
+    vm.signed(|vbmeta| {
+        vbmeta
+            .property("com.android.virt.name", name.as_bytes())
+            .property("com.android.virt.page_size", page_kib.as_bytes())
+    })
+}
+
+#[test]
+fn reserved_blobs_go_to_the_guest_that_they_name_each_in_a_page_of_its_size() {
+    let blobs = [
+        ReservedBlob::new("ours", "x,first", b"abc", true),
+        ReservedBlob::new("ours2", "x,theirs", b"secret", true),
+        ReservedBlob::new("ours", "x,second", &[7; 4096], false),
+    ];
+    for kib in [4, 16, 64] {
+        let vm = with_blobs("ours", &kib.to_string(), &blobs);
+        let page = |index: u64| 0x7fe0_0000 + index * kib * 1024;
+        assert_eq!(
+            vm.plan().blobs,
+            [(page(1)..page(2), blobs[0].bytes), (page(2)..page(3), blobs[2].bytes)]
+        );
+        for (index, blob) in [(1, blobs[0]), (2, blobs[2])] {
+            let property =
+                |name| vm.guest_property(&format!("/reserved-memory/blob@{:x}", page(index)), name);
+            assert_eq!(
+                property("reg").unwrap(),
+                [page(index), blob.bytes.len() as u64].map(u64::to_be_bytes).concat()
+            );
+            assert_eq!(
+                property("compatible").unwrap(),
+                format!("{}\0", blob.compatible).as_bytes()
+            );
+            assert_eq!(property("no-map").is_some(), blob.no_map);
+        }
+    }
+    assert!(with_blobs("our", "4", &blobs).plan().blobs.is_empty());
+    let unnamed =
+        [ReservedBlob::new("vm_entry", "x", b"1", false), ReservedBlob::new("", "x", b"1", false)];
+    assert!(
+        Vm::crosvm()
+            .blob(Entry::ReservedMemory, ReservedBlob::write_all(&unnamed).unwrap())
+            .plan()
+            .blobs
+            .is_empty()
+    );
+}
+
+#[test]
+fn reserved_blobs_must_fit() {
+    let blob = |size| ReservedBlob::new("ours", "x", vec![1; size].leak(), false);
+    with_blobs("ours", "4", &[blob(4097)])
+        .assert_refused(InvalidConfigData, "does not fit a 4096-byte page");
+    assert_eq!(with_blobs("ours", "16", &[blob(4097)]).plan().blobs.len(), 1);
+    assert_eq!(with_blobs("ours", "4", &[blob(1); 63]).plan().blobs.len(), 63);
+    with_blobs("ours", "4", &[blob(1); 64]).assert_refused(InvalidConfigData, "no page is left");
+    with_blobs("other", "4", &[blob(65537)])
+        .assert_refused(InvalidConfigData, "more than 65536 bytes");
+    Vm::crosvm()
+        .blob(Entry::ReservedMemory, vec![1, 0, 0, 0])
+        .assert_refused(InvalidConfigData, "entry 4");
 }

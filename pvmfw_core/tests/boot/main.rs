@@ -1,7 +1,9 @@
 //! Whole boots on the host, through the code that the firmware runs.
 
+mod assignment;
 mod config;
 mod guest;
+mod microdroid;
 mod mutation;
 mod placement;
 mod secrets;

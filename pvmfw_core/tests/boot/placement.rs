@@ -136,7 +136,7 @@ fn regions_are_whole_pages_of_the_guest_and_granules_of_the_hypervisor() {
         let small = paged("16").edit(POOL, |node| _ = node.set_u64s(name, &[4096]));
         small.assert_refused(InvalidFdt, "the pool must be aligned to 16384");
     }
-    let huge = Vm::qemu().signed(|vbmeta| vbmeta.property("com.android.virt.page_size", b"256"));
+    let huge = Vm::qemu().signed(|vbmeta| vbmeta.property("com.android.virt.page_size", b"512"));
     huge.assert_refused(InvalidPayload, "the handover cannot be placed");
 }
 

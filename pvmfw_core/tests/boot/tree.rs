@@ -41,18 +41,6 @@ fn the_guest_s_tree_is_exactly_this() {
 }
 
 #[test]
-fn the_uarts_come_in_the_order_of_their_ttys() {
-    let reversed = Vm::crosvm().edit("/", |root| {
-        let first = root.remove_child("U6_16550A@3f8").unwrap();
-        *root.ensure_child("U6_16550A@3f8") = first;
-    });
-    let tree = reversed.guest_tree();
-    let uarts: Vec<_> =
-        tree.root().children().filter_map(|node| node.name().strip_prefix("uart@")).collect();
-    assert_eq!(uarts, ["3f8", "2f8", "3e8", "2e8"]);
-}
-
-#[test]
 fn every_real_tree_boots_and_keeps_its_values() {
     let values = |tree: &Tree, path: &str, name: &str| {
         tree.node(path).map(|node| node.property(name).map(Vec::from))

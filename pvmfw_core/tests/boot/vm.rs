@@ -30,6 +30,16 @@ pub struct Vm {
     pub granule: u64,
     /// The next byte of entropy, after which they count up.
     pub entropy: Option<u8>,
+    /// What the hypervisor knows of assigned devices.
+    pub tokens: Option<Tokens>,
+}
+
+#[derive(Clone, Default)]
+pub struct Tokens {
+    /// A guest address, a size, and the physical address behind them.
+    pub mmio: Vec<(u64, u64, u64)>,
+    /// A pvIOMMU and a stream, and the physical pair behind them.
+    pub dma: Vec<((u32, u32), (u64, u64))>,
 }
 
 impl Vm {
@@ -57,6 +67,7 @@ impl Vm {
             initrd: None,
             granule: 4096,
             entropy: Some(1),
+            tokens: None,
         };
         vm.guest(vector("guest/sha256-rsa2048.img"), None)
     }
@@ -112,11 +123,16 @@ impl Vm {
         self.blobs.iter().fold(empty, |all, (entry, blob)| all.blob(*entry, blob)).build().unwrap()
     }
 
-    pub fn run_with(&self, config: &[u8], tree: &[u8]) -> (Result<Plan, Refusal>, Vec<String>) {
+    pub fn run_with<'a>(
+        &'a self,
+        config: &'a [u8],
+        tree: &[u8],
+    ) -> (Result<Plan<'a>, Refusal>, Vec<String>) {
         let initrd = self.initrd.as_deref().unwrap_or_default();
         let model = Model {
             loaded: [(self.tree_address, tree), (KERNEL, &self.kernel), (INITRD, initrd)],
             granule: self.granule,
+            tokens: self.tokens.as_ref(),
             entropy: Cell::new(self.entropy),
             warnings: RefCell::default(),
         };
@@ -124,12 +140,14 @@ impl Vm {
         (outcome, model.warnings.take())
     }
 
-    pub fn run(&self) -> (Result<Plan, Refusal>, Vec<String>) {
-        self.run_with(&self.config(), &self.tree.to_bytes().unwrap())
+    pub fn run(&self) -> (Result<Plan<'static>, Refusal>, Vec<String>) {
+        // A plan borrows from these, and tests like to keep plans.
+        let (this, config): (&Self, _) = (Box::leak(Box::new(self.clone())), self.config().leak());
+        this.run_with(config, &self.tree.to_bytes().unwrap())
     }
 
     #[track_caller]
-    pub fn plan(&self) -> Plan {
+    pub fn plan(&self) -> Plan<'static> {
         self.run().0.unwrap()
     }
 
@@ -169,6 +187,7 @@ struct Model<'a> {
     loaded: [(u64, &'a [u8]); 3],
     granule: u64,
     entropy: Cell<Option<u8>>,
+    tokens: Option<&'a Tokens>,
     warnings: RefCell<Vec<String>>,
 }
 
@@ -193,6 +212,22 @@ impl Machine for Model<'_> {
             self.entropy.set(Some(byte.wrapping_add(1)));
         }
         Ok(())
+    }
+
+    fn can_assign_devices(&self) -> bool {
+        self.tokens.is_some()
+    }
+
+    fn mmio_token(&self, address: u64) -> Option<u64> {
+        assert!(!(linker::IMAGE.start..0x9000_0000).contains(&address), "a hypercall names memory");
+        let mut ranges = self.tokens?.mmio.iter();
+        ranges.find_map(|&(start, size, physical)| {
+            Some(physical + address.checked_sub(start).filter(|&at| at < size)?)
+        })
+    }
+
+    fn dma_token(&self, pviommu: u32, stream: u32) -> Option<(u64, u64)> {
+        self.tokens?.dma.iter().find(|pair| pair.0 == (pviommu, stream)).map(|pair| pair.1)
     }
 
     fn granule(&self) -> u64 {

@@ -3,6 +3,7 @@
 pub mod bcc;
 pub mod demo;
 pub mod image;
+pub mod instance;
 pub mod keygen;
 pub mod overlay;
 pub mod run;

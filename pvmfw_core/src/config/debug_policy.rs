@@ -1,34 +1,6 @@
-//! Entry 1, the trusted overlay, which may be a debug policy.
+//! The overlay of entry 1 may be a debug policy.
 
-use dtbo_apply::{Blob, Tree, as_u32};
-
-use crate::Refusal;
-
-/// The overlay is copied to the heap, and then into the tree.
-const MAX_SIZE: usize = 64 * 1024;
-const MAX_ITEMS: usize = 2048;
-
-pub(crate) struct Overlay<'a>(Blob<'a>);
-
-impl<'a> Overlay<'a> {
-    pub(super) fn parse(bytes: &'a [u8]) -> Result<Self, Refusal> {
-        let blob =
-            Blob::parse(bytes).map_err(|error| refusal!(InvalidConfigData, "overlay: {error}"))?;
-        if blob.items() > MAX_ITEMS || Blob::declared_size(bytes).is_ok_and(|size| size > MAX_SIZE)
-        {
-            return Err(refusal!(
-                InvalidConfigData,
-                "overlay: it has more than {MAX_SIZE} bytes, or {MAX_ITEMS} nodes and properties"
-            ));
-        }
-        Ok(Self(blob))
-    }
-
-    pub fn apply(&self, tree: Tree) -> Result<Tree, Refusal> {
-        tree.with_overlay(self.0.into())
-            .map_err(|error| refusal!(InvalidConfigData, "overlay: {error}"))
-    }
-}
+use dtbo_apply::{Tree, as_u32};
 
 /// What a debug policy allows, as far as the firmware is concerned.
 #[derive(Clone, Copy, Default)]

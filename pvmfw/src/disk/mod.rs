@@ -1,0 +1,58 @@
+//! virtio-blk over PCI, for the instance disk.
+//!
+//! `virtio-drivers` gives the bus and the queue. Its transport and its block driver are not used:
+//! they wait without limit, follow a circular list for ever, and panic on a wrong offset, and here
+//! the device is hostile. Every address that it names is held against the checked windows.
+
+mod block;
+mod pci;
+mod transport;
+
+use core::ops::Range;
+
+use pvmfw_core::{DiskVisitor, PciBus, Refusal};
+use virtio_drivers::transport::pci::bus::PciRoot;
+
+use self::block::Block;
+use self::pci::Function;
+use crate::arch::{Configuration, Registers};
+use crate::machine::{Vm, internal};
+
+const VIRTIO: u16 = 0x1af4;
+/// Transitional and modern.
+const BLOCK_DEVICES: [u16; 2] = [0x1001, 0x1042];
+
+/// What is wrong with a device.
+type Fault = &'static str;
+type Map<'a> = dyn Fn(Range<u64>) -> Result<Registers, Refusal> + 'a;
+
+/// Each disk is left as it was found, for the guest's own driver.
+pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
+    let configuration = Configuration(vm.map_device(bus.configuration.clone())?);
+    let mut bounce = None;
+    for (at, info) in PciRoot::new(configuration.clone()).enumerate_bus(0) {
+        if info.vendor_id != VIRTIO || !BLOCK_DEVICES.contains(&info.device_id) {
+            continue;
+        }
+        let bounce = match &mut bounce {
+            Some(bounce) => bounce,
+            None => bounce.insert(vm.bounce_buffers(bus.pool.clone())?),
+        };
+        let mut function = Function::new(configuration.clone(), at, &bus.windows);
+        let transport = function.open(&|range| vm.map_device(range))?;
+        let mut disk = Block::start(transport, bounce).map_err(|why| function.faulty(why))?;
+        let is_found = visit(&mut disk)?;
+        disk.stop().map_err(|why| function.faulty(why))?;
+        function.close();
+        if is_found {
+            break;
+        }
+    }
+    Ok(())
+}
+
+impl Function<'_> {
+    fn faulty(&self, why: Fault) -> Refusal {
+        internal(format_args!("the disk in PCI slot {}: {why}", self.at.device))
+    }
+}

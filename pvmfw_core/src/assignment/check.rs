@@ -1,0 +1,160 @@
+//! The host's claims about assigned devices, held against the catalog and the hypervisor's tokens.
+
+use alloc::vec::Vec;
+
+use dtbo_apply::as_u32;
+
+use super::catalog::{Device, malformed, node_at};
+use super::{Assigned, Assignment, Catalog, PVIOMMU};
+use crate::region::{FIRMWARE, Region};
+use crate::tree::Claim;
+use crate::{Machine, Refusal};
+
+const MAX_PVIOMMUS: usize = 64;
+const MAX_INTERRUPTS: usize = 32;
+/// Over all devices, since these are the only values whose size the host chooses.
+const MAX_ALL_INTERRUPTS: usize = 1024;
+const CELLS: [&str; 2] = ["#address-cells", "#size-cells"];
+
+/// A pvIOMMU of the host's: its phandle and its ID.
+type PvIommu = (Option<u32>, u32);
+
+impl<'a> Assignment<'a> {
+    /// A device is assigned if the host's tree has a node at its path.
+    pub fn read(
+        root: &Claim<'_, '_>,
+        ram: Region,
+        catalog: &'a Catalog<'_>,
+        machine: &dyn Machine,
+    ) -> Result<Option<Self>, Refusal> {
+        let mut devices = Vec::<Assigned<'_>>::new();
+        let mut pviommus = None;
+        for device in &catalog.devices {
+            root.descend(device.path.split('/').skip(1), &mut |node| {
+                if !machine.can_assign_devices() {
+                    machine.warn(format_args!(
+                        "{node} is dropped: this hypervisor cannot assign devices"
+                    ));
+                    return Ok(());
+                }
+                let pviommus = match &mut pviommus {
+                    Some(known) => known,
+                    None => pviommus.insert(read_pviommus(root)?),
+                };
+                check_buses(catalog, device)?;
+                let assigned = Assigned {
+                    device,
+                    reg: check_reg(node, device, ram, machine)?,
+                    interrupts: node.cells("interrupts", 3, MAX_INTERRUPTS)?,
+                    iommus: check_iommus(node, device, pviommus, machine)?,
+                };
+                let is_new = |pair| devices.iter().all(|other| !other.iommus.contains(pair));
+                node.ensure(
+                    assigned.iommus.iter().all(is_new),
+                    "another device has one of its iommus",
+                )?;
+                devices.push(assigned);
+                let cells: usize = devices.iter().map(|assigned| assigned.interrupts.len()).sum();
+                node.ensure(
+                    cells <= 3 * MAX_ALL_INTERRUPTS,
+                    "the assigned devices have more than 1024 interrupts",
+                )
+            })?;
+        }
+        Ok((!devices.is_empty()).then_some(Self { devices }))
+    }
+}
+
+fn read_pviommus(root: &Claim<'_, '_>) -> Result<Vec<PvIommu>, Refusal> {
+    let mut all = Vec::<PvIommu>::new();
+    for node in root.children().filter(|node| node.lists("compatible", PVIOMMU)) {
+        node.expect_u32("#iommu-cells", 1)?;
+        let id = node.require(node.u32("id")?, "id")?;
+        node.ensure(all.iter().all(|other| other.1 != id), "another pvIOMMU has this id")?;
+        node.ensure(all.len() < MAX_PVIOMMUS, "there are more than 64 pvIOMMUs")?;
+        all.push((node.node.phandle(), id));
+    }
+    Ok(all)
+}
+
+/// We write `reg` as two cells and two. On a bus with other widths, or one that translates, the
+/// guest would find the device at an address that nobody has checked.
+fn check_buses(catalog: &Catalog<'_>, device: &Device<'_>) -> Result<(), Refusal> {
+    let ends = device.source.match_indices('/').map(|(end, _)| end);
+    for bus in ends.filter_map(|end| node_at(catalog.blob.root(), &device.source[..end])).skip(2) {
+        let is_wide = CELLS
+            .iter()
+            .all(|name| bus.property(name).is_none_or(|cells| as_u32(cells) == Some(2)));
+        if !is_wide || bus.property("ranges").is_some_and(|ranges| !ranges.is_empty()) {
+            return Err(malformed(
+                device.path,
+                "its bus must have two cells for addresses and sizes, and not translate",
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// A range may be unaligned, and may overlap another device's, as on Android.
+fn check_reg(
+    node: &Claim<'_, '_>,
+    device: &Device<'_>,
+    ram: Region,
+    machine: &dyn Machine,
+) -> Result<Vec<u64>, Refusal> {
+    let reg = node.reg(device.reg.len())?;
+    node.ensure(
+        reg.len() == 2 * device.reg.len(),
+        "reg has fewer ranges than the physical device",
+    )?;
+    for (&[address, size], physical) in reg.as_chunks().0.iter().zip(&device.reg) {
+        let range = Region::new(address, size).filter(|range| range.size() == physical.size());
+        let range = range.ok_or_else(|| {
+            node.bad(format_args!(
+                "the range at {address:#x} must have {:#x} bytes",
+                physical.size()
+            ))
+        })?;
+        // This comes before any hypercall names the range.
+        if range.overlaps(ram) || range.overlaps(FIRMWARE) {
+            return Err(node.bad(format_args!("{range} overlaps RAM or the firmware")));
+        }
+        let mut at = Some(address);
+        while let Some(here) = at.filter(|&here| here < range.end()) {
+            if machine.mmio_token(here) != Some(physical.start() + (here - address)) {
+                return Err(node
+                    .bad(format_args!("the hypervisor does not confirm the device at {here:#x}")));
+            }
+            at = (here | (machine.granule() - 1)).checked_add(1);
+        }
+    }
+    Ok(reg)
+}
+
+/// The host's pairs must match the physical ones one to one, in any order.
+fn check_iommus(
+    node: &Claim<'_, '_>,
+    device: &Device<'_>,
+    pviommus: &[PvIommu],
+    machine: &dyn Machine,
+) -> Result<Vec<[u32; 2]>, Refusal> {
+    let (mut unmatched, mut pairs) = (device.iommus.clone(), Vec::new());
+    if unmatched.is_empty() {
+        return Ok(pairs);
+    }
+    for &[phandle, stream] in node.cells("iommus", 2, unmatched.len())?.as_chunks().0 {
+        let pviommu = pviommus.iter().find(|pviommu| pviommu.0 == Some(phandle));
+        let &(_, id) = node.require(pviommu, "a pvIOMMU that iommus names")?;
+        let token = machine.dma_token(id, stream);
+        let index = unmatched.iter().position(|&physical| Some(physical) == token);
+        let index = index.ok_or_else(|| {
+            node.bad(format_args!(
+                "the hypervisor does not confirm stream {stream:#x} of pvIOMMU {id:#x}"
+            ))
+        })?;
+        unmatched.swap_remove(index);
+        pairs.push([id, stream]);
+    }
+    node.ensure(unmatched.is_empty(), "iommus has fewer streams than the physical device")?;
+    Ok(pairs)
+}

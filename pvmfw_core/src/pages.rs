@@ -1,0 +1,44 @@
+//! The pages of scratch that pass to the guest: its handover, then the blobs that name it.
+
+use alloc::vec::Vec;
+
+use config_header::ReservedBlob;
+
+use crate::Refusal;
+use crate::guest::Guest;
+use crate::region::Region;
+
+/// Whole guest pages, one after the other from the start of scratch.
+pub(crate) struct Pages<'a> {
+    pub handover: Region,
+    pub blobs: Vec<(Region, ReservedBlob<'a>)>,
+}
+
+impl<'a> Pages<'a> {
+    pub fn place(
+        handover_size: usize,
+        blobs: &[ReservedBlob<'a>],
+        guest: &Guest<'_>,
+    ) -> Result<Self, Refusal> {
+        let (name, page_size) =
+            (guest.contents.properties.name, guest.contents.properties.page_size);
+        let mut next = linker::GUEST_PAGES.start;
+        let mut take = |size: usize| {
+            let pages = Region::new(next, (size as u64).checked_next_multiple_of(page_size)?)?;
+            next = pages.end();
+            (next <= linker::GUEST_PAGES.end && pages.is_aligned(page_size)).then_some(pages)
+        };
+        let handover = take(handover_size).ok_or_else(|| {
+            refusal!(InvalidPayload, "the handover cannot be placed in {page_size}-byte pages")
+        })?;
+
+        let mut placed = Self { handover, blobs: Vec::new() };
+        for &blob in blobs.iter().filter(|blob| Some(blob.name) == name) {
+            let page = take(blob.bytes.len()).filter(|pages| pages.size() == page_size).ok_or_else(|| {
+                refusal!(InvalidConfigData, "config data: a reserved blob does not fit a {page_size}-byte page, or no page is left")
+            })?;
+            placed.blobs.push((page, blob));
+        }
+        Ok(placed)
+    }
+}

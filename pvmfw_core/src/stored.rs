@@ -1,0 +1,72 @@
+//! The instance disk: the salt of the first boot, kept for the same guest on the same device.
+
+use bcc_handover::{Cdi, Stage};
+use instance_disk::{Disk, Entry, Partition, Record};
+use zeroize::Zeroizing;
+
+use crate::{Machine, PciBus, Refusal};
+
+pub(crate) struct Stored {
+    pub salt: Zeroizing<[u8; 64]>,
+    pub is_new: bool,
+}
+
+/// Uses the first disk that has the partition. Whatever then goes wrong is a refusal, since a fresh
+/// instance in its place would lose the guest its data without a word.
+pub(crate) fn find(
+    bus: &PciBus,
+    guest: &Stage,
+    key: &Cdi,
+    machine: &dyn Machine,
+) -> Result<Option<Stored>, Refusal> {
+    let mut found = None;
+    machine.visit_disks(bus, &mut |disk| {
+        if let Some(partition) = Partition::find(disk).map_err(unusable)? {
+            found = Some(open(&partition, disk, guest, key, machine)?);
+        }
+        Ok(found.is_some())
+    })?;
+    Ok(found)
+}
+
+fn open(
+    partition: &Partition,
+    disk: &mut dyn Disk,
+    guest: &Stage,
+    key: &Cdi,
+    machine: &dyn Machine,
+) -> Result<Stored, Refusal> {
+    let mut ours = Record {
+        code: guest.code,
+        authority: guest.authority,
+        salt: [0; 64],
+        mode: guest.mode as u8,
+    };
+    match partition.entry(disk, key).map_err(unusable)? {
+        Entry::Free(place) => {
+            let mut nonce = [0; 12];
+            machine.entropy(&mut ours.salt)?;
+            machine.entropy(&mut nonce)?;
+            place.store(disk, &ours, key, &nonce).map_err(unusable)?;
+            Ok(Stored { salt: ours.salt.into(), is_new: true })
+        }
+        Entry::Stored(record) => {
+            let differences = [
+                ("signing key", record.authority != ours.authority),
+                ("mode", record.mode != ours.mode),
+                ("code", record.code != ours.code),
+            ];
+            match differences.into_iter().find(|difference| difference.1) {
+                Some((what, _)) => Err(refusal!(
+                    InternalError,
+                    "instance disk: it belongs to a guest with a different {what}"
+                )),
+                None => Ok(Stored { salt: record.salt.into(), is_new: false }),
+            }
+        }
+    }
+}
+
+fn unusable(error: instance_disk::Error) -> Refusal {
+    refusal!(InternalError, "instance disk: {error}")
+}

@@ -1,0 +1,93 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use avb::HashAlgorithm;
+use avb::sign::{Builder, SigningKey, append_footer};
+use pvmfw_core::Slot;
+
+use super::settings::{Settings, describe};
+use crate::files::{self, Access, KEY};
+use crate::values::{self, between};
+
+const PAGE_SIZE: usize = 4096;
+const FOOTER_SIZE: usize = 64;
+
+#[derive(clap::Args)]
+#[command(mut_arg("avb_key", |key| key.required(true)))]
+#[command(
+    after_help = "Examples:\n  pvmfw-tool firmware --avb-key key.pem -o pvmfw.bin\n  pvmfw-tool firmware --avb-key microdroid_kernel --partition-image --key device.pem -o pvmfw.img"
+)]
+pub struct Firmware {
+    #[command(flatten)]
+    settings: Settings,
+    /// Write the pvmfw partition, as Android's bootloaders read it: a boot image
+    #[arg(long)]
+    partition_image: bool,
+    /// Give the partition an AVB footer, signed with this key of the device's
+    #[arg(long, value_name = "KEY", requires = "partition_image")]
+    key: Option<PathBuf>,
+    /// The rollback index in that footer
+    #[arg(long, value_name = "N", value_parser = values::number, requires = "key")]
+    rollback_index: Option<u64>,
+    /// The partition's size in bytes. A bootloader looks for the footer at its end
+    #[arg(long, value_name = "N", value_parser = between::<0, { 1 << 30 }>, requires = "partition_image")]
+    partition_size: Option<u64>,
+    /// Where to write it
+    #[arg(short, long, value_name = "F")]
+    output: PathBuf,
+}
+
+impl Firmware {
+    pub fn run(&self) -> Result<()> {
+        files::keep(
+            [&self.settings.avb_key, &self.key].into_iter().flatten().map(PathBuf::as_path),
+            &self.output,
+        )?;
+        let mut bytes = super::BUILT_IN.to_vec();
+        self.settings.write_into(&mut bytes)?;
+        let description = describe(&Slot::read(&bytes)?)?;
+        if self.partition_image {
+            bytes = self.partition(boot_image(&bytes)?)?;
+        }
+        files::write(&self.output, &bytes, Access::Public)?;
+        note!("wrote {}: {} bytes, {description}", self.output.display(), bytes.len());
+        Ok(())
+    }
+
+    fn partition(&self, mut image: Vec<u8>) -> Result<Vec<u8>> {
+        if let Some(path) = &self.key {
+            let vbmeta = self.vbmeta(&image, path).with_context(|| KEY.describe(path))?;
+            append_footer(&mut image, &vbmeta);
+        }
+        let size = self.partition_size.map_or(Ok(image.len()), usize::try_from)?;
+        let fits = size >= image.len() && size.is_multiple_of(PAGE_SIZE);
+        ensure!(
+            fits,
+            "--partition-size must be a multiple of {PAGE_SIZE}, and at least {}",
+            image.len()
+        );
+        let footer =
+            image.split_off(image.len() - if self.key.is_some() { FOOTER_SIZE } else { 0 });
+        image.resize(size - footer.len(), 0);
+        Ok([image, footer].concat())
+    }
+
+    fn vbmeta(&self, image: &[u8], key: &Path) -> Result<Vec<u8>> {
+        let mut builder = Builder::new(HashAlgorithm::Sha256);
+        builder.rollback_index(self.rollback_index.unwrap_or(0)).hash("pvmfw", &[], image);
+        Ok(builder.sign(&SigningKey::parse(&KEY.read_secret(key)?)?)?)
+    }
+}
+
+/// An Android boot image of version 3 that has `binary` as its kernel, and nothing else.
+fn boot_image(binary: &[u8]) -> Result<Vec<u8>> {
+    const HEADER_SIZE: u32 = 1580;
+    const VERSION: u32 = 3;
+    // The sizes of the kernel and the ramdisk, the OS version, the header's size, four reserved words.
+    let words = [binary.len().try_into()?, 0, 0, HEADER_SIZE, 0, 0, 0, 0, VERSION];
+    let mut image = [b"ANDROID!", words.map(u32::to_le_bytes).as_flattened()].concat();
+    image.resize(PAGE_SIZE, 0);
+    image.extend_from_slice(binary);
+    image.resize(image.len().next_multiple_of(PAGE_SIZE), 0);
+    Ok(image)
+}
