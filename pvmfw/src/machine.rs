@@ -20,9 +20,11 @@ pub struct Vm {
 
 impl Vm {
     /// Nothing may be printed before this: under an MMIO guard the console faults until it is mapped.
-    pub fn open(platform: Platform, memory: Memory) -> Result<Self, Refusal> {
+    pub fn open(platform: Platform, mut memory: Memory) -> Result<Self, Refusal> {
         let mut hypervisor = Hypervisor::detect(&Cpu).map_err(internal)?;
         hypervisor.map_device(platform.console()..platform.console() + 1).map_err(internal)?;
+        // The host may be shown these, and the loader may have left anything there.
+        memory.fill(linker::BOUNCE, &[]).map_err(internal)?;
         Ok(Self { platform, memory, hypervisor: hypervisor.into() })
     }
 

@@ -126,8 +126,8 @@ fn on_gunyah_the_bounce_buffers_are_in_the_host_s_pool() {
         pool { compatible = "restricted-dma-pool"; reg = <0 0x82000000 0 0x100000>; }; };"#;
     let outcome = over(disk.attach(plain_guest()).host(pool), GUNYAH);
     assert!(outcome.console.contains(VERIFIED), "{}", outcome.console);
-    // The first descriptor points into the pool's third page.
-    assert_eq!(outcome.memory(0x8200_0001..0x8200_0004), [0x20, 0, 0x82]);
+    // The device counts its answers at the start of the second page.
+    assert_ne!(outcome.memory(0x8200_1002..0x8200_1004), [0, 0]);
     assert!(
         transcript(disk.attach(plain_guest()), GUNYAH)
             .contains("a disk needs a bounce buffer pool")
