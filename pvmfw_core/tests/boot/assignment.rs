@@ -41,15 +41,15 @@ const PVIOMMUS: &str = r#"
     first: pv1 { compatible = "pkvm,pviommu"; id = <10>; #iommu-cells = <1>; };
     second: pv2 { compatible = "pkvm,pviommu"; id = <20>; #iommu-cells = <1>; };
     pv3 { compatible = "pkvm,pviommu"; id = <30>; #iommu-cells = <1>; };"#;
-const GPU: &str = r#"gpu@50000000 {
+pub const GPU: &str = r#"gpu@50000000 {
     reg = <0 0x50000000 0 0x2000>, <0 0x50010008 0 0x10>;
     interrupts = <0 40 4>;
     iommus = <&second 6>, <&first 5>;
     compatible = "evil";
     evil;
 };"#;
-const NPU: &str = "npu { reg = <0 0x50020000 0 0x1000>; iommus = <&first 7>; };";
-const FAN: &str = "bus { fan@9 { reg = <0 9 0 4>; iommus = <1 2 3>; }; };";
+pub const NPU: &str = "npu { reg = <0 0x50020000 0 0x1000>; iommus = <&first 7>; };";
+pub const FAN: &str = "bus { fan@9 { reg = <0 9 0 4>; iommus = <1 2 3>; }; };";
 
 fn tokens() -> Tokens {
     Tokens {
@@ -63,7 +63,7 @@ fn tokens() -> Tokens {
     }
 }
 
-fn assigning(devices: &str) -> Vm {
+pub fn assigning(devices: &str) -> Vm {
     let vm = Vm { tokens: Some(tokens()), ..Vm::crosvm() };
     vm.blob(Entry::VmDtbo, dtc(VM_DTBO)).host(&format!("{PVIOMMUS} {devices}"))
 }

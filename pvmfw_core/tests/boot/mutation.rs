@@ -8,8 +8,9 @@ use config_header::Entry;
 use dtbo_apply::{Node, Tree};
 use fastrand::Rng;
 use pvmfw_core::{Plan, Platform, Reason};
-use test_support::real_trees;
+use test_support::{dtc, real_trees};
 
+use crate::assignment::{FAN, GPU, NPU, assigning};
 use crate::vm::{INITRD, KERNEL, TREE, Vm};
 
 const FIRMWARE: Range<u64> = 0x7fc0_0000..0x8000_0000;
@@ -245,4 +246,34 @@ fn the_first_50_000_damaged_trees_are_refused_or_made_safe() {
 #[test]
 fn the_second_50_000_damaged_trees_are_refused_or_made_safe() {
     survive(50_000..100_000);
+}
+
+/// With a VM DTBO and a reference tree, the host's tree is read in more places.
+#[test]
+fn damaged_trees_bring_in_no_device_that_the_hypervisor_does_not_confirm() {
+    let vm = assigning(&[GPU, NPU, FAN].concat())
+        .blob(Entry::ReferenceTree, dtc("/ { avf { known = <1>; }; };"));
+    let vm = vm.host("avf { known = <1>; }; firmware { android { }; };");
+    let (config, honest, mut booted) = (vm.config(), vm.guest_tree(), 0);
+    for seed in 0..10_000 {
+        let (mut rng, mut tree) = (Rng::with_seed(seed), vm.tree.clone());
+        (0..rng.u8(1..4)).for_each(|_| mutate(&mut tree, &mut rng));
+        let Ok(plan) = vm.run_with(&config, &tree.to_bytes().unwrap()).0 else { continue };
+        booted += 1;
+        let guest = Tree::parse(&plan.tree).unwrap();
+        for (path, name) in [
+            ("/gpu", "reg"),
+            ("/gpu", "compatible"),
+            ("/npu", "reg"),
+            ("/bus/fan", "reg"),
+            ("/avf", "known"),
+        ] {
+            let value = guest.node(path).and_then(|node| node.property(name));
+            assert!(
+                value.is_none() || value == honest.node(path).unwrap().property(name),
+                "seed {seed}: {path}"
+            );
+        }
+    }
+    assert!((1000..9000).contains(&booted), "{booted}");
 }
