@@ -58,28 +58,26 @@ need_packages() {
     as_root env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install "${missing[@]}"
 }
 
-rust_is_new_enough() {
-    local needed version
-    needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
-    version=$(rustc --version 2>/dev/null | cut -d' ' -f2)
-    [[ $version ]] && printf '%s\n' "$needed" "$version" | sort -CV
-}
+# One version of Rust, so that the lints, the image's size and its figures are the same for everyone.
+RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 
 need_rust() {
     PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
     if ! command -v rustup >/dev/null; then
-        say "installing rustup and stable Rust under your home folder"
+        say "installing rustup and Rust $RUST under your home folder"
         need_packages curl ca-certificates
         local host installer=target/rustup-init
         host=$(uname -m)-unknown-linux-gnu
         curl --proto =https -fsS --create-dirs -o $installer "https://static.rust-lang.org/rustup/dist/$host/rustup-init"
         chmod +x $installer
-        $installer -qy --no-modify-path --profile minimal
+        $installer -qy --no-modify-path --profile minimal --default-toolchain "$RUST" >/dev/null
     fi
-    if ! rust_is_new_enough; then
-        say "this Rust is too old; installing stable, and using it here"
-        rustup toolchain install --no-self-update --profile minimal stable
-        export RUSTUP_TOOLCHAIN=stable
+    if [[ $(rustc --version 2>/dev/null) != "rustc $RUST."* ]]; then
+        export RUSTUP_TOOLCHAIN=$RUST
+        if [[ $(rustup toolchain list) != *"$RUST-"* ]]; then
+            say "installing with rustup: Rust $RUST, beside your default"
+            rustup toolchain install --no-self-update --profile minimal "$RUST"
+        fi
     fi
     local part installed
     installed=$(rustup component list --installed)
