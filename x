@@ -58,7 +58,8 @@ need_packages() {
     as_root env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install "${missing[@]}"
 }
 
-# One version of Rust, so that the lints, the image's size and its figures are the same for everyone.
+# One version of Rust, so that the lints, the image's size and its figures are the same for
+# everyone.
 RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 
 need_rust() {

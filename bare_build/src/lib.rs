@@ -78,7 +78,8 @@ fn workspace() -> &'static Path {
     this.parent().unwrap_or(this)
 }
 
-/// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the host.
+/// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the
+/// host.
 fn cargo() -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     cargo.current_dir(workspace()).env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");

@@ -5,8 +5,8 @@ use test_support::vector;
 
 const CPUS: u32 = 256;
 
-/// A tree of crosvm's with all that the firmware keeps, and a trusted overlay that takes all the room
-/// that config data has for trees.
+/// A tree of crosvm's with all that the firmware keeps, and a trusted overlay that takes all the
+/// room that config data has for trees.
 pub fn trees() -> (Tree, Vec<u8>) {
     let mut host = Tree::parse(&vector("trees/crosvm-1cpu.dtb")).unwrap();
     let size = 0x2_0000 * u64::from(CPUS);

@@ -10,7 +10,8 @@ use crate::{Outcome, initramfs};
 const HOST_KERNEL: [&str; 2] = ["linux-image-arm64", "trixie-backports"];
 const MARK: &str = "=== ";
 
-/// Boots the host once, runs each of `commands` in a folder with `files`, and returns their results.
+/// Boots the host once, runs each of `commands` in a folder with `files`, and returns their
+/// results.
 pub fn run<const N: usize>(
     cpu: &str,
     files: &[(String, Vec<u8>)],

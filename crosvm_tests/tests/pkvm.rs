@@ -1,4 +1,5 @@
-//! The image in a real protected VM: Debian's kernel runs pKVM inside QEMU, and `test_vmm` is the VMM.
+//! The image in a real protected VM: Debian's kernel runs pKVM inside QEMU, and `test_vmm` is the
+//! VMM.
 
 use std::fs;
 

@@ -17,7 +17,8 @@ pub use hypervisor::{Error, Hypervisor, Kind};
 
 /// The instructions that reach outside the VM.
 pub trait Conduit {
-    /// Makes an SMCCC call by `hvc` with x1 and x2, and every other argument zero. Returns x0 to x3.
+    /// Makes an SMCCC call by `hvc` with x1 and x2, and every other argument zero. Returns x0 to
+    /// x3.
     fn call(&self, function: u32, arguments: [u64; 2]) -> [u64; 4];
 
     /// Whether the CPU has RNDR.

@@ -13,7 +13,8 @@
 //! if let Entry::Free(place) = partition.entry(&mut disk, &[5; 32])? {
 //!     place.store(&mut disk, &record, &[5; 32], &[6; 12])?;
 //! }
-//! assert!(matches!(partition.entry(&mut disk, &[5; 32])?, Entry::Stored(found) if found == record));
+//! let entry = partition.entry(&mut disk, &[5; 32])?;
+//! assert!(matches!(entry, Entry::Stored(found) if found == record));
 //! # Ok::<(), instance_disk::Error>(())
 //! ```
 

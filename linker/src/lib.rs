@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! 0x7fc0_0000  image    code | constants | initial data | config data (at a 4 KiB boundary)
-//! 0x7fe0_0000  scratch  guest's pages | bounce | guard | fault stack | guard | stack | data | tables | heap
+//! 0x7fe0_0000  scratch  guest's pages | bounce buffers | two stacks | data | tables | heap
 //! 0x8000_0000  RAM      the kernel, the initrd and the tree, wherever the host put them
 //! ```
 //!

@@ -19,7 +19,8 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// Nothing may be printed before this: under an MMIO guard the console faults until it is mapped.
+    /// Nothing may be printed before this: under an MMIO guard the console faults until it is
+    /// mapped.
     pub fn open(platform: Platform, mut memory: Memory) -> Result<Self, Refusal> {
         let mut hypervisor = Hypervisor::detect(&Cpu).map_err(internal)?;
         hypervisor.map_device(platform.console()..platform.console() + 1).map_err(internal)?;

@@ -34,9 +34,11 @@ impl<'a> Pages<'a> {
 
         let mut placed = Self { handover, blobs: Vec::new() };
         for &blob in blobs.iter().filter(|blob| Some(blob.name) == name) {
-            let page = take(blob.bytes.len()).filter(|pages| pages.size() == page_size).ok_or_else(|| {
-                refusal!(InvalidConfigData, "config data: a reserved blob does not fit a {page_size}-byte page, or no page is left")
-            })?;
+            let bad = |why| refusal!(InvalidConfigData, "config data: a reserved blob {why}");
+            if blob.bytes.len() as u64 > page_size {
+                return Err(bad("is larger than the guest's page"));
+            }
+            let page = take(blob.bytes.len()).ok_or_else(|| bad("has no page left for it"))?;
             placed.blobs.push((page, blob));
         }
         Ok(placed)

@@ -24,8 +24,8 @@ enum Way {
     Fixed,
     /// The guest checks its own index. The same instance ID gives the same secrets.
     Deferred,
-    /// An instance disk ties the secrets to this very code. Without one nothing is kept, so there is
-    /// nothing to roll back to: the secrets are new at each boot.
+    /// An instance disk ties the secrets to this very code. Without one nothing is kept, so there
+    /// is nothing to roll back to: the secrets are new at each boot.
     DiskOrFresh,
 }
 

@@ -23,7 +23,8 @@ pub fn line(out: &mut dyn Write, message: fmt::Arguments<'_>) -> io::Result<()> 
 
 /// Spells out control characters, and those that reorder a line.
 fn escape(text: &str) -> String {
-    let reorders = |c: char| matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let marks = ['\u{200e}'..='\u{200f}', '\u{2028}'..='\u{202e}', '\u{2066}'..='\u{2069}'];
+    let reorders = |c: char| marks.iter().any(|range| range.contains(&c));
     let one = |c: char| {
         if c.is_control() || reorders(c) { c.escape_default().to_string() } else { c.into() }
     };

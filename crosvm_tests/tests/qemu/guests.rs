@@ -1,8 +1,8 @@
 //! Signed guests, and the secrets that they get.
 
 use bcc_handover::Handover;
-use crosvm_tests::Vm;
-use pvmfw_core::{Platform, Reason};
+use crosvm_tests::{Vm, sign};
+use pvmfw_core::{Platform, Reason, Slot};
 use test_support::{guest_cases, vector};
 
 use crate::vm;
@@ -47,4 +47,36 @@ fn a_fresh_instance_gets_new_secrets_and_seeds_at_each_boot() {
 #[test]
 fn without_entropy_nothing_boots() {
     vm().arguments(&["--cpu", "cortex-a72"]).run().refused(Reason::InternalError, "no entropy");
+}
+
+fn with_property(key: &str, value: &str, rollback_index: u64) -> Vm {
+    let mut vm = vm();
+    vm.kernel = sign(&vector("guest/kernel-unsigned.bin"), avb::HashAlgorithm::Sha256, |vbmeta| {
+        vbmeta.property(key, value.as_bytes()).rollback_index(rollback_index)
+    });
+    vm
+}
+
+#[test]
+fn the_slot_s_rollback_indexes_are_enforced() {
+    let run = |name, index| {
+        let (mut vm, key) =
+            (with_property("com.android.virt.name", name, index), vector("keys/rsa4096.avbpubkey"));
+        let mut slot = Slot::new(Platform::QemuVirt, &key);
+        (slot.min_rollback_index, slot.rkp_rollback_index) = (3, Some(5));
+        slot.write(&mut vm.binary).unwrap();
+        vm.run()
+    };
+    run("any", 2).refused(Reason::InvalidPayload, "below the minimum");
+    run("any", 3).booted();
+    run("rkp_vm", 6).refused(Reason::InvalidPayload, "fixed at 5");
+    assert_eq!(run("rkp_vm", 5).booted().handover(), run("rkp_vm", 5).booted().handover());
+}
+
+#[test]
+fn a_guest_with_64_kib_pages_gets_a_whole_clean_page() {
+    let vm = with_property("com.android.virt.page_size", "64", 0);
+    let pages = vm.load(linker::SCRATCH.start, &[0xee; 1 << 17]).run().booted().handover();
+    let size = Handover::verify(&pages).unwrap().size();
+    assert_eq!(pages[size..], vec![0; 65536 - size]);
 }

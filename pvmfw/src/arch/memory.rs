@@ -1,4 +1,4 @@
-//! The memory that the guest will own: its RAM, and its pages of scratch. And devices, which are not memory.
+//! The way to all that is not the firmware's own: RAM, the guest's pages, bounce buffers, devices.
 
 use core::arch::asm;
 use core::cell::RefCell;
@@ -78,7 +78,8 @@ impl Memory {
     }
 }
 
-/// Makes sure that each mapped page of `range` is memory, which the hypervisor then keeps from the host.
+/// Makes sure that each mapped page of `range` is memory, which the hypervisor then keeps from the
+/// host.
 ///
 /// Where there is no MMIO guard, a host could leave a hole and emulate the accesses to it, with
 /// other bytes each time. A load of a pair cannot be emulated, so it faults instead.

@@ -27,7 +27,8 @@ macro_rules! accessors {
 
         pub fn $write(&self, offset: u64, value: $type) {
             let address = self.address(offset, size_of::<$type>() as u64);
-            // SAFETY: As above. The barrier lets the device see all that was written to memory before.
+            // SAFETY: As above. The barrier lets the device see all that was written to memory
+            // before.
             unsafe {
                 asm!("dmb oshst", concat!($store, " {:w}, [{}]"), in(reg) value, in(reg) address, options(nostack));
             }

@@ -1,8 +1,9 @@
 //! The identity map: 4 KiB pages, three levels, 512 GiB.
 //!
-//! No page is both writable and executable, and SCTLR.WXN holds the CPU to that. The page under each
-//! stack is never mapped. A mapping is only ever added, never changed, so break-before-make cannot
-//! be violated. The tables come from a pool of their own, which the wipe spares until the MMU is off.
+//! No page is both writable and executable, and SCTLR.WXN holds the CPU to that. The page under
+//! each stack is never mapped. A mapping is only ever added, never changed, so break-before-make
+//! cannot be violated. The tables come from a pool of their own, which the wipe spares until the
+//! MMU is off.
 
 use core::arch::asm;
 use core::ops::Range;
@@ -49,7 +50,8 @@ impl Mmu {
     ///
     /// # Safety
     ///
-    /// Call it once, with the MMU off and the pool of tables zeroed. The result must not be dropped.
+    /// Call it once, with the MMU off and the pool of tables zeroed. The result must not be
+    /// dropped.
     pub unsafe fn enable(platform: Platform) -> Result<Self, MapError> {
         let pool = Pool { next: PAGE_TABLES.start };
         let mut mmu =

@@ -48,11 +48,6 @@ impl<'a> Assignment<'a> {
                     interrupts: node.cells("interrupts", 3, MAX_INTERRUPTS)?,
                     iommus: check_iommus(node, device, pviommus, machine)?,
                 };
-                let is_new = |pair| devices.iter().all(|other| !other.iommus.contains(pair));
-                node.ensure(
-                    assigned.iommus.iter().all(is_new),
-                    "another device has one of its iommus",
-                )?;
                 devices.push(assigned);
                 let cells: usize = devices.iter().map(|assigned| assigned.interrupts.len()).sum();
                 node.ensure(
@@ -131,7 +126,8 @@ fn check_reg(
     Ok(reg)
 }
 
-/// The host's pairs must match the physical ones one to one, in any order.
+/// The host's pairs must match the physical ones one to one, in any order. No two devices share a
+/// physical pair, so no two can then share one of the host's.
 fn check_iommus(
     node: &Claim<'_, '_>,
     device: &Device<'_>,

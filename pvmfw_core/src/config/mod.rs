@@ -52,7 +52,8 @@ impl<'a> Trusted<'a> {
         if config.flags() != 0 {
             warn(format_args!("config flags {:#x} are unknown", config.flags()));
         }
-        // Without these keys fewer guests boot. Without the policies more would, so those must parse.
+        // Without these keys fewer guests boot. Without the policies more would, so those must
+        // parse.
         let mut keys = Keys::new(slot.key)?;
         if config.get(Entry::Keys).is_some_and(|blob| keys.extend(blob).is_none()) {
             warn(format_args!("config {} is malformed, and ignored", Entry::Keys));
@@ -94,7 +95,8 @@ fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
     if size > MAX_TREE_BYTES || items > MAX_TREE_ITEMS {
         return Err(refusal!(
             InvalidConfigData,
-            "config data: its trees have more than {MAX_TREE_BYTES} bytes, or {MAX_TREE_ITEMS} nodes and properties"
+            "config data: its trees have more than {MAX_TREE_BYTES} bytes, \
+             or {MAX_TREE_ITEMS} nodes and properties"
         ));
     }
     Ok(found)
@@ -109,7 +111,8 @@ fn reserved_blobs<'a>(config: &Config<'a>) -> Result<Vec<ReservedBlob<'a>>, Refu
     {
         return Err(refusal!(
             InvalidConfigData,
-            "config data: a reserved blob has more than {MAX_BLOB_SIZE} bytes, or its compatible more than {MAX_COMPATIBLE_SIZE}"
+            "config data: a reserved blob has more than {MAX_BLOB_SIZE} bytes, \
+             or its compatible more than {MAX_COMPATIBLE_SIZE}"
         ));
     }
     Ok(blobs)

@@ -46,7 +46,8 @@ impl<'a> Claim<'a, '_> {
         self.node.children().map(|node| self.below(node))
     }
 
-    /// Visits the node that `names` lead to, if there is one. A name may leave out the unit address.
+    /// Visits the node that `names` lead to, if there is one. A name may leave out the unit
+    /// address.
     pub fn descend<'n>(
         &self,
         mut names: impl Iterator<Item = &'n str>,

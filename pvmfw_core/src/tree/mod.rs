@@ -41,8 +41,9 @@ pub(crate) mod phandle {
     pub const FIRST_CPU: u32 = 0x100;
 }
 
-/// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each other,
-/// from RAM and from the firmware. The places of the kernel and the initrd are still only claims.
+/// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each
+/// other, from RAM and from the firmware. The places of the kernel and the initrd are still only
+/// claims.
 pub(crate) struct HostTree<'a> {
     /// Where the blob itself lies.
     pub region: Region,

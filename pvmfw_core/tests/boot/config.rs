@@ -225,10 +225,10 @@ fn reserved_blobs_go_to_the_guest_that_they_name_each_in_a_page_of_its_size() {
 fn reserved_blobs_must_fit() {
     let blob = |size| ReservedBlob::new("ours", "x", vec![1; size].leak(), false);
     with_blobs("ours", "4", &[blob(4097)])
-        .assert_refused(InvalidConfigData, "does not fit a 4096-byte page");
+        .assert_refused(InvalidConfigData, "larger than the guest's page");
     assert_eq!(with_blobs("ours", "16", &[blob(4097)]).plan().blobs.len(), 1);
     assert_eq!(with_blobs("ours", "4", &[blob(1); 63]).plan().blobs.len(), 63);
-    with_blobs("ours", "4", &[blob(1); 64]).assert_refused(InvalidConfigData, "no page is left");
+    with_blobs("ours", "4", &[blob(1); 64]).assert_refused(InvalidConfigData, "no page left");
     with_blobs("other", "4", &[blob(65537)])
         .assert_refused(InvalidConfigData, "more than 65536 bytes");
     Vm::crosvm()

@@ -7,17 +7,20 @@ use zeroize::Zeroizing;
 use crate::files::{self, Access, HANDOVER};
 use crate::values::one_of;
 
+const MODES: [(&str, Mode); 2] = [("normal", Mode::Normal), ("debug", Mode::Debug)];
+const ALGORITHMS: [(&str, Algorithm); 3] =
+    [("ed25519", Algorithm::Ed25519), ("p256", Algorithm::P256), ("p384", Algorithm::P384)];
+
 #[derive(clap::Subcommand)]
 pub enum Bcc {
     /// Make a handover from a random device secret, in place of a device's bootloader
     #[command(after_help = "Example:\n  pvmfw-tool bcc new -o device.bcc")]
     New {
         /// The mode of the chain. Under debug, the firmware applies debug policies
-        #[arg(long, default_value = "normal", value_parser = one_of([("normal", Mode::Normal), ("debug", Mode::Debug)]))]
+        #[arg(long, default_value = "normal", value_parser = one_of(MODES))]
         mode: Mode,
         /// The algorithm of its keys
-        #[arg(long, default_value = "ed25519")]
-        #[arg(value_parser = one_of([("ed25519", Algorithm::Ed25519), ("p256", Algorithm::P256), ("p384", Algorithm::P384)]))]
+        #[arg(long, default_value = "ed25519", value_parser = one_of(ALGORITHMS))]
         algorithm: Algorithm,
         /// Where to write it. It holds secrets
         #[arg(short, long, value_name = "F")]

@@ -7,6 +7,8 @@ use crate::files::IMAGE;
 use crate::values::one_of;
 use crate::vmm::{Ending, Guest, crosvm, qemu};
 
+const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)];
+
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img"
@@ -15,7 +17,7 @@ pub struct Run {
     #[command(flatten)]
     guest: Guest,
     /// The VMM
-    #[arg(long, default_value = "qemu", value_parser = one_of([("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)]))]
+    #[arg(long, default_value = "qemu", value_parser = one_of(VMMS))]
     vmm: Platform,
     /// The CPU that QEMU emulates. The firmware needs entropy, and only max has RNDR [default: max]
     #[arg(long, value_name = "MODEL")]

@@ -7,6 +7,8 @@ use avb::{Footer, HashAlgorithm};
 use crate::files::{self, Access, INITRD, KERNEL, KEY};
 use crate::values::{self, one_of};
 
+const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
+
 /// Files that are mistaken for a kernel, each by its bytes at an offset. None of them could run:
 /// the firmware enters a guest at its first byte.
 const NOT_KERNELS: [(usize, &[u8], &str); 9] = [
@@ -51,8 +53,7 @@ pub struct Sign {
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     cmdline: Option<String>,
     /// The hash of the signature and of the digests
-    #[arg(long, default_value = "sha256")]
-    #[arg(value_parser = one_of([HashAlgorithm::Sha256, HashAlgorithm::Sha512].map(|hash| (hash.name(), hash))))]
+    #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
     hash: HashAlgorithm,
     /// Bytes to hash before the kernel and the initrd. Without them a digest is the file's own hash
     #[arg(long, value_name = "HEX", value_parser = values::bytes)]

@@ -43,7 +43,8 @@ impl Layout {
     /// Turns QEMU's own tree into the one that a protected VM's host would give.
     pub fn describe(&self, guest: &Guest, tree: &mut Tree) {
         let root = tree.root_mut();
-        // QEMU's RAM starts 1 GiB lower. The firmware lives in that part, and the guest never learns of it.
+        // QEMU's RAM starts 1 GiB lower. The firmware lives in that part, and the guest never
+        // learns of it.
         root.remove_child("memory@40000000");
         let memory =
             root.ensure_child(&format!("memory@{RAM_START:x}")).set_str("device_type", "memory");

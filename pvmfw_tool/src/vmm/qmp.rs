@@ -1,4 +1,5 @@
-//! QEMU's control socket. Its exit status is 0 after a reset too, so only this tells how a VM ended.
+//! QEMU's control socket. Its exit status is 0 after a reset too, so only this tells how a VM
+//! ended.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -33,7 +34,8 @@ impl Qmp {
     }
 
     pub fn execute(&mut self, command: &str) -> Result<()> {
-        // In one piece, since QEMU may act and exit at the closing brace. If it is gone, so is its answer.
+        // In one piece, since QEMU may act and exit at the closing brace. If it is gone, so is its
+        // answer.
         let _ =
             self.stream.get_mut().write_all(json!({ "execute": command }).to_string().as_bytes());
         while let Some(message) = self.next() {

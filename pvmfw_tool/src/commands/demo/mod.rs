@@ -17,7 +17,8 @@ use crate::{Cli, Command};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-tool demo --kernel Image --keep demo")]
 pub struct Demo {
-    /// An arm64 Linux kernel, to boot with a built-in initramfs [default: a built-in bare-metal guest]
+    /// An arm64 Linux kernel, to boot with a built-in initramfs [default: a built-in bare-metal
+    /// guest]
     #[arg(long, value_name = "F")]
     kernel: Option<PathBuf>,
     /// Leave the demo's files in this new folder

@@ -12,7 +12,8 @@ use crate::values;
 
 #[derive(clap::Args)]
 pub struct Tables {
-    /// Give the guest with this signed name a file, in a page of its own (config 1.3); may be repeated
+    /// Give the guest with this signed name a file, in a page of its own (config 1.3); may be
+    /// repeated
     #[arg(long, value_name = "NAME:COMPATIBLE[:no-map]:F", value_parser = reserved)]
     reserved_memory: Vec<Reserved>,
     /// Another key that may sign guests (config 1.4); may be repeated

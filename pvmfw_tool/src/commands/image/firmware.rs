@@ -83,7 +83,8 @@ impl Firmware {
 fn boot_image(binary: &[u8]) -> Result<Vec<u8>> {
     const HEADER_SIZE: u32 = 1580;
     const VERSION: u32 = 3;
-    // The sizes of the kernel and the ramdisk, the OS version, the header's size, four reserved words.
+    // The sizes of the kernel and the ramdisk, the OS version, the header's size, four reserved
+    // words.
     let words = [binary.len().try_into()?, 0, 0, HEADER_SIZE, 0, 0, 0, 0, VERSION];
     let mut image = [b"ANDROID!", words.map(u32::to_le_bytes).as_flattened()].concat();
     image.resize(PAGE_SIZE, 0);

@@ -15,7 +15,8 @@ use crate::files::{self, Access, HANDOVER, IMAGE};
     after_help = "Examples:\n  pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img\n  pvmfw-tool pack pvmfw.img pvmfw.bin device.bcc"
 )]
 pub struct Pack {
-    /// Android's form, in place of the flags: OUT PVMFW_BIN HANDOVER [REFERENCE_DT [VM_DTBO [DEBUG_POLICY]]]
+    /// Android's form, in place of the flags: OUT PVMFW_BIN HANDOVER [REFERENCE_DT [VM_DTBO
+    /// [DEBUG_POLICY]]]
     #[arg(value_name = "F", num_args = 3..=6)]
     #[arg(conflicts_with_all = ["output", "firmware", "bcc", "reference_dt", "vm_dtbo", "dtbo"])]
     android: Vec<PathBuf>,
