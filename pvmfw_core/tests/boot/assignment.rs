@@ -212,3 +212,37 @@ fn a_malformed_vm_dtbo_is_bad_config_data() {
             .assert_refused(InvalidConfigData, cause);
     }
 }
+
+#[test]
+fn there_may_be_64_pviommus() {
+    let with = |count: u32| {
+        let node = |id| {
+            format!(r#"p{id} {{ compatible = "pkvm,pviommu"; id = <{id}>; #iommu-cells = <1>; }};"#)
+        };
+        assigning(GPU).host(&(103..100 + count).map(node).collect::<String>())
+    };
+    assert_eq!(with(64).guest_tree(), assigning(GPU).guest_tree());
+    with(65).assert_refused(InvalidFdt, "more than 64 pvIOMMUs");
+}
+
+#[test]
+fn all_devices_together_may_have_1024_interrupts() {
+    let each = |node: &dyn Fn(usize) -> String| (0..33).map(node).collect::<String>();
+    let physical = each(&|n| format!("d{n} {{ reg = <{n} 1>; android,pvmfw,target = <&d{n}>; }};"));
+    let assignable = each(&|n| format!("d{n}: d{n} {{ }};"));
+    let vm_dtbo = dtc(&format!(
+        "/plugin/; / {{ host {{ #address-cells = <1>; #size-cells = <1>; {physical} }}; }};
+        &{{/}} {{ {assignable} }};"
+    ));
+    let with = |last: usize| {
+        let devices = each(&|n| {
+            let interrupts = "0 40 4 ".repeat(if n < 32 { 32 } else { last });
+            format!("d{n} {{ reg = <0 {n} 0 1>; interrupts = <{interrupts}>; }};")
+        });
+        let tokens = Tokens { mmio: vec![(0, 33, 0)], dma: vec![] };
+        let vm = Vm { tokens: Some(tokens), ..Vm::crosvm() };
+        vm.blob(Entry::VmDtbo, vm_dtbo.clone()).host(&devices)
+    };
+    assert_eq!(added(&with(0).guest_tree()).len(), 33);
+    with(1).assert_refused(InvalidFdt, "more than 1024 interrupts");
+}

@@ -136,8 +136,25 @@ fn a_signed_command_line_follows_the_host_s_and_changes_the_code_hash() {
     );
     assert_ne!(code(&joined), code(&Vm::crosvm().signed(|vbmeta| vbmeta)));
 
-    let long = Vm::crosvm().signed(|vbmeta| vbmeta.command_line(&"x".repeat(2048)));
-    long.assert_refused(PayloadVerificationFailed, "more than 2047 bytes");
+    let long = |size| {
+        let vm = Vm::crosvm().without("/chosen", "bootargs");
+        vm.signed(|vbmeta| vbmeta.command_line(&"x".repeat(size)))
+    };
+    assert_eq!(long(2047).guest_property("/chosen", "bootargs").unwrap().len(), 2048);
+    long(2048).assert_refused(PayloadVerificationFailed, "more than 2047 bytes");
+}
+
+#[test]
+fn a_command_line_for_disabled_hash_trees_is_left_out() {
+    for (flags, expected) in [(1, "panic=-1 ro\0"), (2, "panic=-1\0")] {
+        let set_flags = |vbmeta: &mut Vec<u8>| {
+            vbmeta[DESCRIPTORS_2048 + 19] = flags;
+            resign(vbmeta, |_| ());
+        };
+        let vm =
+            Vm::crosvm().guest(sign(&KEY, |vbmeta| vbmeta.command_line("ro"), set_flags), None);
+        assert_eq!(vm.guest_property("/chosen", "bootargs").unwrap(), expected.as_bytes());
+    }
 }
 
 #[test]

@@ -189,3 +189,19 @@ fn malformed_policies_stop_every_guest() {
             .assert_refused(InvalidConfigData, "entry 6");
     }
 }
+
+#[test]
+fn disks_are_sought_on_bus_0_and_in_memory_windows_only() {
+    for (vm, configuration, windows) in [
+        (Vm::crosvm(), 0x1_0000..0x2_0000, [0x200_0000..0x400_0000, 0xd000_0000..1 << 52]),
+        (Vm::qemu(), 0x40_1000_0000..0x40_1010_0000, [0x1000_0000..0x3eff_0000, 1 << 39..1 << 40]),
+    ] {
+        let vm = vm.signed(|vbmeta| vbmeta);
+        vm.plan();
+        let [bus] = vm.searched.lock().unwrap().clone().try_into().unwrap();
+        assert_eq!((bus.configuration, bus.windows), (configuration, windows.to_vec()));
+    }
+    let vm = deferring(1);
+    vm.plan();
+    assert_eq!(*vm.searched.lock().unwrap(), []);
+}

@@ -3,13 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::ops::Range;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, Mutex};
 
 use avb::HashAlgorithm;
 use avb::sign::{Builder, SigningKey, append_footer};
 use config_header::Entry;
 use dtbo_apply::{Node, Tree};
-use pvmfw_core::{Machine, Plan, Platform, Reason, Refusal, Slot};
+use pvmfw_core::{DiskVisitor, Machine, PciBus, Plan, Platform, Reason, Refusal, Slot};
 use test_support::{root_overlay, vector};
 
 pub const KERNEL: u64 = 0x8020_0000;
@@ -32,6 +32,8 @@ pub struct Vm {
     pub entropy: Option<u8>,
     /// What the hypervisor knows of assigned devices.
     pub tokens: Option<Tokens>,
+    /// The buses that were searched for disks, by this VM or a clone.
+    pub searched: Arc<Mutex<Vec<PciBus>>>,
 }
 
 #[derive(Clone, Default)]
@@ -68,6 +70,7 @@ impl Vm {
             granule: 4096,
             entropy: Some(1),
             tokens: None,
+            searched: Arc::default(),
         };
         vm.guest(vector("guest/sha256-rsa2048.img"), None)
     }
@@ -133,6 +136,7 @@ impl Vm {
             loaded: [(self.tree_address, tree), (KERNEL, &self.kernel), (INITRD, initrd)],
             granule: self.granule,
             tokens: self.tokens.as_ref(),
+            searched: &self.searched,
             entropy: Cell::new(self.entropy),
             warnings: RefCell::default(),
         };
@@ -188,6 +192,7 @@ struct Model<'a> {
     granule: u64,
     entropy: Cell<Option<u8>>,
     tokens: Option<&'a Tokens>,
+    searched: &'a Mutex<Vec<PciBus>>,
     warnings: RefCell<Vec<String>>,
 }
 
@@ -211,6 +216,11 @@ impl Machine for Model<'_> {
                 .ok_or(Refusal::new(Reason::InternalError, format_args!("dry")))?;
             self.entropy.set(Some(byte.wrapping_add(1)));
         }
+        Ok(())
+    }
+
+    fn visit_disks(&self, bus: &PciBus, _: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
+        self.searched.lock().unwrap().push(bus.clone());
         Ok(())
     }
 
