@@ -368,3 +368,16 @@ fn untrusted_data_passes_but_binds_nothing() {
     let long = Vm::crosvm().edit("/chosen", |node| _ = node.set_str("bootargs", &" ".repeat(8192)));
     long.assert_refused(InvalidFdt, "more than 8192 bytes");
 }
+
+#[test]
+fn primecells_have_the_clocks_that_qemu_gives_them() {
+    let vm = Vm::qemu();
+    let guest = vm.guest_tree();
+    for path in ["/pl011", "/pl031"] {
+        let clocks = |tree: &Tree| {
+            let value = |name| tree.node(path).unwrap().property(name).unwrap().to_vec();
+            (value("clock-names"), value("clocks").len())
+        };
+        assert_eq!(clocks(&guest), clocks(&vm.tree), "{path}");
+    }
+}
