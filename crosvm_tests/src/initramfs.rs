@@ -26,8 +26,21 @@ pub fn build(script: &str, files: &[(String, Vec<u8>)]) -> Vec<u8> {
     cpio::write_cpio(entries.map(|(entry, bytes)| (entry, Cursor::new(bytes))), Vec::new()).unwrap()
 }
 
+/// A guest's, which prints the fields `online`, `cmdline` and `disk`, and then runs `more`.
+pub fn reading_a_disk(kernel: &Path, more: &str) -> Vec<u8> {
+    let (modules, load) = virtio_modules(kernel);
+    let script = format!(
+        "{load}
+        echo online: $(cat /sys/devices/system/cpu/online)
+        echo cmdline: $(cat /proc/cmdline)
+        echo disk: $(head -n 1 /dev/vda)
+        {more}"
+    );
+    build(&script, &modules)
+}
+
 /// The files and the script lines that load virtio-blk over PCI. A part may be built in.
-pub fn virtio_modules(kernel: &Path) -> (Vec<(String, Vec<u8>)>, String) {
+fn virtio_modules(kernel: &Path) -> (Vec<(String, Vec<u8>)>, String) {
     let (mut files, mut script) = (Vec::new(), String::new());
     for part in ["", "_ring", "_pci_legacy_dev", "_pci_modern_dev", "_pci", "_blk"] {
         let name = format!("virtio{part}.ko");

@@ -25,22 +25,15 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
     let crosvm = env::var_os("PVMFW_CROSVM").expect("run this as ./x test-crosvm PATH");
     let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/arm64");
     let kernel = debian_kernel();
-    let (modules, load) = initramfs::virtio_modules(&kernel);
-    let script = format!(
-        "{load}
-        echo online: $(cat /sys/devices/system/cpu/online)
-        echo cmdline: $(cat /proc/cmdline)
-        echo disk: $(head -n 1 /dev/vda)
-        echo controller: $(ls /sys/bus/platform/drivers/pci-host-generic | grep pci)
+    let initrd = initramfs::reading_a_disk(
+        &kernel,
+        "echo controller: $(ls /sys/bus/platform/drivers/pci-host-generic | grep pci)
         echo new: $(ls /proc/device-tree/chosen | grep -c new-instance)
         echo record: $(dd if=/dev/vdb bs=512 skip=41 count=1 2>/dev/null | head -c 4 | xxd -p)
-        echo untrusted: $(ls /proc/device-tree/avf/untrusted)"
+        echo untrusted: $(ls /proc/device-tree/avf/untrusted)",
     );
     let vm = Vm::new(tool!()).slot(Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"));
-    let vm = vm.guest(
-        &fs::read(kernel.join("Image")).unwrap(),
-        Some(&initramfs::build(&script, &modules)),
-    );
+    let vm = vm.guest(&fs::read(kernel.join("Image")).unwrap(), Some(&initrd));
 
     let mut files = libraries();
     files.extend(

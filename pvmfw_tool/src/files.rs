@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use avb::sign::SigningKey;
 use dtbo_apply::Tree;
 use zeroize::Zeroizing;
 
@@ -59,6 +60,10 @@ impl Kind {
         ensure!(size <= self.1 * MIB, "it is larger than the limit of {} MiB", self.1);
         Ok(size)
     }
+}
+
+pub fn read_signing_key(path: &Path) -> Result<SigningKey> {
+    SigningKey::parse(&KEY.read_secret(path)?).with_context(|| KEY.describe(path))
 }
 
 /// Reads a tree or an overlay, and returns its bytes too.

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use crate::memory::Memory;
 
-const CONFIGURATION: u64 = 0x1_0000;
+pub const CONFIGURATION: u64 = 0x1_0000;
 const OURS: u64 = CONFIGURATION + 0x800;
 const BAR: u64 = 0x200_0000;
 const BAR_SIZE: u32 = 0x4000;

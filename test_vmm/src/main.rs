@@ -22,7 +22,7 @@ use kvm_bindings::{KVM_SYSTEM_EVENT_RESET, KVM_SYSTEM_EVENT_SHUTDOWN};
 use kvm_ioctls::{VcpuExit, VcpuFd};
 use linker::{GUEST_PAGES, IMAGE, RAM_START};
 
-use crate::disk::Disk;
+use crate::disk::{CONFIGURATION, Disk};
 use crate::memory::Memory;
 
 const USAGE: &str = "usage: test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]";
@@ -32,7 +32,6 @@ const INITRD: u64 = RAM_START + (64 << 20);
 const TREE: u64 = RAM_END - (2 << 20);
 const HOLE: u64 = RAM_END + (2 << 20);
 
-const PCI: u64 = 0x1_0000;
 const CONSOLE: u64 = 0x3f8;
 const FAILURE_PORT: u64 = 0x2f8;
 const LINE_CONTROL: u64 = CONSOLE + 3;
@@ -88,10 +87,10 @@ fn run(
                     .zip(tree.iter().skip((address - HOLE) as usize))
                     .for_each(|(to, from)| *to = *from);
             }
-            VcpuExit::MmioRead(address @ PCI.., bytes) if let Some(disk) = &disk => {
+            VcpuExit::MmioRead(address @ CONFIGURATION.., bytes) if let Some(disk) = &disk => {
                 disk.read(address, bytes)?
             }
-            VcpuExit::MmioWrite(address @ PCI.., bytes) if let Some(disk) = &mut disk => {
+            VcpuExit::MmioWrite(address @ CONFIGURATION.., bytes) if let Some(disk) = &mut disk => {
                 if !disk.write(address, bytes, memory)? {
                     break "power cut";
                 }

@@ -9,16 +9,11 @@ use crate::vm;
 
 fn boot_with_a_disk(cpus: u32) {
     let kernel = debian_kernel();
-    let (files, load) = initramfs::virtio_modules(&kernel);
-    let script = format!(
-        "{load}
-        echo online: $(cat /sys/devices/system/cpu/online)
-        echo cmdline: $(cat /proc/cmdline)
-        echo disk: $(head -n 1 /dev/vda)
-        echo handover: $(for at in $(seq $((0x7fe00000)) 8 $((0x7fe0003f))); do devmem $at 64; done)"
+    let initrd = initramfs::reading_a_disk(
+        &kernel,
+        "echo handover: $(for at in $(seq $((0x7fe00000)) 8 $((0x7fe0003f))); do devmem $at 64; done)",
     );
-    let mut vm = vm()
-        .guest(&fs::read(kernel.join("Image")).unwrap(), Some(&initramfs::build(&script, &files)));
+    let mut vm = vm().guest(&fs::read(kernel.join("Image")).unwrap(), Some(&initrd));
     vm.memory = 512;
 
     let disk = tempfile::Builder::new().prefix("nbd:a disk, 磁盘").tempfile().unwrap();

@@ -28,7 +28,8 @@ impl fmt::Write for Uart {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         for byte in text.bytes() {
             // A volatile store could become a form with writeback, which a hypervisor cannot
-            // decode. SAFETY: The address is a device's, so no Rust value lives there.
+            // decode.
+            // SAFETY: The address is a device's, so no Rust value lives there.
             unsafe {
                 asm!("strb {:w}, [{}]", in(reg) byte, in(reg) self.0, options(nostack, preserves_flags));
             }

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use dtbo_apply::Tree;
+use dtbo_apply::{Node, Tree};
 
 use crate::files::{self, Access};
 
@@ -27,6 +27,14 @@ impl Overlay {
         let merged = apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
         files::write(&self.output, &merged, Access::Public)
     }
+}
+
+/// An overlay that merges into the root whatever `fill` writes.
+pub fn for_root(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
+    let mut overlay = Tree::new();
+    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
+    fill(fragment.ensure_child("__overlay__"));
+    Ok(overlay.to_bytes()?)
 }
 
 pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {

@@ -1,10 +1,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use avb::sign::{Builder, SigningKey, append_footer};
+use avb::sign::{Builder, append_footer};
 use avb::{Footer, HashAlgorithm};
 
-use crate::files::{self, Access, INITRD, KERNEL, KEY};
+use crate::files::{self, Access, INITRD, KERNEL};
 use crate::values::{self, one_of};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
@@ -71,8 +71,7 @@ fn property(text: &str) -> Result<(String, String), &'static str> {
 impl Sign {
     pub fn run(&self) -> Result<()> {
         files::keep([self.key.as_path()].into_iter().chain(self.initrd.as_deref()), &self.output)?;
-        let key = SigningKey::parse(&KEY.read_secret(&self.key)?)
-            .with_context(|| KEY.describe(&self.key))?;
+        let key = files::read_signing_key(&self.key)?;
         let mut kernel =
             unsigned(KERNEL.read(&self.kernel)?).with_context(|| KERNEL.describe(&self.kernel))?;
         let initrd = self.initrd.as_deref().map(|path| INITRD.read(path)).transpose()?;

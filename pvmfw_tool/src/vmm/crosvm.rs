@@ -7,10 +7,10 @@ use std::path::{self, Path};
 use std::process::Command;
 
 use anyhow::{Context, Result, anyhow, bail};
-use dtbo_apply::Tree;
 
 use super::layout::{Layout, MIB};
 use super::{Ending, Guest, reason_named};
+use crate::commands::overlay::for_root;
 use crate::files;
 
 /// With `--extended-status`. Without it, a reset would give 0 too.
@@ -39,10 +39,7 @@ pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending>
         crosvm.args(["--block", &option("path=", disk)?]);
     }
     if guest.instance_id.is_some() {
-        let mut overlay = Tree::new();
-        let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
-        guest.write_untrusted(fragment.ensure_child("__overlay__"));
-        fs::write(&untrusted, overlay.to_bytes()?)?;
+        fs::write(&untrusted, for_root(|root| guest.write_untrusted(root))?)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &untrusted)?]);
     }
     for overlay in &guest.overlays {

@@ -4,18 +4,17 @@ use std::io::Cursor;
 
 use anyhow::Result;
 use cpio::NewcBuilder;
-use dtbo_apply::Tree;
+
+use crate::commands::overlay::for_root;
 
 pub const BARE_METAL_GUEST: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hello.bin"));
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init.elf"));
 
 /// Adds `/demo/greeting`, which the guest prints.
 pub fn overlay() -> Result<Vec<u8>> {
-    let mut overlay = Tree::new();
-    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
-    let demo = fragment.ensure_child("__overlay__").ensure_child("demo");
-    demo.set_str("greeting", "hello from the packed overlay");
-    Ok(overlay.to_bytes()?)
+    for_root(|root| {
+        root.ensure_child("demo").set_str("greeting", "hello from the packed overlay");
+    })
 }
 
 /// `/init`, the console that it writes to, and the folder on which it mounts sysfs.

@@ -1,12 +1,12 @@
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use avb::HashAlgorithm;
-use avb::sign::{Builder, SigningKey, append_footer};
+use avb::sign::{Builder, append_footer};
 use pvmfw_core::Slot;
 
 use super::settings::{Settings, describe};
-use crate::files::{self, Access, KEY};
+use crate::files::{self, Access};
 use crate::values::{self, between};
 
 const PAGE_SIZE: usize = 4096;
@@ -56,7 +56,7 @@ impl Firmware {
 
     fn partition(&self, mut image: Vec<u8>) -> Result<Vec<u8>> {
         if let Some(path) = &self.key {
-            let vbmeta = self.vbmeta(&image, path).with_context(|| KEY.describe(path))?;
+            let vbmeta = self.vbmeta(&image, path)?;
             append_footer(&mut image, &vbmeta);
         }
         let size = self.partition_size.map_or(Ok(image.len()), usize::try_from)?;
@@ -75,7 +75,7 @@ impl Firmware {
     fn vbmeta(&self, image: &[u8], key: &Path) -> Result<Vec<u8>> {
         let mut builder = Builder::new(HashAlgorithm::Sha256);
         builder.rollback_index(self.rollback_index.unwrap_or(0)).hash("pvmfw", &[], image);
-        Ok(builder.sign(&SigningKey::parse(&KEY.read_secret(key)?)?)?)
+        Ok(builder.sign(&files::read_signing_key(key)?)?)
     }
 }
 
