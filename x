@@ -8,7 +8,10 @@ BARE_METAL=aarch64-unknown-none
 ARM64_LINUX=aarch64-unknown-linux-musl
 BUILD_PACKAGES=(gcc libc6-dev)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
-TEST_PACKAGES=(device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck)
+TEST_PACKAGES=(
+    device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
+    softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin e2fsprogs
+)
 
 usage() {
     cat <<EOF
@@ -123,6 +126,19 @@ lint() {
     shellcheck x .ci/run scripts/*
 }
 
+# `cargo test` has built them.
+examples() {
+    local folder=${CARGO_TARGET_DIR:-target}/debug/examples guest=vectors/guest/sha256-rsa4096.img
+    "$folder/append"
+    "$folder/boots"
+    "$folder/decide" vectors/frozen/image-1.0.img vectors/trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb $guest
+    "$folder/merge" vectors/trees/crosvm-1cpu.dtb vectors/guest/host.dtbo | grep untrusted
+    "$folder/script" | grep SECTIONS
+    "$folder/stages"
+    "$folder/sum" $guest | grep "$(sha256sum <$guest | cut -c -64)"
+    "$folder/verify" vectors/keys/rsa4096.avbpubkey $guest | grep 'boot: this image'
+}
+
 task=${1:-}
 shift || true
 case $task in
@@ -137,6 +153,7 @@ test)
     setup
     lint
     cargo test --locked --workspace --no-fail-fast "$@"
+    (($#)) || examples
     ;;
 test-crosvm)
     (($# == 1)) || die "usage: ./x test-crosvm PATH, where PATH is a crosvm for arm64 Linux"

@@ -1,8 +1,11 @@
 //! The statements that a vbmeta makes.
 
+use alloc::vec::Vec;
+use core::iter;
+
 use crate::layout::{CommandLineHeader, Cursor, DescriptorHeader, HashHeader, PropertyHeader};
 use crate::layout::{DESCRIPTOR_ALIGNMENT, tag};
-use crate::{Error, HashAlgorithm};
+use crate::{Error, HashAlgorithm, Hasher};
 
 /// One descriptor of a verified vbmeta.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +29,16 @@ pub enum Descriptor<'a> {
 }
 
 impl<'a> Descriptor<'a> {
-    pub(crate) fn read(list: &mut Cursor<'a>) -> Result<Self, Error> {
+    /// The descriptors in `list`, in order. The first error is the last item.
+    pub(crate) fn read_all(list: &'a [u8]) -> impl Iterator<Item = Result<Self, Error>> {
+        let mut cursor = Cursor { rest: list, name: "descriptor" };
+        iter::from_fn(move || {
+            let next = (!cursor.rest.is_empty()).then(|| Self::read(&mut cursor))?;
+            Some(next.inspect_err(|_| cursor.rest = &[]))
+        })
+    }
+
+    fn read(list: &mut Cursor<'a>) -> Result<Self, Error> {
         let header = list.read::<DescriptorHeader>()?;
         let rest = list.take(header.size)?;
         if !rest.len().is_multiple_of(DESCRIPTOR_ALIGNMENT) {
@@ -106,17 +118,35 @@ impl<'a> HashDescriptor<'a> {
     /// The index of the first candidate that `image` [matches](Self::matches). Neighbours that
     /// differ only in name and digest share one pass over the image.
     pub fn first_match(candidates: &[Self], image: &[u8]) -> Option<usize> {
-        let mut last = None;
-        candidates.iter().position(|candidate| {
-            let Ok(covered) = (Cursor { rest: image, name: "image" }).take(candidate.image_size)
-            else {
-                return false;
-            };
-            let recipe = (candidate.algorithm, candidate.salt, covered.len());
-            last.take_if(|(known, _)| *known != recipe);
-            let hash = || (recipe, candidate.algorithm.digest(candidate.salt, covered));
-            last.get_or_insert_with(hash).1 == candidate.digest
-        })
+        let feed = |size: u64, hasher: &mut Hasher| {
+            Cursor { rest: image, name: "image" }.take(size).map(|covered| hasher.update(covered))
+        };
+        Self::first_match_with(candidates, image.len() as u64, feed).ok()?
+    }
+
+    /// Like [`first_match`](Self::first_match), for an image of `size` bytes that is not in memory.
+    /// For each pass, `feed` gives the hasher as many bytes of the image as it is asked for.
+    pub fn first_match_with<E>(
+        candidates: &[Self],
+        size: u64,
+        mut feed: impl FnMut(u64, &mut Hasher) -> Result<(), E>,
+    ) -> Result<Option<usize>, E> {
+        let (mut hashed, mut digest) = (None, Vec::new());
+        for (index, candidate) in candidates.iter().enumerate() {
+            if candidate.image_size > size {
+                continue;
+            }
+            let recipe = (candidate.algorithm, candidate.salt, candidate.image_size);
+            if hashed.replace(recipe) != Some(recipe) {
+                let mut hasher = Hasher::new(candidate.algorithm, candidate.salt);
+                feed(candidate.image_size, &mut hasher)?;
+                digest = hasher.finish();
+            }
+            if digest == candidate.digest {
+                return Ok(Some(index));
+            }
+        }
+        Ok(None)
     }
 }
 

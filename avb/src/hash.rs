@@ -32,10 +32,9 @@ impl HashAlgorithm {
 
     /// The hash of `first` followed by `second`.
     pub(crate) fn digest(self, first: &[u8], second: &[u8]) -> Vec<u8> {
-        match self {
-            Self::Sha256 => Sha256::new_with_prefix(first).chain_update(second).finalize().to_vec(),
-            Self::Sha512 => Sha512::new_with_prefix(first).chain_update(second).finalize().to_vec(),
-        }
+        let mut hasher = Hasher::new(self, first);
+        hasher.update(second);
+        hasher.finish()
     }
 
     /// The DER that precedes a digest in a PKCS#1 v1.5 signature (RFC 8017, section 9.2).
@@ -47,6 +46,42 @@ impl HashAlgorithm {
             Self::Sha512 => {
                 b"\x30\x51\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x03\x05\x00\x04\x40"
             }
+        }
+    }
+}
+
+/// The digest of an image that comes in pieces, as a hash descriptor has it: the salt goes first.
+#[derive(Clone, Debug)]
+pub struct Hasher(State);
+
+#[derive(Clone, Debug)]
+enum State {
+    Sha256(Sha256),
+    Sha512(Sha512),
+}
+
+impl Hasher {
+    /// A hasher that has seen only the salt.
+    pub fn new(algorithm: HashAlgorithm, salt: &[u8]) -> Self {
+        Self(match algorithm {
+            HashAlgorithm::Sha256 => State::Sha256(Sha256::new_with_prefix(salt)),
+            HashAlgorithm::Sha512 => State::Sha512(Sha512::new_with_prefix(salt)),
+        })
+    }
+
+    /// Takes the next piece.
+    pub fn update(&mut self, piece: &[u8]) {
+        match &mut self.0 {
+            State::Sha256(state) => state.update(piece),
+            State::Sha512(state) => state.update(piece),
+        }
+    }
+
+    /// The digest.
+    pub fn finish(self) -> Vec<u8> {
+        match self.0 {
+            State::Sha256(state) => state.finalize().to_vec(),
+            State::Sha512(state) => state.finalize().to_vec(),
         }
     }
 }

@@ -57,11 +57,16 @@ impl<'a> PublicKey<'a> {
 
     /// RSASSA-PKCS1-v1_5. The expected block is built and compared whole, so nothing is parsed.
     pub(crate) fn verifies(&self, hash: HashAlgorithm, digest: &[u8], signature: &[u8]) -> bool {
+        self.raise(signature) == Some(self.pad(hash, digest))
+    }
+
+    /// The block that raw RSA turns into a signature of `digest`.
+    pub(crate) fn pad(&self, hash: HashAlgorithm, digest: &[u8]) -> Vec<u8> {
         let tail = [&[0], hash.digest_info(), digest].concat();
-        let mut expected = vec![0, 1];
-        expected.resize(self.modulus.len() - tail.len(), 0xff);
-        expected.extend(tail);
-        self.raise(signature) == Some(expected)
+        let mut block = vec![0, 1];
+        block.resize(self.modulus.len() - tail.len(), 0xff);
+        block.extend(tail);
+        block
     }
 
     /// `signature` to the power of 65537, if it has the modulus's length and is below it.

@@ -35,7 +35,7 @@ mod vbmeta;
 
 pub use descriptor::{CommandLine, Descriptor, HashDescriptor, Property};
 pub use footer::Footer;
-pub use hash::HashAlgorithm;
+pub use hash::{HashAlgorithm, Hasher};
 pub use key::PublicKey;
 pub use vbmeta::{Unverified, Vbmeta};
 

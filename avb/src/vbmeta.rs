@@ -1,7 +1,5 @@
 //! The header and its two blocks, before and after the signature is checked.
 
-use core::iter;
-
 use zerocopy::IntoBytes;
 
 use crate::key::KEY_SIZES;
@@ -13,6 +11,29 @@ const MAX_MINOR_VERSION: u32 = 3;
 /// The hash and the key size of signature algorithms 1 to 6.
 pub(crate) fn algorithms() -> impl Iterator<Item = (u32, (HashAlgorithm, u32))> {
     (1..).zip(HashAlgorithm::ALL.into_iter().flat_map(|hash| KEY_SIZES.map(|bits| (hash, bits))))
+}
+
+/// The header at the start of `bytes`, its authentication block and its auxiliary block.
+pub(crate) fn split(bytes: &[u8]) -> Result<(&Header, [&[u8]; 2]), Error> {
+    let mut cursor = Cursor { rest: bytes, name: "vbmeta" };
+    let header = cursor.read::<Header>().ok().filter(|header| header.magic == VBMETA_MAGIC);
+    let header = header.ok_or(Error::NoVbmeta)?;
+    let (major, minor) = (header.major.get(), header.minor.get());
+    if major != MAJOR_VERSION || minor > MAX_MINOR_VERSION {
+        return Err(Error::Version { part: "vbmeta", major, minor });
+    }
+    if header.release.last() != Some(&0) {
+        return Err(Error::Malformed("release string"));
+    }
+
+    let blocks = [cursor.take(header.authentication_size)?, cursor.take(header.auxiliary_size)?];
+    if bytes.len() - cursor.rest.len() > MAX_VBMETA_SIZE {
+        return Err(Error::TooLarge);
+    }
+    if !blocks.iter().all(|block| block.len().is_multiple_of(BLOCK_ALIGNMENT)) {
+        return Err(Error::Malformed("size of a vbmeta block"));
+    }
+    Ok((header, blocks))
 }
 
 /// A vbmeta whose parts are all in bounds. Anyone could have written it.
@@ -30,26 +51,7 @@ pub struct Unverified<'a> {
 impl<'a> Unverified<'a> {
     /// Reads the signed vbmeta at the start of `bytes`.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        let mut cursor = Cursor { rest: bytes, name: "vbmeta" };
-        let header = cursor.read::<Header>().ok().filter(|header| header.magic == VBMETA_MAGIC);
-        let header = header.ok_or(Error::NoVbmeta)?;
-        let (major, minor) = (header.major.get(), header.minor.get());
-        if major != MAJOR_VERSION || minor > MAX_MINOR_VERSION {
-            return Err(Error::Version { part: "vbmeta", major, minor });
-        }
-        if header.release.last() != Some(&0) {
-            return Err(Error::Malformed("release string"));
-        }
-
-        let authentication = cursor.take(header.authentication_size)?;
-        let auxiliary = cursor.take(header.auxiliary_size)?;
-        if bytes.len() - cursor.rest.len() > MAX_VBMETA_SIZE {
-            return Err(Error::TooLarge);
-        }
-        if ![authentication, auxiliary].iter().all(|b| b.len().is_multiple_of(BLOCK_ALIGNMENT)) {
-            return Err(Error::Malformed("size of a vbmeta block"));
-        }
-
+        let (header, [authentication, auxiliary]) = split(bytes)?;
         let (hash, bits) = match header.algorithm.get() {
             0 => return Err(Error::Unsigned),
             id => algorithms().find(|known| known.0 == id).ok_or(Error::Algorithm(id))?.1,
@@ -123,10 +125,6 @@ impl<'a> Vbmeta<'a> {
 
     /// The descriptors, in order. The first error is the last item.
     pub fn descriptors(&self) -> impl Iterator<Item = Result<Descriptor<'a>, Error>> + use<'a> {
-        let mut cursor = Cursor { rest: self.descriptors, name: "descriptor" };
-        iter::from_fn(move || {
-            let next = (!cursor.rest.is_empty()).then(|| Descriptor::read(&mut cursor))?;
-            Some(next.inspect_err(|_| cursor.rest = &[]))
-        })
+        Descriptor::read_all(self.descriptors)
     }
 }

@@ -228,14 +228,22 @@ fn keys_are_read_in_each_form_that_openssl_writes() {
         format!("\u{feff}Bag Attributes\n{text}\nmore\n").replace('\n', "\r\n").into_bytes();
     let private = ["rsa -traditional -in", "pkey -outform der -in"]
         .map(|how| openssl(&format!("{how} rsa2048.pem")));
-    for file in private.into_iter().chain([saved]) {
+    let certificate = openssl("req -x509 -subj /CN=test -key rsa2048.pem");
+    let bundle = [&b"caf\xe9\n"[..], &certificate, text.as_bytes()].concat();
+    let pasted = [text.replace('\n', " "), text.replace('\n', "\r")].map(String::into_bytes);
+    for file in private.into_iter().chain([saved, bundle]).chain(pasted) {
         assert_eq!(SigningKey::parse(&file).unwrap().public_key(), expected);
     }
-    let public = ["pkey -pubout -in", "rsa -RSAPublicKey_out -outform der -in"];
+    let public = [
+        "pkey -pubout -in",
+        "rsa -RSAPublicKey_out -outform der -in",
+        "pkey -pubout -outform der -in",
+        "req -x509 -subj /CN=test -outform der -key",
+    ];
     for file in public
         .map(|how| openssl(&format!("{how} rsa2048.pem")))
         .into_iter()
-        .chain([expected.clone()])
+        .chain([expected.clone(), certificate])
     {
         assert_eq!(read_public_key(&file).unwrap(), expected);
         assert_eq!(SigningKey::parse(&file).unwrap_err(), sign::Error::NotPrivate);
@@ -247,10 +255,28 @@ fn unusable_keys_are_named() {
     let refusal = |file: &[u8]| SigningKey::parse(file).unwrap_err();
     assert_eq!(refusal(&openssl("genrsa -3 2048")), sign::Error::Exponent);
     assert_eq!(refusal(&openssl("genrsa 3072")), Error::KeySize(3072).into());
-    assert_eq!(refusal(&openssl("genpkey -algorithm ed25519")), sign::Error::NotAKey);
-    for how in
-        ["pkey -aes128 -passout pass:test -in", "rsa -traditional -aes128 -passout pass:test -in"]
-    {
+    for (how, message) in [
+        ("genpkey -algorithm ed25519", "an Ed25519 key"),
+        ("genpkey -algorithm ed448 -outform der", "an Ed448 key"),
+        ("genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-256", "an EC key"),
+        ("ecparam -genkey -name secp384r1", "an EC key"),
+        ("ecparam -genkey -name secp521r1 -noout -outform der", "an EC key"),
+        (
+            "req -x509 -subj /CN=a -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -keyout /dev/null",
+            "an EC key",
+        ),
+        ("pkcs12 -export -nocerts -passout pass:test -inkey rsa2048.pem", "PKCS#12"),
+        ("version", "not an RSA key"),
+    ] {
+        assert!(refusal(&openssl(how)).to_string().contains(message), "{how}");
+    }
+    assert_eq!(refusal(&vector("keys/rsa2048.pem")[..900]), sign::Error::Pem);
+    for how in [
+        "pkey -aes128 -passout pass:test -in",
+        "rsa -traditional -aes128 -passout pass:test -in",
+        "pkcs8 -topk8 -outform der -passout pass:test -in",
+        "pkcs8 -topk8 -v1 PBE-SHA1-3DES -passout pass:test -in",
+    ] {
         assert_eq!(refusal(&openssl(&format!("{how} rsa2048.pem"))), sign::Error::Encrypted);
     }
     let mut damaged = vector("keys/rsa2048.avbpubkey");

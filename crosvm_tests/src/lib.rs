@@ -5,10 +5,12 @@ pub mod initramfs;
 pub mod largest;
 pub mod nested;
 mod outcome;
+mod prediction;
 mod stub;
 mod vm;
 
 pub use outcome::Outcome;
+pub use prediction::Prediction;
 pub use stub::Stub;
 pub use vm::{Vm, sign};
 

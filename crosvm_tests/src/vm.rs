@@ -1,6 +1,7 @@
 //! One boot as data. The image is put together here and not by `pack`, so that it can be wrong.
 
 use std::fs;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use avb::HashAlgorithm;
@@ -10,7 +11,7 @@ use dtbo_apply::Tree;
 use pvmfw_core::{Platform, Slot};
 use test_support::{root_overlay, vector};
 
-use crate::{Outcome, Stub, firmware};
+use crate::{Outcome, Prediction, Stub, firmware};
 
 /// Ends a boot that hangs. No test passes or fails by how long a boot takes.
 pub(crate) const TIMEOUT_SECONDS: &str = "600";
@@ -165,39 +166,61 @@ impl Vm {
         [image, self.config.clone()].concat()
     }
 
+    /// `run` or `check`, with this boot's files in `folder`.
+    fn command(&self, name: &str, folder: &Path) -> Command {
+        let file = |name: &str, bytes: &[u8]| put(folder, name, bytes);
+        let mut tool = Command::new("timeout");
+        tool.current_dir(folder).stdin(Stdio::null()).args([TIMEOUT_SECONDS, self.tool, name]);
+        tool.args(["--image", &file("image", &self.image())]);
+        tool.args(["--kernel", &file("kernel", &self.kernel)]);
+        tool.args(self.initrd.iter().flat_map(|bytes| ["--initrd".into(), file("initrd", bytes)]));
+        for (index, overlay) in self.host_overlays.iter().enumerate() {
+            tool.args(["--overlay", &file(&format!("overlay{index}"), overlay)]);
+        }
+        tool.args(["--memory", &self.memory.to_string()]).args(&self.arguments);
+        tool
+    }
+
+    /// What `check` says of this boot, with the tree of `run` or with the host's own.
+    pub fn check(&self, tree: Option<&Tree>) -> Prediction {
+        let folder = tempfile::tempdir().unwrap();
+        let mut check = self.command("check", folder.path());
+        if let Some(tree) = tree {
+            check.args(["--dtb", &put(folder.path(), "tree", &tree.to_bytes().unwrap())]);
+        }
+        Prediction::new(check, folder.path())
+    }
+
+    /// Runs the boot, and demands that `check` foretold it.
+    #[track_caller]
+    pub fn run_as_checked(&self) -> Outcome {
+        let (prediction, outcome) = (self.check(None), self.run());
+        prediction.assert_true_of(&outcome);
+        outcome
+    }
+
     /// Runs the boot to its end.
     pub fn run(&self) -> Outcome {
         let folder = tempfile::tempdir().unwrap();
-        let file = |name: &str, bytes: &[u8]| {
-            fs::write(folder.path().join(name), bytes).unwrap();
-            name.to_owned()
-        };
-        let mut run = Command::new("timeout");
-        run.current_dir(&folder).stdin(Stdio::null()).args([TIMEOUT_SECONDS, self.tool, "run"]);
-        run.args([
-            "--image",
-            &file("image", &self.image()),
-            "--kernel",
-            &file("kernel", &self.kernel),
-        ]);
-        run.args(self.initrd.iter().flat_map(|initrd| ["--initrd".into(), file("initrd", initrd)]));
-        for (index, overlay) in self.host_overlays.iter().enumerate() {
-            run.args(["--overlay", &file(&format!("overlay{index}"), overlay)]);
-        }
-        run.args(["--memory", &self.memory.to_string()]).args(&self.arguments).arg("--");
-
+        let mut run = self.command("run", folder.path());
+        run.arg("--");
         let ram = format!(
             "memory-backend-file,id=ram,share=on,mem-path=ram,size={}M",
             1024 + self.memory
         );
         run.args(["-object", &ram, "-machine", "memory-backend=ram"]).args(&self.qemu_arguments);
         for (address, bytes) in &self.loads {
-            let name = file(&format!("load{address:x}"), bytes);
+            let name = put(folder.path(), &format!("load{address:x}"), bytes);
             run.args(["-device", &format!("loader,force-raw=on,addr={address},file={name}")]);
         }
         let output = run.output().unwrap();
         Outcome::new(output, fs::File::open(folder.path().join("ram")).ok(), self.tree_address())
     }
+}
+
+fn put(folder: &Path, name: &str, bytes: &[u8]) -> String {
+    fs::write(folder.join(name), bytes).unwrap();
+    name.into()
 }
 
 /// Signs `kernel` with `keys/rsa4096.pem`, and with whatever `describe` adds.

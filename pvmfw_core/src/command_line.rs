@@ -25,8 +25,7 @@ pub(crate) fn compose(
         line.extend_from_slice(text);
     };
     if !debuggable {
-        let for_kernel =
-            arguments(host).map(|(_, text)| text).take_while(|text| !starts_init(text));
+        let for_kernel = kernel_arguments(host).take_while(|text| !starts_init(text));
         for_kernel.filter(|argument| is_allowed(argument, policy)).for_each(&mut append);
         append(signed);
     } else if signed.is_empty() {
@@ -49,7 +48,12 @@ pub(crate) fn compose(
     Ok(line)
 }
 
-/// Each argument and its offset, split as Linux does: at spaces outside double quotes.
+/// Splits a command line as Linux does: at spaces outside double quotes.
+pub fn kernel_arguments(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    arguments(line).map(|(_, text)| text)
+}
+
+/// Each argument and its offset.
 fn arguments(line: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     // Linux's table of characters is Latin-1.
     let is_space = |byte: u8| matches!(byte, b' ' | b'\t'..=b'\r' | 0xa0);

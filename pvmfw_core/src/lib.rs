@@ -23,16 +23,19 @@ mod pages;
 mod placement;
 mod plan;
 mod platform;
+mod progress;
 mod region;
 mod secrets;
 mod slot;
 mod stored;
 mod tree;
 
-pub use guest::arm64_image_size;
+pub use command_line::kernel_arguments;
+pub use guest::{Initrd, SignedGuest, SignedKernel, arm64_image_size};
 pub use machine::{DiskVisitor, Machine, PciBus};
 pub use plan::Plan;
 pub use platform::Platform;
+pub use progress::{Protection, Step};
 pub use refusal::{Reason, Refusal};
 pub use slot::{Slot, SlotError};
 
@@ -51,13 +54,20 @@ pub fn boot<'a>(
     machine: &dyn Machine,
 ) -> Result<Plan<'a>, Refusal> {
     let trusted = Trusted::load(slot, config, &|warning| machine.warn(warning))?;
+    machine.passed(Step::Config);
     let host = HostTree::read(tree_address, &trusted, machine)?;
+    machine.passed(Step::HostTree);
     let mut placement = Placement::check(&host)?;
+    machine.passed(Step::Placement);
     let guest = Guest::verify(&placement, &trusted.keys, machine)?;
+    machine.passed(Step::Signature);
     placement.fit(&guest, &host, machine.granule())?;
+    machine.passed(Step::Fit);
     let instance = Instance::choose(&guest, &host, &trusted, machine)?;
+    machine.passed(Step::Rollback(instance.protection));
     let handover = instance.derive(&trusted.handover)?;
     let pages = Pages::place(handover.len(), &trusted.reserved, &guest)?;
+    machine.passed(Step::Secrets);
     let tree = tree::for_guest(&host, &trusted, &guest, &instance, &pages, machine)?;
     Plan::new(placement, &guest, tree, handover, pages)
 }
@@ -73,5 +83,5 @@ pub fn check_config(
 
 /// Runs the checks of a boot that depend only on a signed guest and its key, for a signer.
 pub fn check_guest(kernel: &[u8], initrd: Option<&[u8]>, key: &[u8]) -> Result<(), Refusal> {
-    guest::Contents::verify(kernel, initrd, &config::Keys::new(key)?).map(drop)
+    SignedKernel::verify(kernel, key)?.with_initrd(initrd.as_ref().map(|it| it as _)).map(drop)
 }

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use instance_disk::Disk;
 
-use crate::Refusal;
+use crate::{Refusal, Step};
 
 /// All that a boot needs from the world. Any method added later will have a default.
 pub trait Machine {
@@ -15,6 +15,12 @@ pub trait Machine {
     /// protecting hypervisor takes each page from the host by the time of its first use.
     fn memory(&self, range: Range<u64>) -> Result<&[u8], Refusal>;
 
+    /// Hands exactly the bytes of [`memory`](Self::memory) to `take`, in order and in pieces of any
+    /// size. The initrd is read this way, so a host need not hold it.
+    fn stream(&self, range: Range<u64>, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal> {
+        self.memory(range).map(take)
+    }
+
     /// Fills `bytes` with entropy that the host can neither see nor choose.
     fn entropy(&self, bytes: &mut [u8]) -> Result<(), Refusal>;
 
@@ -23,6 +29,9 @@ pub trait Machine {
 
     /// Reports something that does not stop the boot.
     fn warn(&self, message: fmt::Arguments<'_>);
+
+    /// Hears of each step that has passed.
+    fn passed(&self, _step: Step) {}
 
     /// Offers each virtio-blk disk on `bus` in turn, until `visit` returns true or an error.
     fn visit_disks(&self, _bus: &PciBus, _visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {

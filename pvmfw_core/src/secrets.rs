@@ -10,29 +10,18 @@ use config_header::RollbackPolicy;
 use zeroize::Zeroizing;
 
 use crate::config::{Keys, Trusted};
-use crate::guest::{Capability, Contents, Guest};
+use crate::guest::{Capability, Guest, SignedGuest};
 use crate::tree::HostTree;
-use crate::{Machine, Refusal, stored};
+use crate::{Machine, Protection, Refusal, stored};
 
 const RKP_VM: &str = "rkp_vm";
 /// Android ties this name to kernel digests that are built into its firmware. We have none.
 const DESKTOP_TRUSTY: &str = "desktop-trusty";
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
-    /// Only one rollback index boots. The same instance ID gives the same secrets.
-    Fixed,
-    /// The guest checks its own index. The same instance ID gives the same secrets.
-    Deferred,
-    /// An instance disk ties the secrets to this very code. Without one nothing is kept, so there
-    /// is nothing to roll back to: the secrets are new at each boot.
-    DiskOrFresh,
-}
-
 /// A guest that has passed its rollback check.
 pub(crate) struct Instance {
     stage: Stage,
-    pub is_deferred: bool,
+    pub protection: Protection,
     pub is_new: bool,
 }
 
@@ -43,13 +32,13 @@ impl Instance {
         trusted: &Trusted<'_>,
         machine: &dyn Machine,
     ) -> Result<Self, Refusal> {
-        let way = choose_way(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
+        let mut protection = choose_way(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
         let mut measured = describe(&guest.contents);
         measured.instance_hash = host.untrusted.instance_id.map(bcc_handover::instance_hash);
-        measured.deferred = way == Way::Deferred;
+        measured.deferred = protection == Protection::Deferred;
 
         let (mut salt, mut is_new) = (Zeroizing::new([0; 64]), false);
-        if way != Way::DiskOrFresh {
+        if protection != Protection::Fresh {
             let needed = || refusal!(InvalidFdt, "/avf/untrusted: this guest needs an instance-id");
             *salt = measured.instance_hash.ok_or_else(needed)?;
         } else if let Some(bus) = host.pci_bus()
@@ -57,11 +46,12 @@ impl Instance {
                 stored::find(&bus, &measured.measure(&salt), trusted.handover.cdi_seal(), machine)?
         {
             (*salt, is_new) = (bcc_handover::stored_salt(&found.salt), found.is_new);
+            protection = Protection::InstanceDisk;
         } else {
             machine.entropy(&mut *salt)?;
             is_new = true;
         }
-        Ok(Self { stage: measured.measure(&salt), is_deferred: measured.deferred, is_new })
+        Ok(Self { stage: measured.measure(&salt), protection, is_new })
     }
 
     /// The guest's handover.
@@ -72,7 +62,7 @@ impl Instance {
     }
 }
 
-fn describe<'a>(guest: &'a Contents<'_>) -> bcc_handover::Guest<'a> {
+fn describe<'a>(guest: &'a SignedGuest<'_>) -> bcc_handover::Guest<'a> {
     let mut measured = bcc_handover::Guest::new(guest.kernel_digest, guest.signer.as_bytes());
     measured.initrd_digest = guest.initrd_digest;
     measured.command_line = guest.command_line.as_deref();
@@ -84,15 +74,16 @@ fn describe<'a>(guest: &'a Contents<'_>) -> bcc_handover::Guest<'a> {
 }
 
 /// Older Android knows it by the capability, and newer by the name.
-fn is_rkp_vm(guest: &Contents<'_>) -> bool {
+fn is_rkp_vm(guest: &SignedGuest<'_>) -> bool {
     guest.properties.name == Some(RKP_VM) || guest.properties.has(Capability::RemoteAttest)
 }
 
+/// A guest that would be fresh may still find an instance disk.
 fn choose_way(
-    guest: &Contents<'_>,
+    guest: &SignedGuest<'_>,
     host_defers: bool,
     trusted: &Trusted<'_>,
-) -> Result<Way, Refusal> {
+) -> Result<Protection, Refusal> {
     let (index, min) = (guest.rollback_index, trusted.slot.min_rollback_index);
     let properties = &guest.properties;
     if index < min {
@@ -109,7 +100,7 @@ fn choose_way(
         trusted.policies.iter().copied().find(|policy| Some(policy.name) == properties.name);
     let rkp = RollbackPolicy::new(RKP_VM, trusted.slot.rkp_rollback_index, None);
     if let Some(policy) = named.or(is_rkp_vm(guest).then_some(rkp)) {
-        return check_pin(guest, &policy, &trusted.keys).map(|()| Way::Fixed);
+        return check_pin(guest, &policy, &trusted.keys).map(|()| Protection::Fixed);
     }
     if properties.versioned_sealing {
         // Any other way would hand it secrets that it does not expect, and could not get again.
@@ -121,13 +112,13 @@ fn choose_way(
             InvalidPayload,
             "deferred rollback protection needs a rollback index above 0"
         )),
-        (true, _) => Ok(Way::Deferred),
-        (false, _) => Ok(Way::DiskOrFresh),
+        (true, _) => Ok(Protection::Deferred),
+        (false, _) => Ok(Protection::Fresh),
     }
 }
 
 fn check_pin(
-    guest: &Contents<'_>,
+    guest: &SignedGuest<'_>,
     pin: &RollbackPolicy<'_>,
     keys: &Keys<'_>,
 ) -> Result<(), Refusal> {

@@ -1,13 +1,14 @@
 //! The `pvmfw-tool` command. Its interface is its command line; this library exists so that other
 //! packages' tests can build the same program.
 
-#![forbid(unsafe_code)]
-
 #[macro_use]
 mod terminal;
 
+mod child;
 mod commands;
 mod files;
+mod interrupt;
+mod outline;
 mod values;
 mod vmm;
 
@@ -16,16 +17,31 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use serde_json::{Value, json};
 
-use crate::commands::{bcc, demo, image, instance, keygen, overlay, run, sign};
+use crate::commands::{
+    bcc, check, demo, image, inspect, instance, keygen, manual, overlay, run, sign,
+};
 
-/// Signs, packs and runs protected guests.
+const AFTER_HELP: &str = "\
+Examples:
+  pvmfw-tool demo
+  pvmfw-tool keygen -o key.pem
+  pvmfw-tool bcc new -o device.bcc
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
+  pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img
+  pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img
+  pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img
+
+Exit status: 0 for success, 1 for a refusal or bad input, 2 for a wrong call.";
+
+/// Signs, packs, checks and runs protected guests.
 #[derive(Parser)]
-#[command(name = "pvmfw-tool", version)]
-#[command(
-    after_help = "Exit status: 0 for success, 1 for a refusal or bad input, 2 for a wrong call."
-)]
+#[command(name = "pvmfw-tool", version, after_help = AFTER_HELP)]
 struct Cli {
+    /// Print one JSON object on standard output, and nothing else there
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -37,7 +53,7 @@ enum Command {
     /// Make an RSA key to sign guests with
     Keygen(keygen::Keygen),
     /// Sign a kernel, and with it an initrd and a command line
-    Sign(sign::Sign),
+    Sign(Box<sign::Sign>),
     /// Make or check a DICE handover
     #[command(subcommand)]
     Bcc(bcc::Bcc),
@@ -48,24 +64,37 @@ enum Command {
     /// Make an instance disk
     #[command(subcommand)]
     Instance(instance::Instance),
+    /// Say what the firmware would do with a guest, step by step, without a VM
+    Check(check::Check),
     /// Play the host: run a packed image and a guest
     Run(run::Run),
+    /// Say what a file is, and what is in it
+    Inspect(inspect::Inspect),
     /// Apply overlays to a device tree
     Overlay(overlay::Overlay),
+    /// Print completions for a shell
+    Completions(manual::Completions),
+    /// Print the man page
+    Man(manual::Man),
 }
 
 impl Command {
-    fn run(&self) -> anyhow::Result<()> {
+    /// `facts` is an object, and gets what `--json` prints. It may be filled even on a failure.
+    fn run(&self, facts: &mut Value) -> anyhow::Result<()> {
         match self {
-            Self::Demo(command) => command.run(),
-            Self::Keygen(command) => command.run(),
-            Self::Sign(command) => command.run(),
-            Self::Bcc(command) => command.run(),
-            Self::Firmware(command) => command.run(),
-            Self::Pack(command) => command.run(),
-            Self::Instance(command) => command.run(),
-            Self::Run(command) => command.run(),
-            Self::Overlay(command) => command.run(),
+            Self::Demo(command) => command.run(facts),
+            Self::Keygen(command) => command.run(facts),
+            Self::Sign(command) => command.run(facts),
+            Self::Bcc(command) => command.run(facts),
+            Self::Firmware(command) => command.run(facts),
+            Self::Pack(command) => command.run(facts),
+            Self::Instance(command) => command.run(facts),
+            Self::Check(command) => command.run(facts),
+            Self::Run(command) => command.run(facts),
+            Self::Inspect(command) => command.run(facts),
+            Self::Overlay(command) => command.run(facts),
+            Self::Completions(command) => command.run(facts),
+            Self::Man(command) => command.run(facts),
         }
     }
 }
@@ -85,14 +114,48 @@ fn arguments() -> Vec<OsString> {
     arguments
 }
 
+/// Ends the tool as for any other wrong call.
+fn wrong_call(message: &str) -> ! {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).exit()
+}
+
 /// Runs the command in the process's arguments.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    match Cli::parse_from(arguments()).command.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            note!("error: {error:#}");
-            ExitCode::FAILURE
+    let cli = Cli::parse_from(arguments());
+    if cli.json {
+        terminal::choose_json();
+    }
+    let mut facts = json!({});
+    let result = interrupt::watch().map_err(Into::into).and_then(|()| cli.command.run(&mut facts));
+    interrupt::yield_to_signal();
+    if let Err(error) = &result {
+        terminal::note(terminal::BAD, "error: ", format_args!("{error:#}"));
+        facts["error"] = format!("{error:#}").into();
+    }
+    let is_told = !cli.json || terminal::print_json(facts).is_ok();
+    if result.is_ok() && is_told { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    fn assert_examples(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples: Vec<_> = help.lines().filter(|it| it.starts_with("  pvmfw-tool ")).collect();
+        assert!(!examples.is_empty(), "{command} has no example");
+        for example in examples {
+            let words = example.split_whitespace().take_while(|word| !["|", ">"].contains(word));
+            assert!(Cli::try_parse_from(words).is_ok(), "{example}");
         }
+        command.get_subcommands().for_each(assert_examples);
+    }
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        assert_examples(&Cli::command());
     }
 }

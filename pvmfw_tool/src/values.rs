@@ -5,6 +5,7 @@ use pvmfw_core::Platform;
 
 /// A number in decimal, or in hex after `0x`.
 pub fn number(text: &str) -> Result<u64, String> {
+    let text = text.trim().replace('_', "");
     match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
         Some(digits) => u64::from_str_radix(digits, 16),
         None => text.parse(),
@@ -19,9 +20,10 @@ pub fn between<const MIN: u64, const MAX: u64>(text: &str) -> Result<u64, String
         .ok_or(format!("it must be {MIN} to {MAX}"))
 }
 
-/// Bytes in hex.
+/// Bytes in hex, as `xxd -p` or `openssl` print them too.
 pub fn bytes(text: &str) -> Result<Box<[u8]>, String> {
-    hex::decode(text.strip_prefix("0x").unwrap_or(text))
+    let digits = text.to_ascii_lowercase().replace(|c: char| c.is_whitespace() || c == ':', "");
+    hex::decode(digits.strip_prefix("0x").unwrap_or(&digits))
         .map(Into::into)
         .map_err(|error| error.to_string())
 }

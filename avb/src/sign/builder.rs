@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::{Error, SigningKey};
+use super::{Error, SigningKey, algorithm_name};
 use crate::layout::{
     self, CommandLineHeader, DescriptorHeader, HashHeader, Header, PropertyHeader,
 };
@@ -38,16 +38,21 @@ impl Builder {
 
     /// Adds a hash descriptor that covers all of `image`.
     pub fn hash(&mut self, partition: &str, salt: &[u8], image: &[u8]) -> &mut Self {
-        let digest = self.hash.digest(salt, image);
+        self.digest(partition, salt, image.len() as u64, &self.hash.digest(salt, image))
+    }
+
+    /// Like [`hash`](Self::hash), for an image of `size` bytes that went through a
+    /// [`Hasher`](crate::Hasher) with this builder's hash and this salt.
+    pub fn digest(&mut self, partition: &str, salt: &[u8], size: u64, digest: &[u8]) -> &mut Self {
         let header = HashHeader {
-            image_size: (image.len() as u64).into(),
+            image_size: size.into(),
             algorithm: zero_padded(self.hash.name().as_bytes()),
             partition_size: short_size(partition.as_bytes()).into(),
             salt_size: short_size(salt).into(),
-            digest_size: short_size(&digest).into(),
+            digest_size: short_size(digest).into(),
             ..HashHeader::new_zeroed()
         };
-        self.add(tag::HASH, &[header.as_bytes(), partition.as_bytes(), salt, &digest])
+        self.add(tag::HASH, &[header.as_bytes(), partition.as_bytes(), salt, digest])
     }
 
     /// Adds a property descriptor.
@@ -74,8 +79,37 @@ impl Builder {
     /// The signed vbmeta, which has been read back and verified.
     pub fn sign(&self, key: &SigningKey) -> Result<Vec<u8>, Error> {
         let public = PublicKey::parse(key.public_key())?;
+        self.lay_out(public, |digest| key.sign(self.hash, digest))
+    }
+
+    /// Like [`sign`](Self::sign), with a private key that is elsewhere. `sign` gets avbtool's name
+    /// for the algorithm and a padded block, and returns that block under raw RSA.
+    pub fn sign_with<E: From<Error>>(
+        &self,
+        public: PublicKey<'_>,
+        sign: impl FnOnce(&str, &[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<Vec<u8>, E> {
+        self.lay_out(public, |digest| {
+            let block = public.pad(self.hash, digest);
+            let signature = sign(&algorithm_name(self.hash, public.bits()), &block)?;
+            if signature.len() != block.len() {
+                return Err(Error::SignatureSize(signature.len(), block.len()).into());
+            }
+            if !public.verifies(self.hash, digest, &signature) {
+                return Err(Error::ForeignSignature.into());
+            }
+            Ok(signature)
+        })
+    }
+
+    fn lay_out<E: From<Error>>(
+        &self,
+        public: PublicKey<'_>,
+        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+    ) -> Result<Vec<u8>, E> {
         let algorithm = algorithms().find(|known| known.1 == (self.hash, public.bits()));
-        let (algorithm, _) = algorithm.ok_or(crate::Error::KeySize(public.bits()))?;
+        let (algorithm, _) =
+            algorithm.ok_or(Error::Format(crate::Error::KeySize(public.bits())))?;
 
         let hash = span(0, self.hash.size());
         let signature_size = public.bits() as usize / 8;
@@ -100,11 +134,14 @@ impl Builder {
         };
 
         let digest = self.hash.digest(header.as_bytes(), &auxiliary);
-        let signature = key.sign(self.hash, &digest)?;
+        let signature = sign(&digest)?;
         let authentication = padded([digest, signature].concat(), BLOCK_ALIGNMENT);
         let vbmeta = [header.as_bytes(), &authentication, &auxiliary].concat();
-        let verified = Unverified::parse(&vbmeta)?.verify(public)?;
-        verified.descriptors().try_for_each(|descriptor| descriptor.map(drop))?;
+        let read_back = || {
+            let verified = Unverified::parse(&vbmeta)?.verify(public)?;
+            verified.descriptors().try_for_each(|descriptor| descriptor.map(drop))
+        };
+        read_back().map_err(Error::Format)?;
         Ok(vbmeta)
     }
 }

@@ -1,19 +1,17 @@
-//! RSA keys as files.
+//! RSA keys, and their form in AVB.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::fmt;
 
 use crypto_bigint::BoxedUint;
-use rsa::pkcs1::{DecodeRsaPrivateKey, DecodeRsaPublicKey};
-use rsa::pkcs8::der::pem;
 use rsa::pkcs8::der::zeroize::Zeroizing;
-use rsa::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, LineEnding};
+use rsa::pkcs8::{EncodePrivateKey, LineEnding};
 use rsa::sha2::{Sha256, Sha512};
 use rsa::traits::PublicKeyParts;
 use zerocopy::IntoBytes;
 
-use super::Error;
+use super::{Error, key_file};
 use crate::key::KEY_SIZES;
 use crate::layout::KeyHeader;
 use crate::{HashAlgorithm, PublicKey};
@@ -33,7 +31,7 @@ impl SigningKey {
 
     /// Reads a PKCS#8 or PKCS#1 key, in PEM or DER.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
-        match decode_private(&to_der(file)?) {
+        match key_file::private(file) {
             Some(private) => Self::new(private),
             None => Err(read_public_key(file).err().unwrap_or(Error::NotPrivate)),
         }
@@ -70,7 +68,8 @@ impl fmt::Debug for SigningKey {
 }
 
 /// The public key in a file, in AVB's format. The file may be in that format already, or hold a
-/// private key or a public one (SPKI or PKCS#1) in PEM or DER.
+/// private key, a public one (SPKI or PKCS#1) or an X.509 certificate, in PEM or DER. A certificate
+/// is only a wrapper here: its issuer and its dates are not looked at.
 pub fn read_public_key(file: &[u8]) -> Result<Vec<u8>, Error> {
     if let Ok(key) = PublicKey::parse(file) {
         // Keys are compared as bytes, so one with damaged precomputed numbers would match nothing.
@@ -79,32 +78,7 @@ pub fn read_public_key(file: &[u8]) -> Result<Vec<u8>, Error> {
         let damaged = Error::Format(crate::Error::Malformed("key"));
         return if encoded == file { Ok(encoded) } else { Err(damaged) };
     }
-    let der = to_der(file)?;
-    let key = (decode_private(&der).map(|private| private.to_public_key()))
-        .or_else(|| rsa::PublicKey::from_public_key_der(&der).ok())
-        .or_else(|| rsa::PublicKey::from_pkcs1_der(&der).ok());
-    encode(&key.ok_or(Error::NotAKey)?)
-}
-
-/// The first PEM block that holds a key, whatever surrounds it, or else the file itself.
-fn to_der(file: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
-    let Ok(text) = str::from_utf8(file) else { return Ok(Zeroizing::new(file.to_vec())) };
-    let mut lines = (text.lines().map(|line| line.trim_start_matches('\u{feff}').trim()))
-        .filter(|line| !line.is_empty())
-        .skip_while(|line| !(line.starts_with("-----BEGIN ") && line.ends_with(" KEY-----")));
-    let mut block = Zeroizing::new(String::with_capacity(text.len() + 1));
-    while let Some(line) = lines.next().filter(|_| !block.contains("-----END ")) {
-        block.extend([line, "\n"]);
-    }
-    if block.contains("ENCRYPTED PRIVATE KEY") || block.contains(",ENCRYPTED") {
-        return Err(Error::Encrypted);
-    }
-    let (_label, der) = pem::decode_vec(block.as_bytes()).or(Err(Error::NotAKey))?;
-    Ok(Zeroizing::new(der))
-}
-
-fn decode_private(der: &[u8]) -> Option<rsa::PrivateKey> {
-    rsa::PrivateKey::from_pkcs8_der(der).or_else(|_| rsa::PrivateKey::from_pkcs1_der(der)).ok()
+    encode(&key_file::public(file)?)
 }
 
 fn encode(key: &rsa::PublicKey) -> Result<Vec<u8>, Error> {

@@ -13,12 +13,17 @@
 //! ```
 
 mod builder;
+mod claims;
 mod key;
+mod key_file;
 
 use alloc::string::String;
 
 pub use builder::{Builder, append_footer};
+pub use claims::Claims;
 pub use key::{SigningKey, read_public_key};
+
+use crate::HashAlgorithm;
 
 /// Why a key cannot be used, or an image cannot be signed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,14 +32,29 @@ pub use key::{SigningKey, read_public_key};
 pub enum Error {
     #[error("this is not an RSA key in PEM, DER or AVB's format")]
     NotAKey,
+    #[error("this is {0}, and AVB needs an RSA key")]
+    NotRsa(&'static str),
+    #[error("this is {0}")]
+    Container(&'static str),
+    #[error("the PEM block is cut short or damaged")]
+    Pem,
     #[error("the key is encrypted; decrypt it with `openssl pkey`")]
     Encrypted,
     #[error("this is a public key, and signing needs the private one")]
     NotPrivate,
     #[error("the key's exponent is not 65537, the only one that AVB can express")]
     Exponent,
+    #[error("the signature has {0} bytes, and this key's have {1}")]
+    SignatureSize(usize, usize),
+    #[error("the signature was not made by this key, or not as raw RSA of the given block")]
+    ForeignSignature,
     #[error("RSA failed: {0}")]
     Rsa(String),
     #[error(transparent)]
     Format(#[from] crate::Error),
+}
+
+/// Such as `SHA256_RSA4096`.
+fn algorithm_name(hash: HashAlgorithm, bits: u32) -> String {
+    alloc::format!("{}_RSA{bits}", hash.name().to_ascii_uppercase())
 }

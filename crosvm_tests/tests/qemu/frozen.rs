@@ -34,7 +34,7 @@ fn an_image_of_each_config_version_gives_the_same_secrets() {
         for vm in old_and_new(&format!("frozen/image-1.{minor}.img")) {
             let mut vm = vm.host("avf { vouched = <7>; }; dev { reg = <0 0x1000 0 0x10>; };");
             vm.kernel = vector("guest/properties.img");
-            let outcome = vm.run().booted();
+            let outcome = vm.run_as_checked().booted();
             assert!(outcome.handover().starts_with(&expected), "1.{minor}");
 
             let tree = outcome.tree();
@@ -84,6 +84,6 @@ fn the_tool_packs_an_old_image_s_firmware_afresh() {
 #[test]
 fn an_instance_disk_of_version_1_gives_the_same_secrets() {
     let disk = Disk::with(&vector("frozen/instance-1.img"));
-    let outcome = disk.attach(plain_guest()).run().booted();
+    let outcome = disk.attach(plain_guest()).run_as_checked().booted();
     assert!(outcome.handover().starts_with(&vector("frozen/instance-1.next.bcc")));
 }

@@ -14,10 +14,10 @@ fn every_vector_gives_its_verdict_and_its_handover() {
         let mut vm: Vm = vm().slot(Platform::QemuVirt, &case.trusted_key);
         (vm.kernel, vm.initrd) = (case.kernel, case.initrd);
         if let Some(&reason) = Reason::ALL.iter().find(|reason| reason.as_str() == case.expect) {
-            vm.run().refused(reason, "");
+            vm.run_as_checked().refused(reason, "");
             continue;
         }
-        let outcome = vm.run().booted();
+        let outcome = vm.run_as_checked().booted();
         let pages = outcome.handover();
         assert_eq!(Handover::verify(&pages).unwrap().is_debug(), case.debuggable);
         if let Some(mut expected) = case.next_handover {
@@ -65,7 +65,7 @@ fn the_slot_s_rollback_indexes_are_enforced() {
         let mut slot = Slot::new(Platform::QemuVirt, &key);
         (slot.min_rollback_index, slot.rkp_rollback_index) = (3, Some(5));
         slot.write(&mut vm.binary).unwrap();
-        vm.run()
+        vm.run_as_checked()
     };
     run("any", 2).refused(Reason::InvalidPayload, "below the minimum");
     run("any", 3).booted();

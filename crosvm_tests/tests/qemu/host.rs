@@ -24,7 +24,9 @@ fn a_kernel_that_overlaps_or_leaves_ram_is_refused() {
         ("kernel-size = <0xffffffff 0xffffffff>;", "empty or wraps"),
         ("kernel-size = <0>;", "empty or wraps"),
     ] {
-        vm().host(&format!("config {{ {config} }};")).run().refused(InvalidPayload, cause);
+        vm().host(&format!("config {{ {config} }};"))
+            .run_as_checked()
+            .refused(InvalidPayload, cause);
     }
 }
 
@@ -35,10 +37,10 @@ fn an_initrd_that_overlaps_or_leaves_ram_is_refused() {
             "chosen {{ linux,initrd-start = <{start}>; linux,initrd-end = <{end}>; }};"
         ))
     };
-    at(0x7fc0_0000, 0x7fc0_1000).run().refused(InvalidRamdisk, "overlaps the firmware");
-    at(0x8000_3fff, 0x8000_4005).run().refused(InvalidRamdisk, "overlaps the kernel");
-    at(0x83ff_ffff, 0x8400_0005).run().refused(InvalidRamdisk, "is not inside RAM");
-    at(SPARE, SPARE - 1).run().refused(InvalidRamdisk, "empty or wraps");
+    at(0x7fc0_0000, 0x7fc0_1000).run_as_checked().refused(InvalidRamdisk, "overlaps the firmware");
+    at(0x8000_3fff, 0x8000_4005).run_as_checked().refused(InvalidRamdisk, "overlaps the kernel");
+    at(0x83ff_ffff, 0x8400_0005).run_as_checked().refused(InvalidRamdisk, "is not inside RAM");
+    at(SPARE, SPARE - 1).run_as_checked().refused(InvalidRamdisk, "empty or wraps");
     at(0x8000_f000, 0x8000_f006)
         .load(0x8000_f000, b"initrd")
         .run()
@@ -57,7 +59,7 @@ fn an_initrd_that_overlaps_or_leaves_ram_is_refused() {
 #[test]
 fn memory_that_is_declared_but_not_there_is_refused() {
     let vm = vm().host("memory { reg = <0 0x80000000 1 0>; }; config { kernel-address = <1 0>; };");
-    vm.run().refused(InvalidFdt, "the host gave no memory at 0x1000");
+    vm.run_as_checked().refused(InvalidFdt, "the host gave no memory at 0x1000");
 }
 
 #[test]
@@ -78,7 +80,7 @@ fn x0_must_point_at_a_tree_in_ram() {
 #[test]
 fn a_wrong_value_in_the_tree_is_named() {
     let window = "pcie { ranges = <0x2000000 0 0x7fe00000 0 0x7fe00000 0 0x1000>; };";
-    vm().host(window).run().refused(
+    vm().host(window).run_as_checked().refused(
         InvalidFdt,
         "/pcie@10000000: a window at 0x7fe00000..0x7fe01000 overlaps the firmware",
     );
@@ -107,8 +109,11 @@ fn the_firmware_runs_only_at_el1() {
     vm().qemu("-machine virtualization=on").run().assert_reported(InternalError, "at EL1");
 }
 
-fn under_crosvm(vm: Vm, tree: Tree) -> Tree {
-    let outcome = vm.under_crosvm(SPARE, tree).run().booted();
+fn under_crosvm(vm: Vm, mut tree: Tree) -> Tree {
+    let outcome = vm.clone().under_crosvm(SPARE, tree.clone()).run().booted();
+    vm.describe_guest(&mut tree, 0);
+    let vm = vm.slot(pvmfw_core::Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"));
+    vm.check(Some(&tree)).assert_true_of(&outcome);
     assert!(outcome.handover().starts_with(&vector("guest/sha256-rsa4096.next.bcc")));
     outcome.tree()
 }

@@ -8,6 +8,7 @@ mod guests;
 mod hashes;
 mod host;
 mod hypervisors;
+mod interrupt;
 mod linux;
 mod tool;
 

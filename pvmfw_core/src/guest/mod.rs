@@ -1,6 +1,7 @@
 //! The policy for a guest's AVB signature.
 
 mod descriptors;
+mod initrd;
 mod properties;
 
 use alloc::string::String;
@@ -9,6 +10,7 @@ use core::fmt;
 use avb::{Footer, HashDescriptor, PublicKey, Unverified, Vbmeta};
 
 use self::descriptors::Descriptors;
+pub use self::initrd::Initrd;
 pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
 use crate::placement::Placement;
@@ -19,7 +21,7 @@ use crate::{Machine, Refusal};
 pub(crate) struct Guest<'a> {
     pub entry: u64,
     pub initrd: Option<Region>,
-    pub contents: Contents<'a>,
+    pub contents: SignedGuest<'a>,
 }
 
 impl<'a> Guest<'a> {
@@ -29,48 +31,51 @@ impl<'a> Guest<'a> {
         machine: &'a dyn Machine,
     ) -> Result<Self, Refusal> {
         let kernel = machine.memory(placement.kernel.range())?;
-        let initrd = placement.initrd.map(|region| machine.memory(region.range())).transpose()?;
-        let contents = Contents::verify(kernel, initrd, keys)?;
+        let initrd = placement.initrd.map(|region| initrd::Loaded(region, machine));
+        let contents =
+            SignedKernel::under(kernel, keys)?.with_initrd(initrd.as_ref().map(|it| it as _))?;
         Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents })
     }
 }
 
-/// What the signature vouches for.
-pub(crate) struct Contents<'a> {
-    pub signer: PublicKey<'a>,
-    pub kernel_digest: &'a [u8],
-    pub initrd_digest: Option<&'a [u8]>,
-    pub command_line: Option<String>,
-    /// How many bytes of the kernel are signed. The rest of its region is the host's.
-    pub signed_size: u64,
-    /// How much memory the kernel's own header asks for, or 0.
-    pub running_size: u64,
-    pub rollback_index: u64,
-    pub debuggable: bool,
-    pub properties: Properties<'a>,
+/// A kernel that a trusted key signed, with descriptors that the firmware allows. It is not a guest
+/// until its initrd, or the lack of one, is checked too.
+pub struct SignedKernel<'a> {
+    signer: PublicKey<'a>,
+    vbmeta: Vbmeta<'a>,
+    descriptors: Descriptors<'a>,
+    boot: HashDescriptor<'a>,
+    running_size: u64,
 }
 
-impl<'a> Contents<'a> {
-    pub fn verify(
-        kernel: &'a [u8],
-        initrd: Option<&[u8]>,
-        keys: &Keys<'a>,
-    ) -> Result<Self, Refusal> {
+impl<'a> SignedKernel<'a> {
+    /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
+    pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
+        Self::under(kernel, &Keys::new(key)?)
+    }
+
+    fn under(kernel: &'a [u8], keys: &Keys<'a>) -> Result<Self, Refusal> {
         let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
         let descriptors = Descriptors::read(&vbmeta)?;
-
         let boot =
             descriptors.kernel.ok_or_else(|| unverified(&"no hash descriptor names boot"))?;
         if boot.image_size == 0 || !boot.matches(kernel) {
             return Err(unverified(&"the kernel does not match its signed digest"));
         }
-        let initrd = verify_initrd(initrd, &descriptors)?;
-        Ok(Self {
+        let running_size = arm64_image_size(kernel).filter(|_| boot.image_size >= 64).unwrap_or(0);
+        Ok(Self { signer, vbmeta, descriptors, boot, running_size })
+    }
+
+    /// Checks the initrd as a boot would.
+    pub fn with_initrd(self, initrd: Option<&dyn Initrd>) -> Result<SignedGuest<'a>, Refusal> {
+        let Self { signer, vbmeta, descriptors, boot, running_size } = self;
+        let initrd = initrd::verify(initrd, &descriptors)?;
+        Ok(SignedGuest {
             signer,
             kernel_digest: boot.digest,
             initrd_digest: initrd.map(|descriptor| descriptor.digest),
             signed_size: boot.image_size,
-            running_size: arm64_image_size(kernel).filter(|_| boot.image_size >= 64).unwrap_or(0),
+            running_size,
             // As on Android, an index that belongs to another location is not the guest's.
             rollback_index: if vbmeta.rollback_location() == 0 {
                 vbmeta.rollback_index()
@@ -82,6 +87,28 @@ impl<'a> Contents<'a> {
             properties: descriptors.properties,
         })
     }
+}
+
+impl fmt::Debug for SignedKernel<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SignedKernel").field("boot", &self.boot).finish_non_exhaustive()
+    }
+}
+
+/// What the signature vouches for, once the kernel and the initrd have both matched it.
+#[derive(Debug)]
+pub struct SignedGuest<'a> {
+    pub(crate) signer: PublicKey<'a>,
+    pub(crate) kernel_digest: &'a [u8],
+    pub(crate) initrd_digest: Option<&'a [u8]>,
+    pub(crate) command_line: Option<String>,
+    /// How many bytes of the kernel are signed. The rest of its region is the host's.
+    pub(crate) signed_size: u64,
+    /// How much memory the kernel's own header asks for, or 0.
+    pub(crate) running_size: u64,
+    pub(crate) rollback_index: u64,
+    pub(crate) debuggable: bool,
+    pub(crate) properties: Properties<'a>,
 }
 
 fn unverified(why: &dyn fmt::Display) -> Refusal {
@@ -104,35 +131,6 @@ fn verify_vbmeta<'a>(
         return Err(unverified(&"the vbmeta turns verification off"));
     }
     Ok((signer, vbmeta))
-}
-
-/// The descriptor that the initrd matches. Where both would, it is the normal one.
-fn verify_initrd<'a>(
-    initrd: Option<&[u8]>,
-    descriptors: &Descriptors<'a>,
-) -> Result<Option<HashDescriptor<'a>>, Refusal> {
-    let covered = [descriptors.initrd_normal, descriptors.initrd_debug];
-    let mut candidates: alloc::vec::Vec<_> = covered.into_iter().flatten().collect();
-    let initrd = match (initrd, candidates.is_empty()) {
-        (None, true) => return Ok(None),
-        (None, false) => {
-            return Err(unverified(&"the signature covers an initrd, but none is given"));
-        }
-        (Some(_), true) => {
-            return Err(unverified(&"an initrd is given, but the signature covers none"));
-        }
-        (Some(initrd), false) => initrd,
-    };
-    candidates.retain(|candidate| candidate.image_size == initrd.len() as u64);
-    if candidates.is_empty() {
-        return Err(unverified(&format_args!(
-            "the initrd has {} bytes, which is not the signed size",
-            initrd.len()
-        )));
-    }
-    let index = HashDescriptor::first_match(&candidates, initrd);
-    let index = index.ok_or_else(|| unverified(&"the initrd does not match its signed digest"))?;
-    Ok(candidates.get(index).copied())
 }
 
 /// How much memory a kernel takes as it runs, if it starts with an arm64 header. None is required.

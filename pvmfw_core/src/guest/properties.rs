@@ -11,7 +11,7 @@ use crate::Refusal;
 const MAX_NAME_SIZE: usize = 1024;
 const KIB: u64 = 1024;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Capability {
     RemoteAttest,
     SecretkeeperProtection,
@@ -20,6 +20,7 @@ pub(crate) enum Capability {
     SupportsUefiBoot,
 }
 
+#[derive(Debug)]
 pub(crate) struct Properties<'a> {
     pub name: Option<&'a str>,
     /// In bytes, and a multiple of 4 KiB.

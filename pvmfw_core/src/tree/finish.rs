@@ -13,7 +13,7 @@ use crate::guest::Guest;
 use crate::pages::Pages;
 use crate::region::Region;
 use crate::secrets::Instance;
-use crate::{Machine, Refusal, command_line};
+use crate::{Machine, Protection, Refusal, command_line};
 
 pub(crate) fn for_guest(
     host: &HostTree<'_>,
@@ -34,7 +34,7 @@ pub(crate) fn for_guest(
         chosen.set("avf,new-instance", &[]);
     }
     // A guest that sees the flag relies on secrets that last, so it sees it only if they do.
-    if !instance.is_deferred
+    if instance.protection != Protection::Deferred
         && let Some(node) = tree.node_mut(untrusted::PATH)
     {
         node.remove_property(untrusted::DEFER);

@@ -1,13 +1,17 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use serde_json::Value;
 
-use crate::files::{self, Access};
+use crate::files::Access;
+
+const EXAMPLE: &str = "Example:\n  pvmfw-tool instance new -o instance.img";
 
 #[derive(clap::Subcommand)]
+#[command(after_help = EXAMPLE)]
 pub enum Instance {
     /// Make an empty instance disk. With it, a guest keeps its secrets from boot to boot
-    #[command(after_help = "Example:\n  pvmfw-tool instance new -o instance.img")]
+    #[command(after_help = EXAMPLE)]
     New {
         /// Where to write it. An existing file is never replaced
         #[arg(short, long, value_name = "F")]
@@ -16,12 +20,11 @@ pub enum Instance {
 }
 
 impl Instance {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
         let Self::New { output } = self;
         let mut random = [0; 32];
         getrandom::fill(&mut random).context("the system has no entropy")?;
-        files::write(output, &instance_disk::create(&random), Access::NewSecret)?;
-        note!("wrote {}: attach it with `run --disk`", output.display());
-        Ok(())
+        let disk = instance_disk::create(&random);
+        super::deliver(output, &disk, Access::NewSecret, "attach it with `run --disk`", facts)
     }
 }

@@ -2,24 +2,31 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use avb::sign::SigningKey;
+use serde_json::Value;
 
-use crate::files::{self, Access};
-use crate::values::one_of;
+use crate::files::{self, Access, key};
+use crate::values;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-tool keygen -o key.pem")]
 pub struct Keygen {
-    /// The size of the key
-    #[arg(long, value_name = "N", default_value = "4096")]
-    #[arg(value_parser = one_of([("2048", 2048u32), ("4096", 4096), ("8192", 8192)]))]
+    /// The size of the key: 2048, 4096 or 8192
+    #[arg(long, value_name = "N", default_value = "4096", value_parser = bits)]
     bits: u32,
     /// Where to write it, as PKCS#8 in PEM. An existing file is never replaced
     #[arg(short, long, value_name = "KEY")]
     output: PathBuf,
 }
 
+fn bits(text: &str) -> Result<u32, String> {
+    match values::number(text)? {
+        bits @ (2048 | 4096 | 8192) => Ok(bits as u32),
+        _ => Err("it must be one of 2048, 4096, 8192".into()),
+    }
+}
+
 impl Keygen {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
         // The write checks again. This spares the user the wait for a key.
         ensure!(
             !self.output.is_file(),
@@ -28,13 +35,11 @@ impl Keygen {
             files::EXISTS
         );
         let key = SigningKey::generate(self.bits)?;
-        files::write(&self.output, key.to_pem()?.as_bytes(), Access::NewSecret)?;
-        note!(
-            "wrote {}: RSA-{}, key {}",
-            self.output.display(),
-            self.bits,
-            super::fingerprint(key.public_key())?
-        );
+        let fingerprint = key::fingerprint(key.public_key())?;
+        let summary = format!("RSA-{}, key {fingerprint}", self.bits);
+        super::deliver(&self.output, key.to_pem()?.as_bytes(), Access::NewSecret, &summary, facts)?;
+        facts["bits"] = self.bits.into();
+        facts["key"] = fingerprint.into();
         Ok(())
     }
 }

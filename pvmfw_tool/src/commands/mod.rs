@@ -1,15 +1,36 @@
 //! One module for each command.
 
 pub mod bcc;
+pub mod check;
 pub mod demo;
 pub mod image;
+pub mod inspect;
 pub mod instance;
 pub mod keygen;
+pub mod manual;
 pub mod overlay;
 pub mod run;
 pub mod sign;
+mod signer;
 
-/// A key in AVB's format, as the firmware names it in a refusal.
-fn fingerprint(key: &[u8]) -> anyhow::Result<String> {
-    Ok(hex::encode(&avb::PublicKey::parse(key)?.fingerprint()[..8]))
+use std::path::Path;
+
+use anyhow::Result;
+use serde_json::Value;
+
+use crate::files::{self, Access};
+
+/// Writes a command's output, and says so.
+fn deliver(
+    path: &Path,
+    bytes: &[u8],
+    access: Access,
+    summary: &str,
+    facts: &mut Value,
+) -> Result<()> {
+    files::write(path, bytes, access)?;
+    note!("wrote {}: {summary}", path.display());
+    facts["output"] = path.display().to_string().into();
+    facts["size"] = bytes.len().into();
+    Ok(())
 }

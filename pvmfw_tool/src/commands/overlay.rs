@@ -2,15 +2,16 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use dtbo_apply::{Node, Tree};
+use serde_json::Value;
 
-use crate::files::{self, Access};
+use crate::files::{self, Access, tree};
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  pvmfw-tool overlay base.dtb first.dtbo second.dtbo -o merged.dtb"
 )]
 pub struct Overlay {
-    /// The tree. For overlays that use labels, compile it with `dtc -@`
+    /// The tree, as source or compiled. For overlays that use labels, compile it with `dtc -@`
     base: PathBuf,
     /// The overlays, in order
     #[arg(required = true, value_name = "OVERLAY")]
@@ -21,11 +22,12 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
         files::keep(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
-        let (base, _) = files::read_tree(&self.base)?;
+        let (base, _) = tree::read(&self.base)?;
         let merged = apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
-        files::write(&self.output, &merged, Access::Public)
+        let summary = format!("{} bytes", merged.len());
+        super::deliver(&self.output, &merged, Access::Public, &summary, facts)
     }
 }
 
@@ -39,7 +41,7 @@ pub fn for_root(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
 
 pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
     overlays.iter().try_fold(base, |tree, path| {
-        tree.with_overlay(files::read_overlay(path)?.0)
+        tree.with_overlay(tree::read_overlay(path)?.0)
             .with_context(|| format!("overlay {}", path.display()))
     })
 }

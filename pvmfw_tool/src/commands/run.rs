@@ -2,6 +2,7 @@ use std::ffi::OsString;
 
 use anyhow::{Context, Result, bail, ensure};
 use pvmfw_core::{Platform, Slot};
+use serde_json::Value;
 
 use crate::files::IMAGE;
 use crate::values::one_of;
@@ -31,10 +32,16 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn run(&self) -> Result<()> {
-        match self.boot()? {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        let ending = self.boot()?;
+        facts["ending"] = ending.name().into();
+        match ending {
             Ending::PowerOff => Ok(()),
-            Ending::Refused(reason) => bail!("the firmware refused to boot: {reason}"),
+            Ending::Refused(reason) => {
+                facts["reason"] = reason.as_str().into();
+                note!("`pvmfw-tool check`, with the same files, names the cause and the fix");
+                bail!("the firmware refused to boot: {reason}")
+            }
             Ending::Reset => bail!("the VM was reset, not powered off"),
         }
     }
@@ -42,8 +49,7 @@ impl Run {
     pub fn boot(&self) -> Result<Ending> {
         let is_crosvm = self.vmm == Platform::Crosvm;
         if self.cpu.is_some() && is_crosvm || self.protected && !is_crosvm {
-            let message = "--cpu is for --vmm qemu, and --protected is for --vmm crosvm\n";
-            clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message).exit();
+            crate::wrong_call("--cpu is for --vmm qemu, and --protected is for --vmm crosvm");
         }
         let path = &self.guest.image;
         IMAGE.size(path)?;

@@ -4,14 +4,18 @@ use std::io::{self, Read, Write};
 
 use pvmfw_core::Reason;
 
+use crate::terminal;
+
 /// The firmware says far less than this.
 const HEAD_SIZE: usize = 64 * 1024;
 
-/// Copies `console` to standard output until it ends. Returns the reason in its last line, if
+/// Copies `console` to standard output, or past the JSON to standard error, until it ends.
+/// Returns the reason in its last line, if
 /// every line before that is the firmware's.
 pub fn relay(mut console: impl Read) -> io::Result<Option<Reason>> {
     let (mut head, mut buffer) = (Vec::new(), [0; 4096]);
-    let mut out = io::stdout();
+    let mut out: Box<dyn Write> =
+        if terminal::is_json() { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     loop {
         let piece = match console.read(&mut buffer) {
             Ok(0) => return Ok(reason(&String::from_utf8_lossy(&head))),

@@ -2,24 +2,26 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::io::ErrorKind;
 use std::path::{self, Path};
 use std::process::Command;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 
-use super::layout::{Layout, MIB};
+use super::layout::Layout;
 use super::{Ending, Guest, reason_named};
+use crate::child::Running;
 use crate::commands::overlay::for_root;
-use crate::files;
+use crate::files::{MIB, REPORT, Scratch, tree};
+use crate::terminal;
 
 /// With `--extended-status`. Without it, a reset would give 0 too.
 const STATUS_RESET: i32 = 32;
+const MISSING: &str = "is not on the PATH; it needs an arm64 host with KVM";
 
 pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending> {
     let memory = Layout::new(guest)?.memory / MIB;
-    let folder = tempfile::tempdir().context("cannot make a temporary folder")?;
-    let [untrusted, failure] = ["untrusted", "failure"].map(|name| folder.path().join(name));
+    let folder = Scratch::new()?;
+    let [untrusted, failure] = ["untrusted", "failure"].map(|name| folder.path.join(name));
 
     let mut crosvm = Command::new("crosvm");
     crosvm.args(["--no-syslog", "--extended-status", "run"]);
@@ -42,23 +44,21 @@ pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending>
         fs::write(&untrusted, for_root(|root| guest.write_untrusted(root))?)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &untrusted)?]);
     }
-    for overlay in &guest.overlays {
-        files::read_overlay(overlay)?;
-        crosvm.args(["--device-tree-overlay", &option("path=", overlay)?]);
+    for (index, overlay) in guest.overlays.iter().enumerate() {
+        let compiled = folder.path.join(format!("overlay{index}"));
+        fs::write(&compiled, tree::read_overlay(overlay)?.1)?;
+        crosvm.args(["--device-tree-overlay", &option("path=", &compiled)?]);
+    }
+    if terminal::is_json() {
+        crosvm.stdout(std::io::stderr());
     }
 
-    let status = crosvm.args(extra).arg(path::absolute(&guest.kernel)?).status().map_err(
-        |error| match error.kind() {
-            ErrorKind::NotFound => {
-                anyhow!("crosvm is not on the PATH; it needs an arm64 host with KVM")
-            }
-            _ => anyhow!("cannot start crosvm: {error}"),
-        },
-    )?;
+    crosvm.args(extra).arg(path::absolute(&guest.kernel)?);
+    let status = Running::start(&mut crosvm, MISSING)?.wait()?;
     match status.code() {
         Some(0) => Ok(Ending::PowerOff),
         Some(STATUS_RESET) => {
-            let word = files::FAILURE_REPORT.read(&failure).unwrap_or_default();
+            let word = REPORT.read(&failure).unwrap_or_default();
             Ok(reason_named(&String::from_utf8_lossy(&word)).map_or(Ending::Reset, Ending::Refused))
         }
         _ => bail!("crosvm stopped before the guest did ({status})"),

@@ -8,11 +8,10 @@ use dtbo_apply::Tree;
 use linker::RAM_START;
 
 use super::Guest;
-use crate::files::{INITRD, KERNEL};
+use crate::files::{INITRD, KERNEL, MIB};
 
-pub const MIB: u64 = 1 << 20;
 const DEFAULT_MEMORY: u64 = 512 * MIB;
-const TREE_ROOM: u64 = 2 * MIB;
+pub const TREE_ROOM: u64 = 2 * MIB;
 const INITRD_ALIGNMENT: u64 = 16 * MIB;
 
 /// The kernel is at the start of RAM, and the tree in its last 2 MiB.
@@ -40,29 +39,31 @@ impl Layout {
         Ok(Self { memory, kernel_size, initrd, tree: RAM_START + memory - TREE_ROOM })
     }
 
-    /// Turns QEMU's own tree into the one that a protected VM's host would give.
-    pub fn describe(&self, guest: &Guest, tree: &mut Tree) {
+    /// Turns a VMM's own tree into the one that a protected VM's host would give.
+    pub fn host_tree(&self, guest: &Guest, mut tree: Tree) -> Result<Vec<u8>> {
         let root = tree.root_mut();
         // QEMU's RAM starts 1 GiB lower. The firmware lives in that part, and the guest never
         // learns of it.
-        root.remove_child("memory@40000000");
-        let memory =
-            root.ensure_child(&format!("memory@{RAM_START:x}")).set_str("device_type", "memory");
-        memory.set_u64s("reg", &[RAM_START, self.memory]);
+        if root.child("memory").is_none() {
+            root.remove_child("memory@40000000");
+            let memory = root.ensure_child(&format!("memory@{RAM_START:x}"));
+            memory.set_str("device_type", "memory").set_u64s("reg", &[RAM_START, self.memory]);
+        }
         let config = root.ensure_child("config");
         config
             .set_u64s("kernel-address", &[RAM_START])
             .set_u64s("kernel-size", &[self.kernel_size]);
 
-        let bootargs =
-            ["panic=-1"].into_iter().chain(guest.append.as_deref()).collect::<Vec<_>>().join(" ");
-        let chosen = root.ensure_child("chosen").set_str("bootargs", &bootargs);
+        let chosen = root.ensure_child("chosen");
+        if chosen.property("bootargs").is_none() {
+            chosen.set_str("bootargs", "panic=-1");
+        }
         if let Some((start, size)) = self.initrd {
             chosen
                 .set_u64s("linux,initrd-start", &[start])
                 .set_u64s("linux,initrd-end", &[start + size]);
         }
-        guest.write_untrusted(root);
+        guest.finish_tree(tree)
     }
 }
 

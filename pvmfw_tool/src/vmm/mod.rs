@@ -2,15 +2,18 @@
 
 mod console;
 pub mod crosvm;
-mod layout;
+pub mod layout;
+pub mod model;
 pub mod qemu;
 mod qmp;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use dtbo_apply::Node;
+use anyhow::{Context, Result};
+use dtbo_apply::{Node, Tree};
 use pvmfw_core::Reason;
 
+use crate::commands::overlay::apply_all;
 use crate::values::{self, between};
 
 /// What the host puts into the VM.
@@ -21,14 +24,15 @@ pub struct Guest {
     pub image: PathBuf,
     /// The signed kernel
     #[arg(long, value_name = "F")]
-    kernel: PathBuf,
+    pub kernel: PathBuf,
     /// The initrd
     #[arg(long, value_name = "F")]
-    initrd: Option<PathBuf>,
+    pub initrd: Option<PathBuf>,
     /// The host's kernel arguments, after panic=-1. Only a debuggable guest gets all of them
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     append: Option<String>,
-    /// An overlay for the host's finished tree, which the firmware does not trust; may be repeated
+    /// An overlay for the host's finished tree, which the firmware does not trust: compiled, or
+    /// as source; may be repeated
     #[arg(long = "overlay", value_name = "F")]
     overlays: Vec<PathBuf>,
     /// The 64 bytes that name this instance of the guest
@@ -39,13 +43,13 @@ pub struct Guest {
     defer_rollback_protection: bool,
     /// The number of CPUs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = between::<1, 512>)]
-    cpus: u64,
+    pub cpus: u64,
     /// The guest's RAM [default: 512, or more for large files]
     #[arg(long, value_name = "MIB", value_parser = between::<4, { 1 << 20 }>)]
-    memory: Option<u64>,
+    pub memory: Option<u64>,
     /// A raw disk image, attached as virtio-blk on PCI; may be repeated
     #[arg(long = "disk", value_name = "F")]
-    disks: Vec<PathBuf>,
+    pub disks: Vec<PathBuf>,
 }
 
 fn instance_id(text: &str) -> Result<[u8; 64], String> {
@@ -54,6 +58,23 @@ fn instance_id(text: &str) -> Result<[u8; 64], String> {
 }
 
 impl Guest {
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        let others = self.initrd.iter().chain(&self.overlays).chain(&self.disks);
+        [&self.image, &self.kernel].into_iter().chain(others).map(PathBuf::as_path)
+    }
+
+    /// Adds the arguments, the instance ID and the overlays to a tree that has all else.
+    pub fn finish_tree(&self, mut tree: Tree) -> Result<Vec<u8>> {
+        if let Some(text) = &self.append {
+            let chosen = tree.root_mut().ensure_child("chosen");
+            let before = chosen.property("bootargs").unwrap_or_default();
+            let before = before.split(|&byte| byte == 0).next().unwrap_or_default();
+            chosen.set("bootargs", &[before, b" ", text.as_bytes(), b"\0"].concat());
+        }
+        self.write_untrusted(tree.root_mut());
+        apply_all(tree, &self.overlays)?.to_bytes().context("the host's tree")
+    }
+
     /// Adds `/avf/untrusted`, if there is anything to say in it.
     fn write_untrusted(&self, root: &mut Node) {
         if let Some(id) = &self.instance_id {
@@ -72,6 +93,16 @@ pub enum Ending {
     Refused(Reason),
     /// By the guest, as after a panic.
     Reset,
+}
+
+impl Ending {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::PowerOff => "power-off",
+            Self::Refused(_) => "refused",
+            Self::Reset => "reset",
+        }
+    }
 }
 
 fn reason_named(word: &str) -> Option<Reason> {

@@ -1,59 +1,57 @@
 //! Runs an image on QEMU's `virt` machine, as a hypervisor would enter it.
 
 use std::ffi::OsString;
-use std::io::{self, ErrorKind};
+use std::fs::{self, File};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixListener;
 use std::path::{self, Path};
-use std::process::{Child, Command, Stdio};
-use std::{env, fs, thread};
+use std::process::{Command, Stdio};
+use std::thread;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use dtbo_apply::Tree;
 use linker::{IMAGE, RAM_START};
-use tempfile::TempDir;
 
-use super::layout::{Layout, MIB};
+use super::layout::Layout;
 use super::qmp::Qmp;
 use super::{Ending, Guest, console};
-use crate::commands::overlay::apply_all;
-use crate::files;
+use crate::child::{self, Running};
+use crate::files::{MIB, REPORT, Scratch, tree};
+use crate::terminal::text;
 
+const MISSING: &str = "is not installed; on Debian it is in the package qemu-system-arm";
 const PROGRAM: &str = "qemu-system-aarch64";
 const QEMU_RAM_START: u64 = 0x4000_0000;
 /// Above the copy of its own tree that QEMU leaves at the start of its RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;
 
 pub fn check_installed() -> Result<()> {
-    Command::new(PROGRAM).arg("--version").output().map(drop).map_err(not_started)
+    child::output(Command::new(PROGRAM).arg("--version"), MISSING, MIB).map(drop)
+}
+
+/// The tree that QEMU writes for this machine. No guest runs.
+pub fn own_tree(guest: &Guest, layout: &Layout, cpu: &str, extra: &[OsString]) -> Result<Tree> {
+    let folder = Scratch::new()?;
+    let [dump, errors] = ["tree", "errors"].map(|name| folder.path.join(name));
+    let mut qemu = machine(guest, layout, cpu);
+    qemu.arg("-machine").arg(option("dumpdtb=", &dump)?).args(extra);
+    qemu.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&errors)?);
+    ensure!(
+        Running::start(&mut qemu, MISSING)?.wait()?.success() && dump.exists(),
+        "QEMU did not start: {}",
+        text(&REPORT.read(&errors)?).trim()
+    );
+    Ok(tree::read(&dump)?.0)
 }
 
 pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     let layout = Layout::new(guest)?;
-    let folder = scratch_folder()?;
-    let [tree, stub, socket] = ["tree", "stub", "qmp"].map(|name| folder.path().join(name));
-    let machine = || machine(guest, &layout, cpu);
-
-    let dump = machine()
-        .arg("-machine")
-        .arg(option("dumpdtb=", &tree)?)
-        .args(extra)
-        .stdin(Stdio::null())
-        .output();
-    let dump = dump.map_err(not_started)?;
-    ensure!(
-        dump.status.success() && tree.exists(),
-        "QEMU did not start: {}",
-        String::from_utf8_lossy(&dump.stderr).trim()
-    );
-    let (mut host_tree, _) = files::read_tree(&tree)?;
-    layout.describe(guest, &mut host_tree);
-    fs::write(
-        &tree,
-        apply_all(host_tree, &guest.overlays)?.to_bytes().context("the host's tree")?,
-    )?;
+    let folder = Scratch::new()?;
+    let [tree, stub, socket] = ["tree", "stub", "qmp"].map(|name| folder.path.join(name));
+    fs::write(&tree, layout.host_tree(guest, own_tree(guest, &layout, cpu, extra)?)?)?;
     fs::write(&stub, entry_stub(&layout))?;
 
-    let mut qemu = machine();
+    let mut qemu = machine(guest, &layout, cpu);
     let initrd =
         guest.initrd.as_ref().zip(layout.initrd).map(|(path, (address, _))| (path, address));
     let loads = [
@@ -79,15 +77,15 @@ pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     qemu.arg("-chardev").arg(option("socket,id=pvmfw-qmp,path=", &socket)?);
     qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
 
-    let mut qemu = Running(qemu.stdout(Stdio::piped()).spawn().map_err(not_started)?);
-    let mut qmp = Qmp::accept(&listener, &mut qemu.0)?;
-    // QEMU has read its files, and a signal that ends us now leaves none behind.
+    let qemu = Running::start(qemu.stdout(Stdio::piped()), MISSING)?;
+    let mut qmp = Qmp::accept(&listener, &qemu)?;
+    // QEMU has read its files, and even SIGKILL now leaves none behind.
     drop(folder);
     // The user's own -S waits for a debugger.
     if !extra.iter().any(|argument| argument == "-S") {
         qmp.execute("cont")?;
     }
-    qemu.wait(qmp)
+    wait(&qemu, qmp)
 }
 
 /// The arguments that shape the machine, and so its tree.
@@ -123,47 +121,14 @@ fn option(prefix: &str, path: &Path) -> Result<OsString> {
     Ok(OsString::from_vec(text))
 }
 
-/// A socket's path has about 100 bytes at most, so a long TMPDIR does not serve.
-fn scratch_folder() -> Result<TempDir> {
-    let parent = Some(env::temp_dir())
-        .filter(|parent| parent.is_absolute() && parent.as_os_str().len() < 80);
-    let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-    let folder =
-        tempfile::Builder::new().permissions(private).tempdir_in(parent.unwrap_or("/tmp".into()));
-    folder.context("cannot make a temporary folder")
-}
-
-fn not_started(error: io::Error) -> anyhow::Error {
-    match error.kind() {
-        ErrorKind::NotFound => {
-            anyhow!("{PROGRAM} is not installed; on Debian it is in the package qemu-system-arm")
-        }
-        _ => anyhow!("cannot start {PROGRAM}: {error}"),
-    }
-}
-
-/// A QEMU that no error leaves running.
-struct Running(Child);
-
-impl Running {
-    fn wait(&mut self, qmp: Qmp) -> Result<Ending> {
-        let cause = thread::spawn(|| qmp.shutdown_cause());
-        let reason = console::relay(self.0.stdout.take().context("QEMU has no console")?);
-        let reason = reason.context("cannot pass the console on")?;
-        let status = self.0.wait()?;
-        match cause.join().ok().flatten().as_deref() {
-            Some("guest-shutdown") => Ok(Ending::PowerOff),
-            Some("guest-reset") => Ok(reason.map_or(Ending::Reset, Ending::Refused)),
-            Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
-            None => bail!("QEMU stopped before the guest did ({status})"),
-        }
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        // Both fail only if it is gone already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+fn wait(qemu: &Running, qmp: Qmp) -> Result<Ending> {
+    let cause = thread::spawn(|| qmp.shutdown_cause());
+    let reason = console::relay(qemu.stdout()?).context("cannot pass the console on")?;
+    let status = qemu.wait()?;
+    match cause.join().ok().flatten().as_deref() {
+        Some("guest-shutdown") => Ok(Ending::PowerOff),
+        Some("guest-reset") => Ok(reason.map_or(Ending::Reset, Ending::Refused)),
+        Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
+        None => bail!("QEMU stopped before the guest did ({status})"),
     }
 }

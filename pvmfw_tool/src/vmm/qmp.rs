@@ -3,12 +3,11 @@
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::process::Child;
-use std::thread;
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use serde_json::{Value, json};
+
+use crate::child::Running;
 
 pub struct Qmp {
     stream: BufReader<UnixStream>,
@@ -17,14 +16,14 @@ pub struct Qmp {
 
 impl Qmp {
     /// Waits until `qemu` has connected and has built its machine.
-    pub fn accept(listener: &UnixListener, qemu: &mut Child) -> Result<Self> {
+    pub fn accept(listener: &UnixListener, qemu: &Running) -> Result<Self> {
         listener.set_nonblocking(true)?;
         let stream = loop {
             match listener.accept() {
                 Ok((stream, _)) => break stream,
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
-                Err(_) if qemu.try_wait()?.is_some() => bail!("QEMU did not start"),
-                Err(_) => thread::sleep(Duration::from_millis(2)),
+                Err(_) if qemu.poll()?.is_some() => bail!("QEMU did not start"),
+                Err(_) => {}
             }
         };
         stream.set_nonblocking(false)?;

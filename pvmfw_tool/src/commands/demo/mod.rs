@@ -9,8 +9,9 @@ use std::{env, fs, path};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
 use pvmfw_core::Reason;
+use serde_json::{Value, json};
 
-use crate::files::{self, Access, KERNEL};
+use crate::files::{self, Access, KERNEL, Scratch};
 use crate::vmm::{Ending, qemu};
 use crate::{Cli, Command};
 
@@ -27,11 +28,11 @@ pub struct Demo {
 }
 
 impl Demo {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
         qemu::check_installed()?;
         let linux = self.kernel.as_deref().map(|path| KERNEL.read(path)).transpose()?;
-        let temporary = tempfile::tempdir()?;
-        let folder = path::absolute(self.keep.as_deref().unwrap_or(temporary.path()))?;
+        let temporary = Scratch::new()?;
+        let folder = path::absolute(self.keep.as_deref().unwrap_or(&temporary.path))?;
         let is_empty = fs::create_dir_all(&folder)
             .and_then(|()| fs::read_dir(&folder))
             .map(|mut files| files.next().is_none());
@@ -52,31 +53,33 @@ impl Demo {
         }
 
         report!("# Make a signing key, and a handover such as a device's bootloader would give.")?;
-        step("keygen -o key.pem")?.run()?;
-        step("bcc new -o device.bcc")?.run()?;
+        step("keygen -o key.pem")?;
+        step("bcc new -o device.bcc")?;
         heading(
             "Sign the guest, and pack the firmware with the key, the handover and an overlay.",
         )?;
-        step(&format!("sign --key key.pem --kernel kernel{initrd}{cmdline} -o kernel.signed"))?
-            .run()?;
-        step("pack --avb-key key.pem --platform qemu-virt --bcc device.bcc --dtbo demo.dtbo -o pvmfw.img")?.run()?;
+        step(&format!("sign --key key.pem --kernel kernel{initrd}{cmdline} -o kernel.signed"))?;
+        step(
+            "pack --avb-key key.pem --platform qemu-virt --bcc device.bcc --dtbo demo.dtbo -o pvmfw.img",
+        )?;
         heading("Boot it.")?;
-        step(&format!("run --image pvmfw.img --kernel kernel.signed{initrd}"))?.run()?;
+        step(&format!("run --image pvmfw.img --kernel kernel.signed{initrd}"))?;
 
         heading("Change one byte of the signed kernel, and boot again.")?;
         let mut changed = KERNEL.read("kernel.signed".as_ref())?;
         let middle = usize::try_from(avb::Footer::parse(&changed)?.original_size() / 2)?;
         changed[middle] ^= 1;
         write("kernel.changed", &changed)?;
-        let ending = match step(&format!("run --image pvmfw.img --kernel kernel.changed{initrd}"))?
-        {
-            Command::Run(run) => run.boot()?,
-            _ => bail!("the last step is not a run"),
-        };
+        let ending =
+            match announce(&format!("run --image pvmfw.img --kernel kernel.changed{initrd}"))? {
+                Command::Run(run) => run.boot()?,
+                _ => bail!("the last step is not a run"),
+            };
         ensure!(
             ending == Ending::Refused(Reason::PayloadVerificationFailed),
             "the changed kernel was not refused"
         );
+        *facts = json!({ "signed": Ending::PowerOff.name(), "changed": ending.name() });
         heading("The signed guest booted, and the changed one was refused.")
     }
 }
@@ -86,7 +89,11 @@ fn heading(text: &str) -> Result<()> {
     Ok(report!("# {text}")?)
 }
 
-fn step(arguments: &str) -> Result<Command> {
+fn step(arguments: &str) -> Result<()> {
+    announce(arguments)?.run(&mut json!({}))
+}
+
+fn announce(arguments: &str) -> Result<Command> {
     let line = format!("pvmfw-tool {arguments}");
     report!("$ {line}")?;
     Ok(Cli::try_parse_from(line.split(' '))?.command)

@@ -6,8 +6,7 @@ use anyhow::{Result, ensure};
 use config_header::{Entry, ReservedBlob, RollbackPolicy, write_keys};
 use zeroize::Zeroizing;
 
-use super::settings::read_key;
-use crate::files::RESERVED_BLOB;
+use crate::files::{RESERVED_BLOB, key};
 use crate::values;
 
 #[derive(clap::Args)]
@@ -64,7 +63,10 @@ fn policy(text: &str) -> Result<Policy, String> {
     let index = Some(index)
         .filter(|&index| index != "forbidden")
         .map(values::between::<0, { u64::MAX - 1 }>);
-    let key = key.map(|key| key.parse().map_err(|_| "KEY is the number of an --extra-key"));
+    let key = key.map(|key| {
+        u16::try_from(values::number(key)?)
+            .or(Err("KEY is the number of an --extra-key".to_owned()))
+    });
     Ok(Policy { name: name.into(), index: index.transpose()?, key: key.transpose()? })
 }
 
@@ -108,7 +110,8 @@ impl Tables {
     }
 
     fn keys(&self) -> Result<Vec<u8>> {
-        let keys = self.extra_key.iter().map(|path| read_key(path)).collect::<Result<Vec<_>>>()?;
+        let keys =
+            self.extra_key.iter().map(|path| key::read_public(path)).collect::<Result<Vec<_>>>()?;
         Ok(write_keys(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>())?)
     }
 

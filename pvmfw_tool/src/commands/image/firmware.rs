@@ -4,8 +4,11 @@ use anyhow::{Result, ensure};
 use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
 use pvmfw_core::Slot;
+use serde_json::Value;
 
 use super::settings::{Settings, describe};
+use crate::commands::deliver;
+use crate::commands::signer::Helper;
 use crate::files::{self, Access};
 use crate::values::{self, between};
 
@@ -26,6 +29,8 @@ pub struct Firmware {
     /// Give the partition an AVB footer, signed with this key of the device's
     #[arg(long, value_name = "KEY", requires = "partition_image")]
     key: Option<PathBuf>,
+    #[command(flatten)]
+    helper: Helper,
     /// The rollback index in that footer
     #[arg(long, value_name = "N", value_parser = values::number, requires = "key")]
     rollback_index: Option<u64>,
@@ -38,20 +43,17 @@ pub struct Firmware {
 }
 
 impl Firmware {
-    pub fn run(&self) -> Result<()> {
-        files::keep(
-            [&self.settings.avb_key, &self.key].into_iter().flatten().map(PathBuf::as_path),
-            &self.output,
-        )?;
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        let inputs = [self.settings.avb_key.as_deref(), self.key.as_deref(), self.helper.program()];
+        files::keep(inputs.into_iter().flatten(), &self.output)?;
         let mut bytes = super::BUILT_IN.to_vec();
         self.settings.write_into(&mut bytes)?;
-        let description = describe(&Slot::read(&bytes)?)?;
+        let description = describe(&Slot::read(&bytes)?, facts)?;
         if self.partition_image {
             bytes = self.partition(boot_image(&bytes)?)?;
         }
-        files::write(&self.output, &bytes, Access::Public)?;
-        note!("wrote {}: {} bytes, {description}", self.output.display(), bytes.len());
-        Ok(())
+        let summary = format!("{} bytes, {description}", bytes.len());
+        deliver(&self.output, &bytes, Access::Public, &summary, facts)
     }
 
     fn partition(&self, mut image: Vec<u8>) -> Result<Vec<u8>> {
@@ -75,7 +77,7 @@ impl Firmware {
     fn vbmeta(&self, image: &[u8], key: &Path) -> Result<Vec<u8>> {
         let mut builder = Builder::new(HashAlgorithm::Sha256);
         builder.rollback_index(self.rollback_index.unwrap_or(0)).hash("pvmfw", &[], image);
-        Ok(builder.sign(&files::read_signing_key(key)?)?)
+        self.helper.signer(key)?.sign(&builder)
     }
 }
 

@@ -1,11 +1,13 @@
 //! `firmware` and `pack`, which write pvmfw.bin without and with config data.
 
 mod blobs;
+pub mod contents;
 mod firmware;
 mod pack;
 mod settings;
 
 pub use firmware::Firmware;
 pub use pack::Pack;
+pub use settings::describe as describe_slot;
 
-const BUILT_IN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.bin"));
+pub const BUILT_IN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.bin"));

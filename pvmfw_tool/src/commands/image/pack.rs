@@ -1,13 +1,16 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use config_header::{Builder, Entry, Version};
+use config_header::{Builder, Config, Entry, Version};
 use pvmfw_core::{Slot, SlotError};
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::blobs::Tables;
+use super::contents::split;
 use super::settings::{Settings, describe};
-use crate::files::{self, Access, HANDOVER, IMAGE};
+use crate::commands::deliver;
+use crate::files::{self, Access, HANDOVER, IMAGE, key, tree};
 
 #[derive(clap::Args)]
 #[command(mut_arg("avb_key", |key| key.required_unless_present_any(["firmware", "android"])))]
@@ -25,7 +28,7 @@ pub struct Pack {
     /// The DICE handover
     #[arg(long, value_name = "F", required_unless_present = "android")]
     bcc: Option<PathBuf>,
-    /// A trusted overlay for the guest's tree, or a debug policy
+    /// A trusted overlay for the guest's tree, or a debug policy: compiled, or as source
     #[arg(long, value_name = "F")]
     dtbo: Option<PathBuf>,
     /// The devices that may be assigned (config 1.1)
@@ -58,7 +61,7 @@ fn version(text: &str) -> Result<Version, String> {
 }
 
 impl Pack {
-    pub fn run(&self) -> Result<()> {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
         let flags = [
             &self.output,
             &self.firmware,
@@ -76,7 +79,11 @@ impl Pack {
             trees.into_iter().chain([Some(bcc), self.settings.avb_key.as_deref()]).flatten();
         files::keep(inputs.chain(self.tables.files()), output)?;
 
-        let mut binary = firmware.map_or(Ok(super::BUILT_IN.to_vec()), read_binary)?;
+        let old = firmware.map(read_image).transpose()?;
+        let (old_binary, old_config) =
+            split(old.as_ref().map_or(super::BUILT_IN, |image| image))
+                .with_context(|| firmware.map(|path| IMAGE.describe(path)).unwrap_or_default())?;
+        let mut binary = old_binary.to_vec();
         self.settings.write_into(&mut binary)?;
         let config = self.config(bcc, trees)?;
         let description = match Slot::read(&binary) {
@@ -85,9 +92,9 @@ impl Pack {
             }
             slot => {
                 let slot = slot?;
-                pvmfw_core::check_config(&slot, &config, &|warning| note!("warning: {warning}"))
+                pvmfw_core::check_config(&slot, &config, &|warning| warning!("{warning}"))
                     .context("the firmware would refuse this")?;
-                describe(&slot)?
+                describe(&slot, facts)?
             }
         };
 
@@ -98,8 +105,12 @@ impl Pack {
         let mut image = Zeroizing::new(vec![0; size.try_into()?]);
         image[..binary.len()].copy_from_slice(&binary);
         image[start.try_into()?..][..config.len()].copy_from_slice(&config);
-        files::write(output, &image, Access::Secret)?;
-        note!("wrote {}: {size} bytes, {description}", output.display());
+        deliver(output, &image, Access::Secret, &format!("{size} bytes, {description}"), facts)?;
+        facts["config_version"] = Config::parse(&config)?.version().to_string().into();
+
+        let lost = [lost_settings(old_binary, &binary), lost_entries(old_config, &config)].concat();
+        lost.iter().for_each(|what| warning!("the new image lacks what the old one had: {what}"));
+        facts["lost"] = lost.into();
         Ok(())
     }
 
@@ -112,9 +123,9 @@ impl Pack {
         bcc_handover::Handover::verify(&handover).with_context(|| HANDOVER.describe(bcc))?;
         let mut blobs = self.tables.build()?;
         for (entry, tree) in [
-            (Entry::Overlay, overlay.map(files::read_overlay).transpose()?),
-            (Entry::VmDtbo, vm_dtbo.map(files::read_overlay).transpose()?),
-            (Entry::ReferenceTree, reference.map(files::read_tree).transpose()?),
+            (Entry::Overlay, overlay.map(tree::read_overlay).transpose()?),
+            (Entry::VmDtbo, vm_dtbo.map(tree::read_overlay).transpose()?),
+            (Entry::ReferenceTree, reference.map(tree::read).transpose()?),
         ] {
             blobs.extend(tree.map(|(_, bytes)| (entry, bytes.into())));
         }
@@ -126,18 +137,38 @@ impl Pack {
     }
 }
 
-/// pvmfw.bin alone, from a file that may be packed. A firmware without our slot is taken whole.
-fn read_binary(path: &Path) -> Result<Vec<u8>> {
+fn read_image(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let image = IMAGE.read_secret(path)?;
-    let size = match Slot::binary_size(&image) {
-        Err(SlotError::Missing) => image.len(),
-        size => size.with_context(|| IMAGE.describe(path))?.try_into()?,
-    };
-    let binary = image.get(..size).filter(|binary| !binary.is_empty());
     ensure!(
         !image.starts_with(b"ANDROID!"),
         "{}: this is a partition image, not pvmfw.bin",
         IMAGE.describe(path)
     );
-    Ok(binary.with_context(|| format!("{}: it is cut short", IMAGE.describe(path)))?.to_vec())
+    Ok(image)
+}
+
+fn lost_settings(old: &[u8], new: &[u8]) -> Vec<String> {
+    let settings = |binary| {
+        let slot = Slot::read(binary).ok()?;
+        let minimum = Some(slot.min_rollback_index).filter(|&index| index != 0);
+        Some([
+            Some(format!("key {}", key::fingerprint(slot.key).ok()?)),
+            Some(format!("--platform {}", slot.platform)),
+            minimum.map(|index| format!("--min-rollback-index {index}")),
+            slot.rkp_rollback_index.map(|index| format!("--rkp-rollback-index {index}")),
+        ])
+    };
+    let pairs = settings(old).into_iter().flatten().zip(settings(new).into_iter().flatten());
+    pairs.filter(|(old, new)| old != new).filter_map(|(old, _)| old).collect()
+}
+
+/// The entries that are gone, and a handover that gave way to another: secrets depend on that one.
+fn lost_entries(old: &[u8], new: &[u8]) -> Vec<String> {
+    let (Ok(old), Ok(new)) = (Config::parse(old), Config::parse(new)) else { return Vec::new() };
+    note!("the firmware was packed already, and is packed afresh");
+    let is_lost = |entry: &&Entry| match **entry {
+        Entry::Handover => old.handover() != new.handover(),
+        entry => old.get(entry).is_some() && new.get(entry).is_none(),
+    };
+    Entry::ALL.iter().filter(is_lost).map(|entry| format!("its {entry}")).collect()
 }

@@ -1,0 +1,48 @@
+//! What `check` says of a boot, to hold against the boot itself.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use dtbo_apply::Tree;
+use serde_json::Value;
+
+use crate::Outcome;
+
+/// A verdict, with the guest's tree and handover if it is to boot.
+#[derive(Debug)]
+pub struct Prediction {
+    facts: Value,
+    guest: Option<(Tree, Vec<u8>)>,
+}
+
+impl Prediction {
+    pub(crate) fn new(mut check: Command, folder: &Path) -> Self {
+        check.args(["--json", "--out-dtb", "guest.dtb", "--out-bcc", "guest.bcc"]);
+        let output = check.output().unwrap();
+        let read = |name| fs::read(folder.join(name)).unwrap();
+        let guest = || (Tree::parse(&read("guest.dtb")).unwrap(), read("guest.bcc"));
+        let facts = serde_json::from_slice(&output.stdout).unwrap();
+        Self { facts, guest: output.status.success().then(guest) }
+    }
+
+    /// Demands the same reason and cause, or the same tree and handover but for what is random.
+    #[track_caller]
+    pub fn assert_true_of(&self, outcome: &Outcome) {
+        let Some((tree, handover)) = &self.guest else {
+            let field = |name| self.facts[name].as_str().unwrap_or_else(|| panic!("{self:?}"));
+            let expected = format!("pvmfw: refused: {}\n{}\n", field("cause"), field("reason"));
+            assert!(outcome.console.ends_with(&expected), "{}{expected}", outcome.console);
+            return;
+        };
+        assert_eq!(outcome.status, Some(0), "{}", outcome.console);
+        let is_new = tree.node("/chosen").unwrap().property("avf,new-instance").is_some();
+        assert_eq!(outcome.handover().starts_with(handover), !is_new);
+        let [ours, theirs] = [tree.clone(), outcome.tree()].map(|mut tree| {
+            let chosen = tree.node_mut("/chosen").unwrap();
+            chosen.set("kaslr-seed", &[]).set("rng-seed", &[]);
+            tree
+        });
+        assert_eq!(ours, theirs);
+    }
+}

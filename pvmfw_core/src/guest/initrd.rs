@@ -1,0 +1,74 @@
+//! The initrd, which may be too large for a host to hold.
+
+use alloc::vec::Vec;
+
+use avb::HashDescriptor;
+
+use super::descriptors::Descriptors;
+use super::unverified;
+use crate::region::Region;
+use crate::{Machine, Refusal};
+
+/// An initrd that is read in pieces.
+pub trait Initrd {
+    /// Its size in bytes.
+    fn size(&self) -> u64;
+
+    /// Hands all of it to `take`, in order. It may be asked twice.
+    fn stream(&self, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal>;
+}
+
+impl Initrd for &[u8] {
+    fn size(&self) -> u64 {
+        self.len() as u64
+    }
+
+    fn stream(&self, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal> {
+        take(self);
+        Ok(())
+    }
+}
+
+/// An initrd in the guest's RAM.
+pub(super) struct Loaded<'a>(pub Region, pub &'a dyn Machine);
+
+impl Initrd for Loaded<'_> {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn stream(&self, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal> {
+        self.1.stream(self.0.range(), take)
+    }
+}
+
+/// The descriptor that the initrd matches. Where both would, it is the normal one.
+pub(super) fn verify<'a>(
+    initrd: Option<&dyn Initrd>,
+    descriptors: &Descriptors<'a>,
+) -> Result<Option<HashDescriptor<'a>>, Refusal> {
+    let covered = [descriptors.initrd_normal, descriptors.initrd_debug];
+    let mut candidates: Vec<_> = covered.into_iter().flatten().collect();
+    let initrd = match (initrd, candidates.is_empty()) {
+        (None, true) => return Ok(None),
+        (None, false) => {
+            return Err(unverified(&"the signature covers an initrd, but none is given"));
+        }
+        (Some(_), true) => {
+            return Err(unverified(&"an initrd is given, but the signature covers none"));
+        }
+        (Some(initrd), false) => initrd,
+    };
+    let size = initrd.size();
+    candidates.retain(|candidate| candidate.image_size == size);
+    if candidates.is_empty() {
+        return Err(unverified(&format_args!(
+            "the initrd has {size} bytes, which is not the signed size"
+        )));
+    }
+    let index = HashDescriptor::first_match_with(&candidates, size, |_, hasher| {
+        initrd.stream(&mut |piece| hasher.update(piece))
+    })?;
+    let index = index.ok_or_else(|| unverified(&"the initrd does not match its signed digest"))?;
+    Ok(candidates.get(index).copied())
+}

@@ -1,0 +1,36 @@
+//! What a boot tells its machine as it goes, for a host that explains it.
+
+/// A step of a boot that has passed. They come in this order, and the next one after the last is
+/// the one that refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Step {
+    /// The slot, the config data and the handover are sound.
+    Config,
+    /// The host's tree fits the platform.
+    HostTree,
+    /// The tree, the kernel and the initrd lie apart, inside RAM.
+    Placement,
+    /// A trusted key signed the guest.
+    Signature,
+    /// There is room for the guest as it runs.
+    Fit,
+    /// The guest has passed this way of rollback protection.
+    Rollback(Protection),
+    /// Its handover is derived, and has its pages.
+    Secrets,
+}
+
+/// The way of rollback protection that a guest gets, which decides how long its secrets last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protection {
+    /// Only one rollback index boots. The same instance ID gives the same secrets.
+    Fixed,
+    /// The guest checks its own index. The same instance ID gives the same secrets.
+    Deferred,
+    /// An instance disk ties the secrets to this very code.
+    InstanceDisk,
+    /// Nothing is kept, so there is nothing to roll back to: the secrets are new at each boot.
+    Fresh,
+}

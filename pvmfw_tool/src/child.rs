@@ -1,0 +1,115 @@
+//! Other programs. None outlives the tool, or leaves the terminal as it had set it.
+
+use std::io::{self, ErrorKind, Read};
+use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::fs::{fcntl_getfl, fcntl_setfl};
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+
+use crate::interrupt::Cleanup;
+
+pub struct Running {
+    child: Arc<Mutex<Child>>,
+    _cleanup: [Cleanup; 2],
+}
+
+impl Running {
+    /// `remedy` says where to get the program.
+    pub fn start(command: &mut Command, remedy: &str) -> Result<Self> {
+        let restore = terminal_restorer();
+        end_with_us(command);
+        let child = command.spawn().map_err(|error| {
+            let program = command.get_program().display();
+            match error.kind() {
+                ErrorKind::NotFound => anyhow!("{program} {remedy}"),
+                _ => anyhow!("cannot start {program}: {error}"),
+            }
+        })?;
+        let child = Arc::new(Mutex::new(child));
+        let shared = child.clone();
+        let kill = Cleanup::new(move || {
+            // Both fail only if it is gone already.
+            let mut child = lock(&shared);
+            let _ = child.kill();
+            let _ = child.wait();
+        });
+        Ok(Self { child, _cleanup: [kill, restore] })
+    }
+
+    pub fn stdout(&self) -> Result<ChildStdout> {
+        lock(&self.child).stdout.take().context("the program's output is not ours")
+    }
+
+    /// The exit status, if there is one yet. If not, a moment passes.
+    pub fn poll(&self) -> io::Result<Option<ExitStatus>> {
+        let status = lock(&self.child).try_wait()?;
+        if status.is_none() {
+            thread::sleep(Duration::from_millis(2));
+        }
+        Ok(status)
+    }
+
+    /// By polling, so that a signal's cleanup can get at the child.
+    pub fn wait(&self) -> io::Result<ExitStatus> {
+        loop {
+            if let Some(status) = self.poll()? {
+                return Ok(status);
+            }
+        }
+    }
+}
+
+/// The standard output of a program that must succeed. What it says on standard error, the user
+/// sees.
+pub fn output(command: &mut Command, remedy: &str, limit: u64) -> Result<Vec<u8>> {
+    let running = Running::start(command.stdout(Stdio::piped()), remedy)?;
+    let (program, mut bytes) = (command.get_program().display(), Vec::new());
+    running.stdout()?.take(limit + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= limit, "{program} writes more than {limit} bytes");
+    let status = running.wait()?;
+    ensure!(status.success(), "{program} failed ({status})");
+    Ok(bytes)
+}
+
+fn lock(child: &Mutex<Child>) -> MutexGuard<'_, Child> {
+    child.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A VMM makes its terminal raw and non-blocking, and cannot undo that if it is killed.
+fn terminal_restorer() -> Cleanup {
+    let (settings, flags) = (tcgetattr(io::stdin()), fcntl_getfl(io::stdin()));
+    Cleanup::new(move || {
+        let modes = |it: &Termios| (it.input_modes, it.output_modes, it.local_modes);
+        // Only if they changed: a job in the background is stopped for setting them.
+        if let (Ok(before), Ok(now)) = (settings, tcgetattr(io::stdin()))
+            && modes(&before) != modes(&now)
+        {
+            let _ = tcsetattr(io::stdin(), OptionalActions::Now, &before);
+        }
+        let _ = flags.and_then(|flags| fcntl_setfl(io::stdin(), flags));
+    })
+}
+
+/// No cleanup runs after SIGKILL, so the kernel is asked to end the program then.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn end_with_us(command: &mut Command) {
+    use std::os::unix::process::CommandExt;
+
+    use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+
+    let parent = getpid();
+    let ask = move || {
+        set_parent_process_death_signal(Some(Signal::TERM))?;
+        if getppid() == Some(parent) { Ok(()) } else { Err(ErrorKind::Interrupted.into()) }
+    };
+    // SAFETY: Between fork and exec, `ask` makes two system calls. It neither allocates nor locks.
+    unsafe { command.pre_exec(ask) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn end_with_us(_: &mut Command) {}

@@ -1,0 +1,108 @@
+//! What the host would hand the firmware: a tree, and the places of the files.
+
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::Result;
+use dtbo_apply::{Tree, as_u32};
+use linker::{ADDRESS_LIMIT, RAM_START};
+use pvmfw_core::Platform;
+
+use crate::files::{INITRD, KERNEL, tree};
+use crate::vmm::layout::{Layout, TREE_ROOM};
+use crate::vmm::{Guest, model, qemu};
+
+pub struct Host {
+    pub tree: Vec<u8>,
+    /// Where the tree came from, in words.
+    pub origin: String,
+    pub tree_address: u64,
+    /// Where the kernel's file and the initrd's are loaded.
+    pub loaded: [Option<u64>; 2],
+    /// The RAM that is really there.
+    pub ram: Range<u64>,
+}
+
+impl Host {
+    pub fn new(guest: &Guest, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
+        dtb.map_or_else(|| Self::as_run(guest, platform), |path| Self::from_file(guest, path))
+    }
+
+    fn as_run(guest: &Guest, platform: Platform) -> Result<Self> {
+        let layout = Layout::new(guest)?;
+        let (own, origin) = if platform == Platform::QemuVirt && qemu::check_installed().is_ok() {
+            (qemu::own_tree(guest, &layout, "max", &[])?, "as QEMU writes it".into())
+        } else {
+            (model::own_tree(platform, guest, &layout)?, format!("a model of {platform}'s"))
+        };
+        Ok(Self {
+            tree: layout.host_tree(guest, own)?,
+            origin,
+            tree_address: layout.tree,
+            loaded: [Some(RAM_START), layout.initrd.map(|(address, _)| address)],
+            ram: RAM_START..RAM_START + layout.memory,
+        })
+    }
+
+    /// A tree that is malformed is passed on as it is, for the firmware to refuse.
+    fn from_file(guest: &Guest, path: &Path) -> Result<Self> {
+        if guest.cpus != 1 || guest.memory.is_some() {
+            warning!("--cpus and --memory have no effect, since the tree of --dtb says both");
+        }
+        let mut bytes = tree::read_blob(path)?;
+        if let Ok(tree) = Tree::parse(&bytes)
+            && let finished = guest.finish_tree(tree.clone())?
+            && Tree::parse(&finished)? != tree
+        {
+            bytes = finished;
+        }
+        let tree = Tree::parse(&bytes).unwrap_or_default();
+        let claims = claims(&tree);
+        let files = [(KERNEL, Some(&guest.kernel)), (INITRD, guest.initrd.as_ref())];
+        for ((kind, file), claim) in files.into_iter().zip(&claims) {
+            let Some(file) = file else { continue };
+            let (size, name) = (kind.size(file)?, kind.describe(file));
+            match claim.as_ref().map(|range| range.end.wrapping_sub(range.start)) {
+                Some(claimed) if claimed == size => {}
+                Some(claimed) => warning!("{name} has {size} bytes, and the tree says {claimed}"),
+                None => warning!("{name} has no place in the tree"),
+            }
+        }
+
+        // A tree does not say where it lies itself. These are the two places that crosvm has.
+        let last = ram_end(&tree).and_then(|end| end.checked_sub(TREE_ROOM));
+        let is_free = |&at: &u64| {
+            let overlaps = |it: &Range<u64>| it.start < at + TREE_ROOM && at < it.end;
+            !claims.iter().flatten().any(overlaps)
+        };
+        let mut places = last.filter(|at| (RAM_START..ADDRESS_LIMIT).contains(at)).into_iter();
+        let usual = places.clone().next().unwrap_or(RAM_START);
+        Ok(Self {
+            tree: bytes,
+            origin: path.display().to_string(),
+            tree_address: places.by_ref().chain([RAM_START]).find(is_free).unwrap_or(usual) & !7,
+            loaded: claims.map(|claim| claim.map(|range| range.start)),
+            ram: RAM_START..ADDRESS_LIMIT,
+        })
+    }
+}
+
+/// Where a tree says that the kernel and the initrd are.
+pub fn claims(tree: &Tree) -> [Option<Range<u64>>; 2] {
+    let pair = |node, names: [&str; 2]| {
+        let [first, second] = names.map(|name| {
+            let value = tree.root().child(node)?.property(name)?;
+            as_u32(value).map(u64::from).or(value.try_into().ok().map(u64::from_be_bytes))
+        });
+        first.zip(second)
+    };
+    let kernel = pair("config", ["kernel-address", "kernel-size"]);
+    let initrd = pair("chosen", ["linux,initrd-start", "linux,initrd-end"]);
+    [kernel.map(|(at, size)| at..at.saturating_add(size)), initrd.map(|(start, end)| start..end)]
+}
+
+fn ram_end(tree: &Tree) -> Option<u64> {
+    let memory = tree.root().children().find(|it| it.property("device_type") == Some(b"memory\0"));
+    let &[base, size] = memory?.property("reg")?.as_chunks().0.first_chunk()?;
+    u64::from_be_bytes(base).checked_add(u64::from_be_bytes(size))
+}

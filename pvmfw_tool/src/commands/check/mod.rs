@@ -1,0 +1,111 @@
+//! The firmware's own boot logic, on the host.
+
+mod dropped;
+mod fixes;
+mod host;
+mod machine;
+mod steps;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use pvmfw_core::{Plan, Refusal, Slot};
+use serde_json::Value;
+
+use self::host::Host;
+use self::machine::Model;
+use super::image::contents;
+use crate::files::{self, Access, IMAGE};
+use crate::terminal::{BAD, GOOD, NOTABLE};
+use crate::vmm::Guest;
+
+const EXAMPLES: &str = "\
+Examples:
+  pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img
+  pvmfw-tool check --image pvmfw.img --kernel Image.signed --dtb crosvm.dtb --out-dtb guest.dtb";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(mut_arg("disks", |disk| disk.help("A raw disk image, which is only read; may be repeated")))]
+pub struct Check {
+    #[command(flatten)]
+    guest: Guest,
+    /// The host's tree, which then says where the kernel and the initrd are [default: the tree that
+    /// `run` would give]
+    #[arg(long, value_name = "F")]
+    dtb: Option<PathBuf>,
+    /// Write the tree that the guest would get
+    #[arg(long, value_name = "F")]
+    out_dtb: Option<PathBuf>,
+    /// Write the handover that the guest would get. It holds the guest's secrets
+    #[arg(long, value_name = "F")]
+    out_bcc: Option<PathBuf>,
+}
+
+impl Check {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        for output in self.out_dtb.iter().chain(&self.out_bcc) {
+            files::keep(self.guest.files().chain(self.dtb.as_deref()), output)?;
+        }
+        files::keep_apart(self.out_dtb.as_deref(), self.out_bcc.as_deref())?;
+        let path = &self.guest.image;
+        let mut image = IMAGE.read_secret(path)?;
+        let size = image.len();
+        // The firmware sees zeroes behind the file, and so must this.
+        image.resize(IMAGE.limit().try_into()?, 0);
+        let parts = || anyhow::Ok((Slot::read(&image)?, contents::split(&image[..size])?.0));
+        let (slot, binary) = parts().with_context(|| IMAGE.describe(path))?;
+        if !contents::is_built_in(binary) {
+            warning!(
+                "{} has another build of the firmware; the verdict is this one's",
+                path.display()
+            );
+        }
+        let config = contents::split(&image)?.1;
+
+        let host = Host::new(&self.guest, slot.platform, self.dtb.as_deref())?;
+        let model = Model::new(&host, &self.guest)?;
+        let outcome = pvmfw_core::boot(&slot, config, host.tree_address, &model);
+        model.failure()?;
+
+        steps::print(
+            &steps::Seen { slot: &slot, config, host: &host, model: &model },
+            &outcome,
+            facts,
+        )?;
+        match outcome {
+            Ok(plan) => self.accepted(&plan, &host, facts),
+            Err(refusal) => refused(&refusal, facts),
+        }
+    }
+
+    fn accepted(&self, plan: &Plan<'_>, host: &Host, facts: &mut Value) -> Result<()> {
+        dropped::print(&host.tree, &plan.tree, facts)?;
+        let outputs = [
+            (&self.out_dtb, &plan.tree[..], Access::Public),
+            (&self.out_bcc, &plan.handover[..], Access::Secret),
+        ];
+        for (path, bytes, access) in outputs {
+            if let Some(path) = path {
+                files::write(path, bytes, access)?;
+                note!("wrote {}: {} bytes", path.display(), bytes.len());
+            }
+        }
+        facts["verdict"] = "boot".into();
+        facts["entry"] = plan.entry.into();
+        facts["debuggable"] = plan.debuggable.into();
+        let mode = if plan.debuggable { ", and be debuggable" } else { "" };
+        Ok(report!(GOOD, "verdict: "; "the guest would boot{mode}")?)
+    }
+}
+
+fn refused(refusal: &Refusal, facts: &mut Value) -> Result<()> {
+    let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
+    facts["verdict"] = "refused".into();
+    facts["reason"] = reason.as_str().into();
+    facts["cause"] = refusal.to_string().into();
+    facts["fix"] = fix.into();
+    report!(NOTABLE, "fix: "; "{fix}")?;
+    report!(BAD, "verdict: "; "{reason}")?;
+    bail!("the firmware would refuse to boot: {reason}")
+}

@@ -1,0 +1,47 @@
+//! DICE handovers.
+
+use anyhow::Result;
+use bcc_handover::{Certificate, Handover, PublicKey};
+use serde_json::{Value, json};
+
+use super::{Secrets, introduce};
+
+/// A CBOR map of a few fields, the first of them one of a handover's three.
+pub fn looks_like_one(file: &[u8]) -> bool {
+    matches!(file, [0xa2..=0xb7 | 0xbf, 1..=3, ..]) || Handover::verify(file).is_ok()
+}
+
+pub(super) fn describe(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
+    introduce(facts, "handover", "a boot stage's two secrets, and the chain that vouches for it");
+    let handover = Handover::verify(file)?;
+    facts["size"] = handover.size().into();
+    facts["cdi_attest"] = secrets.show(handover.cdi_attest());
+    facts["cdi_seal"] = secrets.show(handover.cdi_seal());
+    describe_chain(&handover, facts);
+    Ok(())
+}
+
+pub fn describe_chain(handover: &Handover<'_>, facts: &mut Value) {
+    facts["debug"] = handover.is_debug().into();
+    facts["root"] = key(handover.root_key());
+    facts["certificates"] = handover.certificates().iter().map(certificate).collect();
+}
+
+fn key(key: &PublicKey) -> Value {
+    let algorithm = key.algorithm().to_string();
+    json!({ "algorithm": algorithm, "id": key.id(), "bytes": hex::encode(key.to_bytes()) })
+}
+
+fn certificate(stage: &Certificate) -> Value {
+    json!({
+        "name": stage.name,
+        "security_version": stage.security_version,
+        "mode": stage.mode.to_string(),
+        "code": stage.code.as_ref().map(hex::encode),
+        "authority": stage.authority.as_ref().map(hex::encode),
+        "profile": stage.profile,
+        "issuer": stage.issuer,
+        "subject": stage.subject,
+        "key": key(&stage.key),
+    })
+}

@@ -1,0 +1,126 @@
+//! The firmware, its config data and its partition.
+
+use anyhow::{Context, Result, ensure};
+use avb::sign::Claims;
+use avb::{Descriptor, Footer};
+use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
+use pvmfw_core::{Slot, SlotError};
+use serde_json::{Value, json};
+
+use super::{Secrets, guest, handover, introduce, tree};
+use crate::commands::image::{contents, describe_slot};
+use crate::files::key::fingerprint;
+use crate::files::word_at;
+
+/// Whether config data stands behind a firmware that is not ours.
+pub fn is_foreign(file: &[u8]) -> bool {
+    contents::split(file).is_ok_and(|(_, config)| !config.is_empty())
+}
+
+pub(super) fn firmware(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
+    introduce(facts, "firmware", "pvmfw.bin alone; a loader or `pack` appends the config data");
+    let (binary, data) = contents::split(file)?;
+    let is_packed = data.iter().any(|&byte| byte != 0);
+    if is_packed {
+        introduce(facts, "packed image", "the firmware and its config data, as `run --image`");
+    }
+    facts["size"] = file.len().into();
+    facts["firmware_size"] = binary.len().into();
+    let slot = match Slot::read(binary) {
+        Err(SlotError::Missing) => None,
+        slot => Some(slot?),
+    };
+    facts["build"] = match slot {
+        _ if contents::is_built_in(binary) => "the one in this tool",
+        Some(_) => "another than the one in this tool",
+        None => "not ours: it has no slot",
+    }
+    .into();
+    if let Some(slot) = &slot {
+        ensure!(!slot.key.is_empty(), "its slot holds no AVB key, so nothing boots");
+        describe_slot(slot, facts).context("its slot")?;
+    }
+    if is_packed {
+        facts["config"] = json!({});
+        config(data, secrets, &mut facts["config"]).context("its config data")?;
+        let checked =
+            slot.map(|slot| pvmfw_core::check_config(&slot, data, &|it| warning!("{it}")));
+        checked.transpose().context("the firmware would refuse it")?;
+    }
+    Ok(())
+}
+
+pub(super) fn config(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
+    introduce(facts, "config data", "what a loader appends to the firmware, which trusts it");
+    let config = Config::parse(file)?;
+    facts["version"] = config.version().to_string().into();
+    facts["size"] = config.total_size().into();
+    facts["flags"] = config.flags().into();
+    for &entry in Entry::ALL {
+        if let Some(blob) = config.get(entry) {
+            describe_entry(entry, blob, secrets, facts).context(entry)?;
+        }
+    }
+    Ok(())
+}
+
+fn describe_entry(entry: Entry, blob: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
+    match entry {
+        Entry::Handover => return handover::describe(blob, secrets, &mut facts["handover"]),
+        Entry::Overlay => return tree::blob(blob, secrets, &mut facts["overlay"]),
+        Entry::VmDtbo => return tree::blob(blob, secrets, &mut facts["vm_dtbo"]),
+        Entry::ReferenceTree => return tree::blob(blob, secrets, &mut facts["reference_tree"]),
+        Entry::ReservedMemory => {
+            let describe = |it: &ReservedBlob<'_>| {
+                json!({
+                    "name": it.name,
+                    "compatible": it.compatible,
+                    "no_map": it.no_map,
+                    "size": it.bytes.len(),
+                    "bytes": secrets.show(it.bytes),
+                })
+            };
+            facts["reserved_memory"] = ReservedBlob::read_all(blob)?.iter().map(describe).collect();
+        }
+        Entry::Keys => {
+            let keys = config_header::read_keys(blob)?.into_iter().map(fingerprint);
+            facts["extra_keys"] = keys.collect::<Result<Vec<_>>>()?.into();
+        }
+        Entry::RollbackPolicies => {
+            let describe = |it: &RollbackPolicy<'_>| {
+                let index = it.rollback_index.map_or("forbidden".into(), Value::from);
+                json!({ "name": it.name, "rollback_index": index, "extra_key": it.key })
+            };
+            let policies = RollbackPolicy::read_all(blob)?;
+            facts["rollback_policies"] = policies.iter().map(describe).collect();
+        }
+        _ => facts[entry.to_string()] = blob.len().into(),
+    }
+    Ok(())
+}
+
+/// An Android boot image. From version 3 on, its kernel is at 4 KiB.
+pub(super) fn partition(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
+    introduce(facts, "partition image", "pvmfw.bin in a boot image, for Android's bootloaders");
+    facts["size"] = file.len().into();
+    facts["header_version"] = word_at(file, 40).into();
+    let binary = word_at(file, 8).and_then(|size| file.get(4096..)?.get(..size));
+    let binary = binary.context("it is cut short")?;
+    ensure!(
+        Slot::read(binary) != Err(SlotError::Missing),
+        "it is an Android boot image, and its kernel is not our firmware"
+    );
+    firmware(binary, secrets, &mut facts["firmware"])?;
+    facts["footer"] = Value::Null;
+    let footer = match Footer::parse(file) {
+        Err(avb::Error::NoFooter) => return Ok(()),
+        footer => footer?,
+    };
+    guest::vbmeta(footer.vbmeta(), &mut facts["footer"])?;
+    let covers = |descriptor| matches!(descriptor, Ok(Descriptor::Hash(it)) if it.matches(file));
+    ensure!(
+        Claims::parse(footer.vbmeta())?.descriptors().any(covers),
+        "it does not match its digest"
+    );
+    Ok(())
+}

@@ -1,0 +1,130 @@
+mod previous;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use avb::sign::{Builder, append_footer};
+use avb::{HashAlgorithm, Hasher};
+use pvmfw_core::SignedKernel;
+use serde_json::Value;
+
+use super::signer::Helper;
+use crate::files::kernel::Kernel;
+use crate::files::{self, Access, INITRD, key};
+use crate::values::{self, one_of};
+
+const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
+const EXAMPLES: &str = "\
+Examples:
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img -o Image.signed
+  pvmfw-tool sign --key public.pem --signing-helper ./sign-with-pkcs11 --kernel Image -o Image.signed";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Sign {
+    /// An RSA private key of 2048, 4096 or 8192 bits
+    #[arg(long, value_name = "KEY")]
+    key: PathBuf,
+    #[command(flatten)]
+    helper: Helper,
+    /// The kernel: an Image, as it is or in gzip, zstd, lz4, xz or EFI zboot. An earlier signature
+    /// is replaced
+    #[arg(long, value_name = "F")]
+    kernel: PathBuf,
+    /// The initrd that the kernel must boot with. The file is not changed
+    #[arg(long, value_name = "F")]
+    initrd: Option<PathBuf>,
+    /// Let the host pass any kernel argument. The guest gets other secrets, in debug mode
+    #[arg(long, requires = "initrd")]
+    debuggable: bool,
+    /// A second initrd. With it the same kernel is debuggable, and with --initrd it is not
+    #[arg(long, value_name = "F", requires = "initrd", conflicts_with = "debuggable")]
+    debug_initrd: Option<PathBuf>,
+    /// The guest's security version
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
+    rollback_index: u64,
+    /// The guest's name in its certificate
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
+    /// An AVB property; may be repeated
+    #[arg(long = "prop", value_name = "KEY:VALUE", value_parser = property)]
+    properties: Vec<(String, String)>,
+    /// Kernel arguments that the host cannot change. They are measured as code
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    cmdline: Option<String>,
+    /// The hash of the signature and of the digests
+    #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
+    hash: HashAlgorithm,
+    /// Bytes to hash before the kernel and the initrd. Without them a digest is the file's own hash
+    #[arg(long, value_name = "HEX", value_parser = values::bytes)]
+    salt: Option<Box<[u8]>>,
+    /// Where to write the signed kernel
+    #[arg(short, long, value_name = "F")]
+    output: PathBuf,
+}
+
+fn property(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once(':').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.into(), value.into())).ok_or("give it as KEY:VALUE")
+}
+
+impl Sign {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        let inputs = [Some(&*self.key), self.helper.program()].into_iter().flatten();
+        files::keep(inputs.chain(self.initrds().map(|(_, path)| path)), &self.output)?;
+        let signer = self.helper.signer(&self.key)?;
+        let Kernel { bytes: mut kernel, old_vbmeta, compression } = Kernel::read(&self.kernel)?;
+        if !compression.is_empty() {
+            note!("unpacked the kernel: {}", compression.join(", then "));
+        }
+
+        let vbmeta = signer.sign(&self.describe(&kernel)?)?;
+        append_footer(&mut kernel, &vbmeta);
+        SignedKernel::verify(&kernel, signer.public_key())
+            .context("the firmware would refuse this")?;
+        let key = key::fingerprint(signer.public_key())?;
+        let summary = format!("signed by key {key}");
+        super::deliver(&self.output, &kernel, Access::Public, &summary, facts)?;
+        facts["key"] = key.into();
+        facts["unpacked"] = compression.into();
+        facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
+        Ok(())
+    }
+
+    /// Each initrd, under the name of its descriptor.
+    fn initrds(&self) -> impl Iterator<Item = (&'static str, &Path)> {
+        let first = if self.debuggable { "initrd_debug" } else { "initrd_normal" };
+        [(first, &self.initrd), ("initrd_debug", &self.debug_initrd)]
+            .into_iter()
+            .filter_map(|(name, path)| Some((name, path.as_deref()?)))
+    }
+
+    fn describe(&self, kernel: &[u8]) -> Result<Builder> {
+        let salt = self.salt.as_deref().unwrap_or_default();
+        let mut builder = Builder::new(self.hash);
+        builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
+        let mut before = None;
+        for (name, path) in self.initrds() {
+            let mut hasher = Hasher::new(self.hash, salt);
+            let size = INITRD.stream(path, &mut |piece| hasher.update(piece))?;
+            ensure!(size > 0, "{}: the initrd is empty", path.display());
+            let digest = hasher.finish();
+            builder.digest(name, salt, size, &digest);
+            ensure!(
+                before.replace(digest.clone()) != Some(digest),
+                "the two initrds are the same, so the guest would never be debuggable"
+            );
+        }
+        if let Some(name) = &self.name {
+            builder.property("com.android.virt.name", name.as_bytes());
+        }
+        for (key, value) in &self.properties {
+            builder.property(key, value.as_bytes());
+        }
+        if let Some(text) = self.cmdline.as_deref().filter(|text| !text.is_empty()) {
+            builder.command_line(text);
+        }
+        Ok(builder)
+    }
+}

@@ -1,0 +1,54 @@
+//! A disk image, to look at.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use instance_disk::{BLOCK_SIZE, Block, Disk, Error};
+
+/// A disk whose writes stay in memory. The file is never changed.
+pub struct Snapshot {
+    file: File,
+    size: u64,
+    written: BTreeMap<u64, Block>,
+}
+
+impl Snapshot {
+    pub fn open(path: &Path) -> Result<Self> {
+        let (file, size) = open(path).with_context(|| format!("disk {}", path.display()))?;
+        Ok(Self { file, size, written: BTreeMap::new() })
+    }
+}
+
+/// A file or a block device, and its size.
+pub fn open(path: &Path) -> Result<(File, u64)> {
+    let kind = path.metadata()?.file_type();
+    ensure!(kind.is_file() || kind.is_block_device(), "it is not a file or a block device");
+    let mut file = File::open(path)?;
+    let size = file.seek(SeekFrom::End(0))?;
+    Ok((file, size))
+}
+
+impl Disk for Snapshot {
+    /// As a VMM does, this pads the last block.
+    fn blocks(&self) -> u64 {
+        self.size.div_ceil(BLOCK_SIZE as u64)
+    }
+
+    fn read(&mut self, index: u64) -> Result<Block, Error> {
+        let (mut block, offset) = ([0; BLOCK_SIZE], index.saturating_mul(BLOCK_SIZE as u64));
+        let size = self.size.saturating_sub(offset).min(BLOCK_SIZE as u64) as usize;
+        match self.file.read_exact_at(&mut block[..size], offset) {
+            Ok(()) if size > 0 => Ok(self.written.get(&index).copied().unwrap_or(block)),
+            _ => Err(Error::Device("the file cannot be read")),
+        }
+    }
+
+    fn write(&mut self, index: u64, block: &Block) -> Result<(), Error> {
+        self.written.insert(index, *block);
+        Ok(())
+    }
+}
