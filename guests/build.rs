@@ -1,4 +1,4 @@
-//! Links the programs that run without a kernel. `init` is a Linux program, and needs no script.
+//! Links the programs that run without a kernel. Those for Linux need no script.
 
 /// In QEMU's RAM below the firmware, where the guest has no business.
 const HYPERVISOR: u64 = 0x4200_0000;
@@ -10,6 +10,8 @@ fn main() {
         println!("cargo::rustc-link-arg-bin={name}=--defsym=link_address={address:#x}");
         println!("cargo::rustc-link-arg-bin={name}=-T{script}");
     }
-    println!("cargo::rustc-link-arg-bin=init=--strip-all");
+    for name in ["init", "mount_root"] {
+        println!("cargo::rustc-link-arg-bin={name}=--strip-all");
+    }
     println!("cargo::rerun-if-changed=guest.ld");
 }

@@ -1,7 +1,8 @@
-//! Builds the firmware and the demo's guests, which the tool carries inside it.
+//! Builds the firmware, the demo's guests and the initramfs's init, which the tool carries inside it.
 
 fn main() -> anyhow::Result<()> {
     bare_build::embed("pvmfw", "pvmfw")?;
     bare_build::embed("guests", "hello")?;
-    bare_build::embed("guests", "init")
+    bare_build::embed("guests", "init")?;
+    bare_build::embed("guests", "mount_root")
 }

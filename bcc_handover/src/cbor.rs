@@ -136,6 +136,7 @@ impl<'a> Reader<'a> {
     }
 }
 
+#[derive(PartialEq)]
 pub(crate) struct Map(Vec<(Value, Value)>);
 
 impl Map {
@@ -160,6 +161,11 @@ impl Map {
             (_, Some(_)) => Err(Problem::Duplicate(field.1)),
             (first, None) => Ok(first.map(|(_, value)| value)),
         }
+    }
+
+    pub fn without(mut self, field: Field) -> Self {
+        self.0.retain(|(key, _)| integer(key) != Some(field.0));
+        self
     }
 
     pub fn optional<'a, T>(

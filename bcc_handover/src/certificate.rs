@@ -9,9 +9,10 @@ use coset::iana::HeaderParameter;
 use coset::{ProtectedHeader, SignatureContext};
 
 use crate::cbor::{self, Field, Map};
+use crate::guest::INSTANCE_HASH;
 use crate::private_key::PrivateKey;
 use crate::stage::{NAME, SECURITY_VERSION};
-use crate::{Mode, Problem, PublicKey, Stage};
+use crate::{Hash, Mode, Problem, PublicKey, Stage};
 
 const ALGORITHM: Field = Field(HeaderParameter::Alg as i64, "algorithm");
 
@@ -47,6 +48,8 @@ pub struct Certificate {
     pub code: Option<Vec<u8>>,
     /// The hash of the key that vouches for it.
     pub authority: Option<Vec<u8>>,
+    /// Its configuration descriptor.
+    pub config: Option<Vec<u8>>,
     /// The component name in its configuration descriptor.
     pub name: Option<String>,
     /// The security version in its configuration descriptor.
@@ -78,8 +81,8 @@ impl Certificate {
         let key = Map::decode(payload.required(SUBJECT_KEY, cbor::bytes)?, SUBJECT_KEY.1)?;
         // Outside Android's profile a descriptor is any bytes, so one that we cannot read is fine.
         let config = payload.optional(CONFIG, cbor::bytes)?;
-        let config = config.and_then(|bytes| Map::decode(bytes, CONFIG.1).ok());
-        let described = |field: Field| config.as_ref()?.value(field).ok()?;
+        let fields = config.and_then(|bytes| Map::decode(bytes, CONFIG.1).ok());
+        let described = |field: Field| fields.as_ref()?.value(field).ok()?;
         Ok(Self {
             issuer: payload.required(ISSUER, Value::as_text)?.into(),
             subject: payload.required(SUBJECT, Value::as_text)?.into(),
@@ -87,11 +90,18 @@ impl Certificate {
             mode: payload.optional(MODE, read_mode)?.unwrap_or(Mode::NotConfigured),
             code: payload.optional(CODE, cbor::bytes)?.map(Vec::from),
             authority: payload.optional(AUTHORITY, cbor::bytes)?.map(Vec::from),
+            config: config.map(Vec::from),
             name: described(NAME).and_then(Value::as_text).map(String::from),
             security_version: described(SECURITY_VERSION)
                 .and_then(|version| version.as_integer()?.try_into().ok()),
             profile: payload.optional(PROFILE, Value::as_text)?.map(String::from),
         })
+    }
+
+    /// The [`instance_hash`](crate::instance_hash) in a guest's configuration descriptor.
+    pub fn instance_hash(&self) -> Option<Hash> {
+        let fields = Map::decode(self.config.as_ref()?, CONFIG.1).ok()?;
+        fields.required(INSTANCE_HASH, cbor::bytes).ok()?.try_into().ok()
     }
 
     /// Verifiers reject a chain whose profile version falls.

@@ -11,7 +11,8 @@ use crate::stage::descriptor;
 use crate::{Hash, Mode, Stage};
 
 const RKP_MARKER: Field = Field(-70006, "RKP marker");
-const INSTANCE_HASH: Field = Field(-71003, "instance hash");
+pub(crate) const INSTANCE_HASH: Field = Field(-71003, "instance hash");
+pub(crate) const NO_NAME: &str = "vm_entry";
 
 /// The hash by which a certificate names the instance with this ID.
 pub fn instance_hash(instance_id: &[u8; 64]) -> Hash {
@@ -78,7 +79,7 @@ impl<'a> Guest<'a> {
 
         Stage {
             code: hash(&[self.kernel_digest, initrd, command_line]),
-            config: descriptor(self.name.unwrap_or("vm_entry"), self.rollback_index, more),
+            config: descriptor(self.name.unwrap_or(NO_NAME), self.rollback_index, more),
             authority: hash(&[self.signer]),
             mode: if self.debuggable { Mode::Debug } else { Mode::Normal },
             hidden: Zeroizing::new(hash(&[
@@ -86,6 +87,7 @@ impl<'a> Guest<'a> {
                 salt,
                 &[self.deferred.into()],
             ])),
+            seal_steps: 0,
         }
     }
 }

@@ -6,14 +6,17 @@ use core::fmt;
 use ciborium_ll::Header;
 use zeroize::Zeroizing;
 
-use crate::cbor::{self, Field, Map, Reader};
+use crate::cbor::{self, Field, Reader};
+use crate::chain::check_size;
 use crate::private_key::PrivateKey;
-use crate::{Algorithm, Cdi, Certificate, Error, Mode, Problem, PublicKey, Stage, certificate};
-use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE, MAX_SIZE};
+use crate::{
+    Algorithm, Cdi, Certificate, Chain, Error, Mode, Problem, PublicKey, Stage, certificate,
+};
+use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE};
 
 const CDI_ATTEST: Field = Field(1, "CDI_attest");
 const CDI_SEAL: Field = Field(2, "CDI_seal");
-const CHAIN: Field = Field(3, "chain");
+pub(crate) const CHAIN: Field = Field(3, "chain");
 
 /// A handover whose signatures and issuer links all hold, and whose last key is its CDI's.
 ///
@@ -24,13 +27,6 @@ pub struct Handover<'a> {
     chain: Chain<'a>,
     key: PrivateKey,
     size: usize,
-}
-
-struct Chain<'a> {
-    /// The array's members, exactly as they were encoded.
-    members: &'a [u8],
-    root: PublicKey,
-    certificates: Vec<Certificate>,
 }
 
 impl<'a> Handover<'a> {
@@ -45,7 +41,7 @@ impl<'a> Handover<'a> {
             let key = cbor::integer(&reader.item().map_err(Error::Handover)?);
             match key {
                 _ if key == Some(CHAIN.0) => {
-                    once(&mut chain, CHAIN, Ok(Chain::verify(&mut reader, bytes)?))
+                    once(&mut chain, CHAIN, Ok(Chain::read(&mut reader, bytes)?))
                 }
                 _ if key == Some(CDI_ATTEST.0) => {
                     once(&mut cdi_attest, CDI_ATTEST, reader.byte_array(CDI_ATTEST))
@@ -118,6 +114,17 @@ impl<'a> Handover<'a> {
         self.cdi_seal
     }
 
+    /// The part that is not secret.
+    pub fn chain(&self) -> &Chain<'a> {
+        &self.chain
+    }
+
+    /// Signs a verifier's challenge with this stage's key, for [`Chain::check_answer`]. No
+    /// challenge can make the answer serve as a certificate's signature.
+    pub fn answer(&self, challenge: &[u8]) -> Vec<u8> {
+        self.key.sign(&crate::attest::message(challenge))
+    }
+
     /// The key that signed the first certificate.
     pub fn root_key(&self) -> &PublicKey {
         &self.chain.root
@@ -150,52 +157,6 @@ impl fmt::Debug for Handover<'_> {
 
 fn once<T>(place: &mut Option<T>, field: Field, value: Result<T, Problem>) -> Result<(), Problem> {
     place.replace(value?).map_or(Ok(()), |_| Err(Problem::Duplicate(field.1)))
-}
-
-fn check_size(size: usize) -> Result<(), Error> {
-    if size > MAX_SIZE { Err(Error::TooLarge) } else { Ok(()) }
-}
-
-impl<'a> Chain<'a> {
-    /// Reads the chain at `reader`, which started at `handover`.
-    fn verify(reader: &mut Reader<'a>, handover: &'a [u8]) -> Result<Self, Error> {
-        let Header::Array(mut left) = reader.header().map_err(Error::Handover)? else {
-            return Err(Error::Handover(Problem::Malformed(CHAIN.1)));
-        };
-        let start = reader.rest;
-        if !reader.next_member(&mut left) {
-            return Err(Error::EmptyChain);
-        }
-        let root = reader.item().and_then(|key| PublicKey::from_cose(&Map::new(key, "COSE key")?));
-        let root = root.map_err(Error::RootKey)?;
-
-        let mut chain = Self { members: reader.since(start), root, certificates: Vec::new() };
-        while reader.next_member(&mut left) {
-            let number = chain.certificates.len() + 1;
-            if number > MAX_CERTIFICATES {
-                return Err(Error::LongChain);
-            }
-            let certificate = chain.verify_next(reader);
-            chain.certificates.push(certificate.map_err(|why| Error::Certificate(number, why))?);
-            chain.members = reader.since(start);
-            check_size(reader.since(handover).len())?;
-        }
-        Ok(chain)
-    }
-
-    fn verify_next(&self, reader: &mut Reader<'_>) -> Result<Certificate, Problem> {
-        let before = self.certificates.last();
-        let signer = before.map_or(&self.root, |before| &before.key);
-        let certificate = Certificate::verify(&reader.item()?, signer)?;
-        if before.is_some_and(|before| before.subject != certificate.issuer) {
-            return Err(Problem::Issuer);
-        }
-        Ok(certificate)
-    }
-
-    fn last(&self) -> Result<&Certificate, Error> {
-        self.certificates.last().ok_or(Error::EmptyChain)
-    }
 }
 
 /// All that a stage needs to write the next one's handover.

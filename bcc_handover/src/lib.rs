@@ -14,27 +14,35 @@
 //! assert!(Handover::verify(&next)?.is_debug());
 //! # Ok::<(), bcc_handover::Error>(())
 //! ```
+//!
+//! A server checks a guest's [`Chain`] and its answer to a challenge with [`attest`].
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod attest;
 mod cbor;
 mod certificate;
+mod chain;
 mod error;
 mod guest;
 mod handover;
 mod kdf;
 mod private_key;
 mod public_key;
+mod sealing;
 mod stage;
 
+pub use attest::{Anchor, Rejection, attest};
 pub use certificate::Certificate;
+pub use chain::Chain;
 pub use error::{Error, Problem};
 pub use guest::{Guest, instance_hash, stored_salt};
 pub use handover::Handover;
 pub use public_key::{Algorithm, PublicKey};
+pub use sealing::{MAX_SEALED_VERSION, labelled_secret, older_seal, versioned_salt};
 pub use stage::{Mode, Stage};
 pub use zeroize::Zeroizing;
 

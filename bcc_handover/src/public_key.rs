@@ -9,9 +9,9 @@ use ciborium::Value;
 use coset::iana::{self, Ec2KeyParameter, EllipticCurve, KeyOperation, KeyParameter, KeyType};
 use ed25519_dalek::Verifier;
 
-use crate::cbor::{self, Field, Map};
+use crate::cbor::{self, Field, Map, Reader};
 use crate::kdf::kdf;
-use crate::{Hash, Problem};
+use crate::{Error, Hash, Problem};
 
 const ID_SALT: Hash = [
     0xdb, 0xdb, 0xae, 0xbc, 0x80, 0x20, 0xda, 0x9f, 0xf0, 0xdd, 0x5a, 0x24, 0xc8, 0x3a, 0xa5, 0xa5,
@@ -119,6 +119,16 @@ impl PublicKey {
         .is_ok()
     }
 
+    /// Reads the COSE_Key at the start of `bytes`.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        Self::read(&mut Reader { rest: bytes })
+    }
+
+    pub(crate) fn read(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        let key = reader.item().and_then(|key| Self::from_cose(&Map::new(key, "COSE key")?));
+        key.map_err(Error::RootKey)
+    }
+
     /// Reads a COSE key. Its operations are skipped: early bootloaders wrote a bare integer.
     pub(crate) fn from_cose(key: &Map) -> Result<Self, Problem> {
         let key_type = key.required(KEY_TYPE, cbor::integer)?;
@@ -145,7 +155,8 @@ impl PublicKey {
         .map_err(|_| Problem::Malformed("key's point"))
     }
 
-    pub(crate) fn to_cose(&self) -> Vec<u8> {
+    /// The key as a COSE_Key.
+    pub fn to_cose(&self) -> Vec<u8> {
         let algorithm = self.algorithm();
         let (key_type, curve) = algorithm.type_and_curve();
         let mut fields = vec![

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field};
 use crate::kdf::{hash, kdf};
-use crate::{Cdi, Hash};
+use crate::{Cdi, Hash, older_seal};
 
 pub(crate) const NAME: Field = Field(-70002, "component name");
 pub(crate) const SECURITY_VERSION: Field = Field(-70005, "security version");
@@ -54,17 +54,26 @@ pub struct Stage {
     pub mode: Mode,
     /// An input that appears in no certificate.
     pub hidden: Zeroizing<Hash>,
+    /// How many times [`older_seal`] is applied to its CDI_seal. It is 0 but for versioned sealing.
+    pub seal_steps: u16,
 }
 
 impl Stage {
     /// A stage with a name and a security version, whose three hashes are still zero.
     pub fn new(name: &str, security_version: u64, mode: Mode) -> Self {
         let config = descriptor(name, security_version, Vec::new());
-        Self { code: [0; 64], config, authority: [0; 64], mode, hidden: Zeroizing::new([0; 64]) }
+        let hidden = Zeroizing::new([0; 64]);
+        Self { code: [0; 64], config, authority: [0; 64], mode, hidden, seal_steps: 0 }
     }
 
-    pub(crate) fn config_hash(&self) -> Hash {
+    /// The hash of its configuration descriptor.
+    pub fn config_hash(&self) -> Hash {
         hash(&[&self.config])
+    }
+
+    /// The measurement of these bytes, for `code` or `authority`.
+    pub fn digest(bytes: &[u8]) -> Hash {
+        hash(&[bytes])
     }
 
     pub(crate) fn cdi_attest(&self, parent: &Cdi) -> Zeroizing<Cdi> {
@@ -74,7 +83,8 @@ impl Stage {
     }
 
     pub(crate) fn cdi_seal(&self, parent: &Cdi) -> Zeroizing<Cdi> {
-        kdf(parent, &hash(&[&self.authority, &[self.mode as u8], &*self.hidden]), "CDI_Seal")
+        let salt = hash(&[&self.authority, &[self.mode as u8], &*self.hidden]);
+        older_seal(&kdf(parent, &salt, "CDI_Seal"), self.seal_steps)
     }
 }
 

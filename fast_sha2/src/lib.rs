@@ -17,6 +17,8 @@
 #[cfg(all(target_arch = "aarch64", target_os = "none"))]
 mod aarch64;
 mod constants;
+#[cfg(target_arch = "x86_64")]
+mod lanes;
 
 #[cfg(all(target_arch = "aarch64", target_os = "none"))]
 use aarch64::{compress256, compress512};
@@ -28,6 +30,18 @@ pub use digest::{self, Digest};
 use digest::{FixedOutput, HashMarker, Output, OutputSizeUser, Reset, Update};
 #[cfg(not(all(target_arch = "aarch64", target_os = "none")))]
 use sha2::block_api::{compress256, compress512};
+
+/// The SHA-256 of each `size` bytes of `data`, as a hash tree needs them. It stops at the last
+/// whole piece, or when `digests` is full.
+pub fn sha256_each(data: &[u8], size: core::num::NonZeroUsize, digests: &mut [[u8; 32]]) {
+    #[cfg(target_arch = "x86_64")]
+    let done = lanes::sha256_each(data, size.get(), digests);
+    #[cfg(not(target_arch = "x86_64"))]
+    let done = 0;
+    for (piece, digest) in data.chunks_exact(size.get()).zip(digests).skip(done) {
+        *digest = Sha256::digest(piece).into();
+    }
+}
 
 macro_rules! hasher {
     (

@@ -22,3 +22,17 @@ fn sha256_agrees_at_every_length() {
 fn sha512_agrees_at_every_length() {
     agrees::<fast_sha2::Sha512, sha2::Sha512>();
 }
+
+#[test]
+fn each_piece_gets_the_reference_s_digest() {
+    let mut data = vec![0; 100_000];
+    fastrand::Rng::with_seed(7).fill(&mut data);
+    for (size, room) in [(1, 9), (63, 30), (64, 7), (1024, 97), (4096, 30), (200_000, 8)] {
+        let mut digests = vec![[0; 32]; room];
+        fast_sha2::sha256_each(&data, size.try_into().unwrap(), &mut digests);
+        let mut expected: Vec<[u8; 32]> =
+            data.chunks_exact(size).map(|piece| sha2::Sha256::digest(piece).into()).collect();
+        expected.resize(room, [0; 32]);
+        assert_eq!(digests, expected);
+    }
+}

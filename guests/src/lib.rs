@@ -6,4 +6,5 @@
 #![allow(unsafe_code)]
 
 pub mod bare;
+pub mod linux;
 pub mod report;

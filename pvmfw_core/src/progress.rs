@@ -33,4 +33,7 @@ pub enum Protection {
     InstanceDisk,
     /// Nothing is kept, so there is nothing to roll back to: the secrets are new at each boot.
     Fresh,
+    /// Every index boots, and can compute the secrets of lower ones only. The same name and
+    /// instance ID give the same secrets.
+    Versioned,
 }

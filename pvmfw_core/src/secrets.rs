@@ -5,7 +5,7 @@
 
 use alloc::vec::Vec;
 
-use bcc_handover::{Handover, Stage};
+use bcc_handover::{Handover, MAX_SEALED_VERSION, Stage};
 use config_header::RollbackPolicy;
 use zeroize::Zeroizing;
 
@@ -33,7 +33,7 @@ impl Instance {
         machine: &dyn Machine,
     ) -> Result<Self, Refusal> {
         let mut protection = choose_way(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
-        let mut measured = describe(&guest.contents);
+        let mut measured = guest.contents.describe();
         measured.instance_hash = host.untrusted.instance_id.map(bcc_handover::instance_hash);
         measured.deferred = protection == Protection::Deferred;
 
@@ -51,7 +51,15 @@ impl Instance {
             machine.entropy(&mut *salt)?;
             is_new = true;
         }
-        Ok(Self { stage: measured.measure(&salt), protection, is_new })
+
+        let mut seal_steps = 0;
+        if protection == Protection::Versioned {
+            let (name, steps) = versioned(&guest.contents)?;
+            (*salt, seal_steps) = (bcc_handover::versioned_salt(&salt, name), steps);
+        }
+        let mut stage = measured.measure(&salt);
+        stage.seal_steps = seal_steps;
+        Ok(Self { stage, protection, is_new })
     }
 
     /// The guest's handover.
@@ -62,15 +70,18 @@ impl Instance {
     }
 }
 
-fn describe<'a>(guest: &'a SignedGuest<'_>) -> bcc_handover::Guest<'a> {
-    let mut measured = bcc_handover::Guest::new(guest.kernel_digest, guest.signer.as_bytes());
-    measured.initrd_digest = guest.initrd_digest;
-    measured.command_line = guest.command_line.as_deref();
-    measured.debuggable = guest.debuggable;
-    measured.name = guest.properties.name;
-    measured.rollback_index = guest.rollback_index;
-    measured.rkp_marker = is_rkp_vm(guest) || guest.properties.has(Capability::TrustySecurityVm);
-    measured
+impl SignedGuest<'_> {
+    /// What its certificate will say, but for the instance, which is the host's choice.
+    pub fn describe(&self) -> bcc_handover::Guest<'_> {
+        let mut measured = bcc_handover::Guest::new(self.kernel_digest, self.signer.as_bytes());
+        measured.initrd_digest = self.initrd_digest;
+        measured.command_line = self.command_line.as_deref();
+        measured.debuggable = self.debuggable;
+        measured.name = self.properties.name;
+        measured.rollback_index = self.rollback_index;
+        measured.rkp_marker = is_rkp_vm(self) || self.properties.has(Capability::TrustySecurityVm);
+        measured
+    }
 }
 
 /// Older Android knows it by the capability, and newer by the name.
@@ -103,8 +114,7 @@ fn choose_way(
         return check_pin(guest, &policy, &trusted.keys).map(|()| Protection::Fixed);
     }
     if properties.versioned_sealing {
-        // Any other way would hand it secrets that it does not expect, and could not get again.
-        return Err(refusal!(InvalidPayload, "this firmware does not offer versioned sealing"));
+        return versioned(guest).map(|_| Protection::Versioned);
     }
     let can_defer = host_defers && properties.has(Capability::SecretkeeperProtection);
     match (can_defer || properties.has(Capability::TrustySecurityVm), index) {
@@ -115,6 +125,18 @@ fn choose_way(
         (true, _) => Ok(Protection::Deferred),
         (false, _) => Ok(Protection::Fresh),
     }
+}
+
+/// The guest's name, and how far its index is below the highest.
+fn versioned<'a>(guest: &SignedGuest<'a>) -> Result<(&'a str, u16), Refusal> {
+    let index = u16::try_from(guest.rollback_index).ok();
+    let steps = index.and_then(|index| MAX_SEALED_VERSION.checked_sub(index));
+    guest.properties.name.zip(steps).ok_or_else(|| {
+        refusal!(
+            InvalidPayload,
+            "versioned sealing needs a name, and a rollback index of at most {MAX_SEALED_VERSION}"
+        )
+    })
 }
 
 fn check_pin(

@@ -10,6 +10,7 @@ mod files;
 mod interrupt;
 mod outline;
 mod values;
+mod verity;
 mod vmm;
 
 use std::ffi::OsString;
@@ -20,7 +21,8 @@ use clap::{Parser, Subcommand};
 use serde_json::{Value, json};
 
 use crate::commands::{
-    bcc, check, demo, image, inspect, instance, keygen, manual, overlay, run, sign,
+    bcc, check, demo, image, initramfs, inspect, instance, keygen, manual, measure, overlay, run,
+    sign,
 };
 
 const AFTER_HELP: &str = "\
@@ -52,9 +54,13 @@ enum Command {
     Demo(demo::Demo),
     /// Make an RSA key to sign guests with
     Keygen(keygen::Keygen),
-    /// Sign a kernel, and with it an initrd and a command line
+    /// Make an initramfs that opens and mounts a verified root disk
+    Initramfs(initramfs::Initramfs),
+    /// Sign a kernel, and with it an initrd, a command line and a root disk
     Sign(Box<sign::Sign>),
-    /// Make or check a DICE handover
+    /// Say what a guest's certificate will say, from its files
+    Measure(measure::Measure),
+    /// Make, export or check a DICE handover, or attest a guest
     #[command(subcommand)]
     Bcc(bcc::Bcc),
     /// Write the firmware with a trusted key, for a loader that appends the config data
@@ -84,7 +90,9 @@ impl Command {
         match self {
             Self::Demo(command) => command.run(facts),
             Self::Keygen(command) => command.run(facts),
+            Self::Initramfs(command) => command.run(facts),
             Self::Sign(command) => command.run(facts),
+            Self::Measure(command) => command.run(facts),
             Self::Bcc(command) => command.run(facts),
             Self::Firmware(command) => command.run(facts),
             Self::Pack(command) => command.run(facts),

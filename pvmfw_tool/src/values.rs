@@ -28,6 +28,11 @@ pub fn bytes(text: &str) -> Result<Box<[u8]>, String> {
         .map_err(|error| error.to_string())
 }
 
+pub fn instance_id(text: &str) -> Result<[u8; 64], String> {
+    let bytes = bytes(text)?;
+    bytes[..].try_into().map_err(|_| format!("it must be 128 hex digits, not {}", 2 * bytes.len()))
+}
+
 /// One of `choices`, each under its name.
 pub fn one_of<T: Copy + Send + Sync + 'static>(
     choices: impl IntoIterator<Item = (&'static str, T)>,

@@ -81,6 +81,15 @@ pub fn filter(command_line: &[&str], input: &[u8]) -> Vec<u8> {
     output(Command::new(command_line[0]).args(&command_line[1..]).arg(file.path()))
 }
 
+/// HKDF-SHA-512 by openssl, whose salt is the SHA-512 of `salted`.
+pub fn openssl_kdf(size: usize, key: &[u8], salted: &[u8], info: &str) -> Vec<u8> {
+    let [key, salt] = [key, &sha2::Sha512::digest(salted)].map(hex::encode);
+    let options = format!("digest:SHA512 hexkey:{key} hexsalt:{salt} info:{info}");
+    let mut openssl = Command::new("openssl");
+    openssl.args(["kdf", "-binary", "-keylen", &size.to_string()]);
+    output(openssl.args(options.split(' ').flat_map(|it| ["-kdfopt", it])).arg("HKDF"))
+}
+
 /// Compiles a tree, with its labels exported.
 pub fn dtc(source: &str) -> Vec<u8> {
     filter(&["dtc", "-q", "-@", "-I", "dts"], format!("/dts-v1/;\n{source}").as_bytes())

@@ -23,6 +23,14 @@ fn old_and_new(name: &str) -> [Vm; 2] {
 }
 
 #[test]
+fn an_updatable_guest_gets_the_same_secrets() {
+    let mut vm = vm();
+    vm.kernel = vector("frozen/versioned-1.img");
+    let outcome = vm.run_as_checked().booted();
+    assert!(outcome.handover().starts_with(&vector("frozen/versioned-1.next.bcc")));
+}
+
+#[test]
 fn an_image_of_each_config_version_gives_the_same_secrets() {
     for minor in 0..=4 {
         // From 1.4 a policy fixes the guest's index, so it is no longer deferred.

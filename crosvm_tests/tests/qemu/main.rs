@@ -10,6 +10,7 @@ mod host;
 mod hypervisors;
 mod interrupt;
 mod linux;
+mod story;
 mod tool;
 
 fn vm() -> crosvm_tests::Vm {

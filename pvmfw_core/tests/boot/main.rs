@@ -8,4 +8,5 @@ mod mutation;
 mod placement;
 mod secrets;
 mod tree;
+mod versioned;
 mod vm;

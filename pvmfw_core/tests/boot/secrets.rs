@@ -109,7 +109,6 @@ fn the_minimum_index_comes_first() {
 #[test]
 fn a_guest_whose_way_we_lack_is_refused() {
     guest(NAME, "desktop-trusty", 1).assert_refused(InvalidPayload, "reserved");
-    guest("pvmfw.sealing", "versioned", 1).assert_refused(InvalidPayload, "versioned sealing");
 }
 
 #[test]

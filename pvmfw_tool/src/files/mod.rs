@@ -1,9 +1,12 @@
 //! Files as users have them: read within limits, and written so that a failure loses nothing.
 
+pub mod chain;
 pub mod compressed;
 pub mod disk;
+pub mod initramfs;
 pub mod kernel;
 pub mod key;
+pub mod modules;
 mod output;
 pub mod tree;
 
@@ -14,7 +17,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
-pub use self::output::{Access, EXISTS, Scratch, keep, keep_apart, write};
+pub use self::output::{Access, EXISTS, Scratch, keep, keep_apart, write, write_with};
 use crate::terminal;
 
 pub const MIB: u64 = 1 << 20;
@@ -27,6 +30,9 @@ pub const KEY: Kind = Kind("key", 1);
 pub const HANDOVER: Kind = Kind("handover", 2);
 pub const IMAGE: Kind = Kind("firmware image", (linker::IMAGE.end - linker::IMAGE.start) / MIB);
 pub const TREE: Kind = Kind("device tree", 16);
+pub const CHALLENGE: Kind = Kind("challenge", 1);
+pub const SIGNATURE: Kind = Kind("signature", 1);
+pub const MODULE: Kind = Kind("module", 512);
 pub const REPORT: Kind = Kind("report", 1);
 pub const RESERVED_BLOB: Kind = Kind("reserved blob", 1);
 pub const KERNEL: Kind = Kind("kernel", 2048);
@@ -99,7 +105,7 @@ impl Kind {
 }
 
 /// A file that may be text, without its byte order mark, and in UTF-8 if it was in UTF-16.
-fn unmarked(file: &[u8]) -> Zeroizing<Vec<u8>> {
+pub fn unmarked(file: &[u8]) -> Zeroizing<Vec<u8>> {
     let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let characters = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
         // One allocation, so that growth leaves no copy of a key.

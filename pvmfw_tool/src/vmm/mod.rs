@@ -14,7 +14,7 @@ use dtbo_apply::{Node, Tree};
 use pvmfw_core::Reason;
 
 use crate::commands::overlay::apply_all;
-use crate::values::{self, between};
+use crate::values::{between, instance_id};
 
 /// What the host puts into the VM.
 #[derive(clap::Args)]
@@ -50,11 +50,6 @@ pub struct Guest {
     /// A raw disk image, attached as virtio-blk on PCI; may be repeated
     #[arg(long = "disk", value_name = "F")]
     pub disks: Vec<PathBuf>,
-}
-
-fn instance_id(text: &str) -> Result<[u8; 64], String> {
-    let bytes = values::bytes(text)?;
-    bytes[..].try_into().map_err(|_| format!("it must be 128 hex digits, not {}", 2 * bytes.len()))
 }
 
 impl Guest {

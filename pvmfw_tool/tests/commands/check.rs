@@ -88,6 +88,7 @@ fn each_fix_is_given_for_a_real_mistake() {
         (" --rollback-policy a:1", " --name a", "", "with that --rollback-index"),
         (" --extra-key other --rollback-policy a:0:0", " --name a", "", "is pinned to"),
         (" --rollback-policy a:0", " --name a", "", "give --instance-id"),
+        ("", " --prop pvmfw.sealing:versioned", "", "--updatable"),
         ("", " --name desktop-trusty", "", "under another --name"),
         ("", "", " --disk used", "boot the guest that this disk"),
     ] {

@@ -15,6 +15,9 @@ fn samples() -> (Folder, Vec<(&'static str, &'static str, &'static str, serde_js
     folder.run("firmware --avb-key key -o bin");
     folder.run("firmware --avb-key key --partition-image --key key -o partition");
     folder.run("instance new -o disk");
+    let root = folder.json("bcc export bcc -o chain")["root"].clone();
+    folder.run("bcc export bcc --root -o root");
+    let disk = folder.json(&format!("{SIGN} --rootfs initrd --out-rootfs verity -o out"));
     let start = folder.read("bin").len().next_multiple_of(4096);
     folder.write("config", &folder.read("image")[start..]);
     folder.write("used", &vector("frozen/instance-1.img"));
@@ -31,6 +34,9 @@ fn samples() -> (Folder, Vec<(&'static str, &'static str, &'static str, serde_js
         ("partition", "partition image", "/footer/key", key.clone()),
         ("config", "config data", "/reserved_memory/0/size", json!(9)),
         ("bcc", "handover", "/certificates/1/name", json!("loader")),
+        ("chain", "chain", "/root", root.clone()),
+        ("root", "root key", "/root", root),
+        ("verity", "root disk", "/root_hash", disk["rootfs"]["root_hash"].clone()),
         ("guest", "signed guest", "/descriptors/2/value", json!("vm")),
         ("kernel", "kernel", "/compression", json!(null)),
         ("kernel.gz", "kernel", "/compression", json!("gzip")),

@@ -25,6 +25,7 @@ const FIXES: &[(&str, &str)] = &[
     ("guest: the initrd ", "give the very --initrd that was signed, or sign the kernel again with this one; `inspect` shows the signed size and digest"),
     ("guest: the property", "sign again with a valid --prop; `inspect` shows the ones that are there"),
     ("below the minimum", "sign with a higher --rollback-index, or pack with a lower --min-rollback-index"),
+    ("versioned sealing needs", "sign with --updatable, a --name, and a --rollback-index within that limit"),
     ("index above 0", "sign with --rollback-index 1 or higher"),
     ("needs a fixed rollback index", "pack with the guest's index as --rkp-rollback-index or in a --rollback-policy, or sign it under another --name"),
     ("but is fixed at", "sign with that --rollback-index, or pack with the guest's"),

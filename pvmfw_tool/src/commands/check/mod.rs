@@ -17,6 +17,7 @@ use self::machine::Model;
 use super::image::contents;
 use crate::files::{self, Access, IMAGE};
 use crate::terminal::{BAD, GOOD, NOTABLE};
+use crate::verity;
 use crate::vmm::Guest;
 
 const EXAMPLES: &str = "\
@@ -79,8 +80,22 @@ impl Check {
         }
     }
 
+    /// The firmware never looks at a root disk, so a wrong one is no refusal.
+    fn check_root_disk(&self, command_line: &str) -> Result<()> {
+        let mut words = command_line.split(' ');
+        let Some(signed) = words.find_map(|it| it.strip_prefix("roothash=")) else { return Ok(()) };
+        for path in &self.guest.disks {
+            if verity::examine(path)?.is_some_and(|(_, root)| hex::encode(root) == signed) {
+                return Ok(());
+            }
+        }
+        warning!("no --disk has the signed root hash; give the --out-rootfs of this very kernel");
+        Ok(())
+    }
+
     fn accepted(&self, plan: &Plan<'_>, host: &Host, facts: &mut Value) -> Result<()> {
         dropped::print(&host.tree, &plan.tree, facts)?;
+        self.check_root_disk(facts["command_line"].as_str().unwrap_or_default())?;
         let outputs = [
             (&self.out_dtb, &plan.tree[..], Access::Public),
             (&self.out_bcc, &plan.handover[..], Access::Secret),

@@ -93,6 +93,7 @@ impl Seen<'_> {
 fn explain(protection: Protection) -> (&'static str, &'static str) {
     match protection {
         Protection::Fixed => ("fixed", "the secrets last, and only this rollback index boots"),
+        Protection::Versioned => ("versioned", "the secrets survive an update, but no downgrade"),
         Protection::Deferred => {
             ("deferred", "the secrets last, and the guest checks its own index")
         }

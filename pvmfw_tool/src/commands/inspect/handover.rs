@@ -1,7 +1,7 @@
-//! DICE handovers.
+//! DICE handovers, and what is exported from them.
 
 use anyhow::Result;
-use bcc_handover::{Certificate, Handover, PublicKey};
+use bcc_handover::{Certificate, Chain, Handover, Mode, PublicKey};
 use serde_json::{Value, json};
 
 use super::{Secrets, introduce};
@@ -17,14 +17,30 @@ pub(super) fn describe(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     facts["size"] = handover.size().into();
     facts["cdi_attest"] = secrets.show(handover.cdi_attest());
     facts["cdi_seal"] = secrets.show(handover.cdi_seal());
-    describe_chain(&handover, facts);
+    describe_chain(handover.chain(), facts);
     Ok(())
 }
 
-pub fn describe_chain(handover: &Handover<'_>, facts: &mut Value) {
-    facts["debug"] = handover.is_debug().into();
-    facts["root"] = key(handover.root_key());
-    facts["certificates"] = handover.certificates().iter().map(certificate).collect();
+/// A CBOR array that starts with a COSE key.
+pub fn looks_like_a_chain(file: &[u8]) -> bool {
+    matches!(file, [0x82..=0x97 | 0x9f, rest @ ..] | [0x98, _, rest @ ..] if PublicKey::parse(rest).is_ok())
+}
+
+pub fn chain(file: &[u8], facts: &mut Value) -> Result<()> {
+    introduce(facts, "chain", "says what a device or a guest runs, to `bcc verify`; it is public");
+    Chain::verify(file).map(|chain| describe_chain(&chain, facts)).map_err(Into::into)
+}
+
+pub fn root_key(file: &[u8], facts: &mut Value) -> Result<()> {
+    introduce(facts, "root key", "names a device, as `bcc verify --root`; it is public");
+    facts["root"] = key(&PublicKey::parse(file)?);
+    Ok(())
+}
+
+pub fn describe_chain(chain: &Chain<'_>, facts: &mut Value) {
+    facts["debug"] = chain.certificates().iter().any(|stage| stage.mode == Mode::Debug).into();
+    facts["root"] = key(chain.root_key());
+    facts["certificates"] = chain.certificates().iter().map(certificate).collect();
 }
 
 fn key(key: &PublicKey) -> Value {
@@ -39,6 +55,7 @@ fn certificate(stage: &Certificate) -> Value {
         "mode": stage.mode.to_string(),
         "code": stage.code.as_ref().map(hex::encode),
         "authority": stage.authority.as_ref().map(hex::encode),
+        "config": stage.config.as_ref().map(hex::encode),
         "profile": stage.profile,
         "issuer": stage.issuer,
         "subject": stage.subject,

@@ -18,7 +18,7 @@ use serde_json::{Value, json};
 pub use self::handover::describe_chain;
 use crate::files::disk::Snapshot;
 use crate::files::{self, ANY, IMAGE, KEY, TREE, key};
-use crate::outline;
+use crate::{outline, verity};
 
 #[derive(clap::Args)]
 #[command(
@@ -47,7 +47,9 @@ impl Inspect {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let path = &self.file;
         // A disk can be too large to read, so it is looked at in place.
-        let result = match Snapshot::open(path).map(|mut disk| instance_disk(&mut disk, facts)) {
+        let result = match Snapshot::open(path)
+            .map(|mut disk| anyhow::Ok(root_disk(path, facts)? || instance_disk(&mut disk, facts)?))
+        {
             Ok(Ok(true)) => Ok(()),
             Ok(Err(error)) => Err(error),
             _ => describe(&ANY.read_secret(path)?, path, Secrets(self.show_secrets), facts),
@@ -71,6 +73,8 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
         _ if file.starts_with(files::tree::MAGIC) => tree::blob(file, secrets, facts),
         _ if guest::is_unsigned(file) => guest::unsigned(file, facts),
         _ if fits(IMAGE) && image::is_foreign(file) => image::firmware(file, secrets, facts),
+        _ if bcc_handover::PublicKey::parse(file).is_ok() => handover::root_key(file, facts),
+        _ if handover::looks_like_a_chain(file) => handover::chain(file, facts),
         _ if handover::looks_like_one(file) => handover::describe(file, secrets, facts),
         _ if fits(KEY) && key::parse_public(file) != Err(NotAKey) => rsa_key(file, facts),
         _ => match fits(TREE).then(|| files::tree::source(file)).flatten() {
@@ -101,6 +105,18 @@ fn rsa_key(file: &[u8], facts: &mut Value) -> Result<()> {
     facts["key"] = key::fingerprint(&public)?.into();
     facts["sha256"] = hex::encode(parsed.fingerprint()).into();
     Ok(())
+}
+
+/// Says whether it is one.
+fn root_disk(path: &Path, facts: &mut Value) -> Result<bool> {
+    let Some((geometry, root)) = verity::examine(path)? else { return Ok(false) };
+    introduce(facts, "root disk", "opens under a kernel with this roothash=, as `run --disk`");
+    facts["size"] = geometry.size().into();
+    facts["hash_offset"] = geometry.data_size.into();
+    facts["block_size"] = geometry.block_size.into();
+    facts["root_hash"] = hex::encode(root).into();
+    facts["data"] = "not read; `veritysetup verify` holds it against the tree".into();
+    Ok(true)
 }
 
 /// Says whether it is one.

@@ -1,13 +1,16 @@
 mod previous;
+mod root;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use avb::sign::{Builder, append_footer};
 use avb::{HashAlgorithm, Hasher};
+use bcc_handover::MAX_SEALED_VERSION;
 use pvmfw_core::SignedKernel;
 use serde_json::Value;
 
+use self::root::Root;
 use super::signer::Helper;
 use crate::files::kernel::Kernel;
 use crate::files::{self, Access, INITRD, key};
@@ -18,6 +21,7 @@ const EXAMPLES: &str = "\
 Examples:
   pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
   pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 -o Image.signed
   pvmfw-tool sign --key public.pem --signing-helper ./sign-with-pkcs11 --kernel Image -o Image.signed";
 
 #[derive(clap::Args)]
@@ -41,6 +45,12 @@ pub struct Sign {
     /// A second initrd. With it the same kernel is debuggable, and with --initrd it is not
     #[arg(long, value_name = "F", requires = "initrd", conflicts_with = "debuggable")]
     debug_initrd: Option<PathBuf>,
+    #[command(flatten)]
+    root: Root,
+    /// Let its secrets survive an update, but not a downgrade. The rollback index is then at most
+    /// 1023
+    #[arg(long, requires = "name")]
+    updatable: bool,
     /// The guest's security version
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
     rollback_index: u64,
@@ -71,25 +81,46 @@ fn property(text: &str) -> Result<(String, String), &'static str> {
 
 impl Sign {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let inputs = [Some(&*self.key), self.helper.program()].into_iter().flatten();
-        files::keep(inputs.chain(self.initrds().map(|(_, path)| path)), &self.output)?;
+        self.check_outputs()?;
+        ensure!(
+            !self.updatable || self.rollback_index <= MAX_SEALED_VERSION.into(),
+            "an updatable guest's rollback index is at most {MAX_SEALED_VERSION}, since its secret \
+             is hashed down from that version's; count security releases, not dates or builds"
+        );
         let signer = self.helper.signer(&self.key)?;
         let Kernel { bytes: mut kernel, old_vbmeta, compression } = Kernel::read(&self.kernel)?;
         if !compression.is_empty() {
             note!("unpacked the kernel: {}", compression.join(", then "));
         }
+        if self.root.rootfs.is_some() && self.initrd.is_none() {
+            warning!("no --initrd is there to open the root disk; `initramfs` makes one");
+        }
 
-        let vbmeta = signer.sign(&self.describe(&kernel)?)?;
-        append_footer(&mut kernel, &vbmeta);
-        SignedKernel::verify(&kernel, signer.public_key())
-            .context("the firmware would refuse this")?;
-        let key = key::fingerprint(signer.public_key())?;
-        let summary = format!("signed by key {key}");
-        super::deliver(&self.output, &kernel, Access::Public, &summary, facts)?;
-        facts["key"] = key.into();
-        facts["unpacked"] = compression.into();
-        facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
-        Ok(())
+        self.root.around(self.cmdline.as_deref().unwrap_or_default(), facts, |cmdline, facts| {
+            let vbmeta = signer.sign(&self.describe(&kernel, cmdline)?)?;
+            append_footer(&mut kernel, &vbmeta);
+            SignedKernel::verify(&kernel, signer.public_key())
+                .context("the firmware would refuse this")?;
+            let key = key::fingerprint(signer.public_key())?;
+            let summary = format!("signed by key {key}");
+            super::deliver(&self.output, &kernel, Access::Public, &summary, facts)?;
+            facts["key"] = key.into();
+            facts["unpacked"] = compression.into();
+            facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
+            Ok(())
+        })
+    }
+
+    /// The kernel and the root disk may each replace their own input, and no other.
+    fn check_outputs(&self) -> Result<()> {
+        let others = |more| {
+            let files = [Some(&*self.key), self.helper.program(), more].into_iter().flatten();
+            files.chain(self.initrds().map(|(_, path)| path))
+        };
+        files::keep(others(self.root.rootfs.as_deref()), &self.output)?;
+        let Some(disk) = &self.root.out_rootfs else { return Ok(()) };
+        files::keep(others(Some(&self.kernel)), disk)?;
+        files::keep_apart(Some(&self.output), Some(disk))
     }
 
     /// Each initrd, under the name of its descriptor.
@@ -100,7 +131,7 @@ impl Sign {
             .filter_map(|(name, path)| Some((name, path.as_deref()?)))
     }
 
-    fn describe(&self, kernel: &[u8]) -> Result<Builder> {
+    fn describe(&self, kernel: &[u8], cmdline: &str) -> Result<Builder> {
         let salt = self.salt.as_deref().unwrap_or_default();
         let mut builder = Builder::new(self.hash);
         builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
@@ -122,8 +153,11 @@ impl Sign {
         for (key, value) in &self.properties {
             builder.property(key, value.as_bytes());
         }
-        if let Some(text) = self.cmdline.as_deref().filter(|text| !text.is_empty()) {
-            builder.command_line(text);
+        if self.updatable {
+            builder.property("pvmfw.sealing", b"versioned");
+        }
+        if !cmdline.is_empty() {
+            builder.command_line(cmdline);
         }
         Ok(builder)
     }

@@ -1,0 +1,159 @@
+//! What a server checks before it believes a guest.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use ciborium::Value;
+
+use crate::cbor::{self, Map};
+use crate::guest::{INSTANCE_HASH, NO_NAME};
+use crate::stage::{NAME, SECURITY_VERSION};
+use crate::{Certificate, Chain, Error, Mode, PublicKey, Stage};
+
+/// What is known of a device beforehand, from a source that is trusted.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Anchor<'a> {
+    /// Its root key. Whatever firmware the device accepts is accepted too.
+    RootKey(PublicKey),
+    /// Its chain up to the firmware. A guest's is then exactly one certificate longer.
+    Device(Chain<'a>),
+}
+
+/// Why a guest is not believed. Stages count from 1.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum Rejection {
+    #[error(transparent)]
+    Chain(#[from] Error),
+    #[error("the chain starts at root key {found}, not at {expected}")]
+    Root { found: String, expected: String },
+    #[error("stage {0} is not the one in the device's chain")]
+    OtherStage(usize),
+    #[error("the chain has {found} stages, and a guest of this device has {expected}")]
+    Length { found: usize, expected: usize },
+    #[error("stage {0} is in {1} mode")]
+    Mode(usize, Mode),
+    #[error("stage {0} looks like a guest, which may have made up the stages after it")]
+    Extended(usize),
+    #[error("the guest is signed by another key")]
+    Authority,
+    #[error("the guest is named {found:?}, not {expected:?}")]
+    Name { found: String, expected: String },
+    #[error("the guest has rollback index {found}, not {expected}")]
+    Version { found: u64, expected: u64 },
+    #[error("the guest has other code: its kernel, its initrd or its signed command line differs")]
+    Code,
+    #[error("the guest is in {0} mode, unlike the expected one")]
+    GuestMode(Mode),
+    #[error("the guest has another instance ID, or none")]
+    Instance,
+    #[error("the guest has another configuration")]
+    Config,
+    #[error("the challenge is empty, so an answer to it proves nothing")]
+    EmptyChallenge,
+    #[error("the signature is not this guest's answer to this challenge")]
+    Answer,
+}
+
+/// Checks that `chain` leads from `anchor` to exactly `guest`, that every stage is in normal mode,
+/// and that the guest signed `challenge`, which must be random and never used before.
+///
+/// `guest` comes from [`Guest::measure`](crate::Guest::measure), with any salt. Without an instance
+/// hash in it, every instance passes.
+pub fn attest<'a>(
+    chain: &'a [u8],
+    anchor: &Anchor<'_>,
+    guest: &Stage,
+    challenge: &[u8],
+    signature: &[u8],
+) -> Result<Chain<'a>, Rejection> {
+    let chain = Chain::verify(chain)?;
+    chain.check_origin(anchor)?;
+    chain.check_modes()?;
+    chain.check_guest(guest, Some(anchor))?;
+    chain.check_answer(challenge, signature)?;
+    Ok(chain)
+}
+
+/// A certificate's signature covers a CBOR array, which cannot start like this.
+pub(crate) fn message(challenge: &[u8]) -> Vec<u8> {
+    [b"pvmfw challenge\0", challenge].concat()
+}
+
+/// The parts of [`attest`], for a caller that has only some of its inputs.
+impl Chain<'_> {
+    /// Checks that the chain starts as `anchor` says.
+    pub fn check_origin(&self, anchor: &Anchor<'_>) -> Result<(), Rejection> {
+        let (root, known) = match anchor {
+            Anchor::RootKey(key) => (key, None),
+            Anchor::Device(chain) => (&chain.root, Some(&chain.certificates)),
+        };
+        if self.root != *root {
+            return Err(Rejection::Root { found: self.root.id(), expected: root.id() });
+        }
+        let Some(known) = known else { return Ok(()) };
+        let (found, expected) = (self.certificates.len(), known.len() + 1);
+        match self.certificates.iter().zip(known).position(|(ours, theirs)| ours != theirs) {
+            Some(index) => Err(Rejection::OtherStage(index + 1)),
+            None => demand(found == expected, Rejection::Length { found, expected }),
+        }
+    }
+
+    /// Checks that every stage is in normal mode.
+    pub fn check_modes(&self) -> Result<(), Rejection> {
+        let mut stages = (1..).zip(&self.certificates);
+        stages.try_for_each(|(n, it)| demand(it.mode == Mode::Normal, Rejection::Mode(n, it.mode)))
+    }
+
+    /// Checks that the last stage is `guest`.
+    ///
+    /// A guest holds its own key, so it can append a certificate that claims any code. A device's
+    /// chain as the anchor rules that out. Without one, no earlier stage may look like a guest.
+    pub fn check_guest(&self, guest: &Stage, anchor: Option<&Anchor<'_>>) -> Result<(), Rejection> {
+        if let Some(device @ Anchor::Device(_)) = anchor {
+            self.check_origin(device)?;
+        } else if let Some(index) = self.certificates.iter().position(|it| is_like(it, guest)) {
+            demand(index + 1 == self.certificates.len(), Rejection::Extended(index + 1))?;
+        }
+        compare(self.last()?, guest)
+    }
+
+    /// Checks that the last stage gave `signature` as its [answer](crate::Handover::answer).
+    pub fn check_answer(&self, challenge: &[u8], signature: &[u8]) -> Result<(), Rejection> {
+        demand(!challenge.is_empty(), Rejection::EmptyChallenge)?;
+        demand(self.last()?.key.verifies(&message(challenge), signature), Rejection::Answer)
+    }
+}
+
+fn demand(holds: bool, otherwise: Rejection) -> Result<(), Rejection> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+fn is_like(stage: &Certificate, guest: &Stage) -> bool {
+    stage.authority.as_deref() == Some(&guest.authority)
+        || stage.name.as_deref() == Some(NO_NAME)
+        || stage.instance_hash().is_some()
+}
+
+fn compare(stage: &Certificate, guest: &Stage) -> Result<(), Rejection> {
+    let decode = |bytes| Map::decode(bytes, "configuration").or(Err(Rejection::Config));
+    demand(stage.authority.as_deref() == Some(&guest.authority), Rejection::Authority)?;
+    let wanted = decode(&guest.config)?;
+    if let (Some(found), Ok(expected)) = (&stage.name, wanted.required(NAME, Value::as_text)) {
+        let rejection = Rejection::Name { found: found.clone(), expected: expected.into() };
+        demand(found == expected, rejection)?;
+    }
+    let version = wanted.required(SECURITY_VERSION, |it| it.as_integer()?.try_into().ok());
+    if let (Some(found), Ok(expected)) = (stage.security_version, version) {
+        demand(found == expected, Rejection::Version { found, expected })?;
+    }
+    demand(stage.code.as_deref() == Some(&guest.code), Rejection::Code)?;
+    demand(stage.mode == guest.mode, Rejection::GuestMode(stage.mode))?;
+    if let Some(hash) = wanted.optional(INSTANCE_HASH, cbor::bytes).or(Err(Rejection::Config))? {
+        demand(stage.instance_hash().is_some_and(|it| it == hash), Rejection::Instance)?;
+    }
+    let claimed = decode(stage.config.as_deref().unwrap_or_default())?;
+    demand(claimed.without(INSTANCE_HASH) == wanted.without(INSTANCE_HASH), Rejection::Config)
+}

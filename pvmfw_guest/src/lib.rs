@@ -1,0 +1,110 @@
+//! What pvmfw left for a Linux guest: a chain that says what is running, a key that answers for it,
+//! and secrets. Nothing here gives out a CDI.
+//!
+//! ```no_run
+//! let identity = pvmfw_guest::Identity::find()?;
+//! let proof = (identity.chain()?.to_bytes(), identity.answer(b"a server's challenge")?);
+//! let key = identity.secret(b"data disk", None)?;
+//! # Ok::<(), pvmfw_guest::Error>(())
+//! ```
+
+mod source;
+
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+pub use bcc_handover::{Chain, Zeroizing};
+use bcc_handover::{Handover, labelled_secret, older_seal};
+
+use self::source::Tree;
+
+/// Why there is no identity, or no such secret.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message describes it")]
+pub enum Error {
+    #[error("{0:?} is not there; mount sysfs on /sys")]
+    NoTree(PathBuf),
+    #[error("the device tree names no handover, so pvmfw did not start this guest")]
+    NoHandover,
+    #[error("cannot read the handover from {0:?}: {1}; that needs root, and /dev")]
+    Device(PathBuf, io::Error),
+    #[error("the handover is damaged, or was wiped: {0}")]
+    Handover(#[from] bcc_handover::Error),
+    #[error("this guest was not signed with --updatable, so it has no older secrets")]
+    NotUpdatable,
+    #[error("this guest has rollback index {own}, and cannot know the secrets of {wanted}")]
+    Newer { own: u64, wanted: u64 },
+}
+
+/// The guest's handover. It is wiped from this process when it is dropped.
+pub struct Identity {
+    bytes: Zeroizing<Vec<u8>>,
+    is_updatable: bool,
+    is_new: bool,
+}
+
+impl Identity {
+    /// Reads the handover through the open-dice driver or, without one, through `/dev/mem`.
+    pub fn find() -> Result<Self, Error> {
+        Self::find_under(Path::new("/"))
+    }
+
+    /// Like [`find`](Self::find), where `dev` and `sys` are mounted under `root`.
+    pub fn find_under(root: &Path) -> Result<Self, Error> {
+        let tree = Tree::under(root)?;
+        let identity = Self {
+            bytes: source::read(root, &tree)?,
+            is_updatable: tree.chosen("pvmfw,sealing").is_some_and(|it| it == b"versioned\0"),
+            is_new: tree.chosen("avf,new-instance").is_some(),
+        };
+        identity.handover()?;
+        Ok(identity)
+    }
+
+    /// The certificates from the device's root key to this guest. They are not secret.
+    pub fn chain(&self) -> Result<Chain<'_>, Error> {
+        Ok(self.handover()?.chain().clone())
+    }
+
+    /// Signs a verifier's challenge.
+    pub fn answer(&self, challenge: &[u8]) -> Result<Vec<u8>, Error> {
+        Ok(self.handover()?.answer(challenge))
+    }
+
+    /// The secret for `label`: this release's, or that of an older one's `rollback_index`.
+    pub fn secret(
+        &self,
+        label: &[u8],
+        rollback_index: Option<u64>,
+    ) -> Result<Zeroizing<[u8; 64]>, Error> {
+        let handover = self.handover()?;
+        let own = handover.certificates().last().and_then(|it| it.security_version).unwrap_or(0);
+        let wanted = rollback_index.unwrap_or(own);
+        let steps = own.checked_sub(wanted).ok_or(Error::Newer { own, wanted })?;
+        let steps = u16::try_from(steps).ok().filter(|&steps| steps == 0 || self.is_updatable);
+        let seal = older_seal(handover.cdi_seal(), steps.ok_or(Error::NotUpdatable)?);
+        Ok(labelled_secret(&seal, label))
+    }
+
+    /// Whether its secrets survive an update, but not a downgrade.
+    pub fn is_updatable(&self) -> bool {
+        self.is_updatable
+    }
+
+    /// Whether its secrets are new at this boot. Without an instance disk they then are at each.
+    pub fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    fn handover(&self) -> Result<Handover<'_>, Error> {
+        Ok(Handover::verify(&self.bytes)?)
+    }
+}
+
+/// Leaves the secrets out.
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Identity").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,164 @@
+//! The `pvmfw-guest` command.
+
+use std::error::Error;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use lexopt::prelude::*;
+use pvmfw_guest::{Identity, Zeroizing};
+
+const HELP: &str = "\
+Gives a guest of pvmfw its chain, its answers to challenges and its secrets. It needs root.
+
+Usage:
+  pvmfw-guest show              list the stages from the device's root key to this guest
+  pvmfw-guest chain             write their certificates, for `pvmfw-tool bcc verify`
+  pvmfw-guest sign CHALLENGE    write the answer to the bytes in that file, or in - for input
+  pvmfw-guest secret LABEL      write a secret that is this guest's, for that purpose alone
+
+Options:
+  --rollback-index N    the secret of an older release, for a guest signed with --updatable
+  --size N              16 to 64 bytes of the secret [default: 64]
+  --hex                 write hex and a newline, not bytes
+  --sysroot DIR         where dev and sys are mounted [default: /]
+
+Examples:
+  pvmfw-guest chain > guest.chain
+  pvmfw-guest sign challenge > signature
+  pvmfw-guest secret data | cryptsetup open --type plain --cipher aes-xts-plain64 \\
+      --key-size 512 --hash plain --key-file - /dev/vdb data
+
+Exit status: 0 for success, 1 for a failure, 2 for a wrong call.
+";
+const MAX_CHALLENGE: u64 = 1 << 20;
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+enum Task {
+    Print(String),
+    Show,
+    Chain,
+    Sign(PathBuf),
+    Secret { label: OsString, rollback_index: Option<u64>, size: usize },
+}
+
+struct Call {
+    task: Task,
+    is_hex: bool,
+    sysroot: PathBuf,
+}
+
+fn main() -> ExitCode {
+    let (status, error) = match parse().map(|call| run(&call)) {
+        Ok(Ok(())) => return ExitCode::SUCCESS,
+        Ok(Err(error)) => (1, error.to_string()),
+        Err(error) => (2, format!("{error}; see --help")),
+    };
+    note(&format!("error: {}", error.replace(char::is_control, "?")));
+    status.into()
+}
+
+fn note(message: &str) {
+    let _ = writeln!(io::stderr(), "pvmfw-guest: {message}");
+}
+
+fn parse() -> Result<Call> {
+    let mut call = Call { task: Task::Show, is_hex: false, sysroot: "/".into() };
+    let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
+    let mut parser = lexopt::Parser::from_env();
+    while let Some(argument) = parser.next()? {
+        match argument {
+            Short('h') | Long("help") => {
+                return Ok(Call { task: Task::Print(HELP.into()), ..call });
+            }
+            Short('V') | Long("version") => {
+                let text = format!("pvmfw-guest {}\n", env!("CARGO_PKG_VERSION"));
+                return Ok(Call { task: Task::Print(text), ..call });
+            }
+            Long("rollback-index") => rollback_index = Some(parser.value()?.parse_with(number)?),
+            Long("size") => size = Some(parser.value()?.parse_with(number)?),
+            Long("hex") => call.is_hex = true,
+            Long("sysroot") => call.sysroot = parser.value()?.into(),
+            Value(word) => words.push(word),
+            other => return Err(other.unexpected().into()),
+        }
+    }
+    let (name, rest) = words.split_first().ok_or("give a command")?;
+    call.task = match (name.as_bytes(), rest, size.unwrap_or(64)) {
+        (b"secret", [label], size @ 16..=64) if !label.is_empty() => {
+            Task::Secret { label: label.clone(), rollback_index, size: size as usize }
+        }
+        (b"secret", ..) => return Err("give one label, and a --size of 16 to 64".into()),
+        _ if rollback_index.or(size).is_some() => return Err("that flag is for `secret`".into()),
+        (b"show", [], _) => Task::Show,
+        (b"chain", [], _) => Task::Chain,
+        (b"sign", [file], _) => Task::Sign(file.into()),
+        _ => return Err("there is no such command, or it takes other arguments".into()),
+    };
+    Ok(call)
+}
+
+fn number(text: &str) -> std::result::Result<u64, std::num::ParseIntError> {
+    text.strip_prefix("0x").map_or(text.parse(), |digits| u64::from_str_radix(digits, 16))
+}
+
+fn run(call: &Call) -> Result<()> {
+    let identity = || Identity::find_under(&call.sysroot);
+    let bytes = Zeroizing::new(match &call.task {
+        Task::Print(text) => return print(text.as_bytes()),
+        Task::Show => return print(show(&identity()?)?.as_bytes()),
+        Task::Chain => identity()?.chain()?.to_bytes(),
+        Task::Sign(file) => {
+            let challenge = read_challenge(file).map_err(|why| format!("{file:?}: {why}"))?;
+            identity()?.answer(&challenge)?
+        }
+        Task::Secret { label, rollback_index, size } => {
+            let identity = identity()?;
+            if identity.is_new() {
+                note("warning: this is a new instance; without an instance disk, each boot is");
+            }
+            identity.secret(label.as_bytes(), *rollback_index)?[..*size].to_vec()
+        }
+    });
+    if call.is_hex {
+        print(Zeroizing::new(hex::encode(&*bytes)).as_bytes()).and_then(|()| print(b"\n"))
+    } else if io::stdout().is_terminal() {
+        Err("the output is a terminal, and the host reads the console; use a pipe, or --hex".into())
+    } else {
+        print(&bytes)
+    }
+}
+
+fn print(bytes: &[u8]) -> Result<()> {
+    let mut out = io::stdout();
+    Ok(out.write_all(bytes).and_then(|()| out.flush())?)
+}
+
+fn read_challenge(path: &Path) -> Result<Vec<u8>> {
+    let input: Box<dyn Read> =
+        if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+    let mut bytes = Vec::new();
+    match input.take(MAX_CHALLENGE + 1).read_to_end(&mut bytes)? as u64 {
+        1..=MAX_CHALLENGE => Ok(bytes),
+        _ => Err("a challenge has 1 byte to 1 MiB".into()),
+    }
+}
+
+fn show(identity: &Identity) -> Result<String> {
+    let chain = identity.chain()?;
+    let mut lines = vec![format!("root: key {}", chain.root_key().id())];
+    for (number, stage) in (1..).zip(chain.certificates()) {
+        let name = stage.name.as_deref().unwrap_or("unnamed").escape_debug();
+        lines.push(format!("{number}: {name}, {} mode, key {}", stage.mode, stage.key.id()));
+    }
+    let index = chain.certificates().last().and_then(|stage| stage.security_version);
+    lines.push(format!("rollback index: {}", index.unwrap_or(0)));
+    let answer = |is_so| if is_so { "yes" } else { "no" };
+    lines.push(format!("updatable: {}", answer(identity.is_updatable())));
+    lines.push(format!("new instance: {}\n", answer(identity.is_new())));
+    Ok(lines.join("\n"))
+}

@@ -1,0 +1,165 @@
+//! The command, over files that stand for Linux's. It runs in a real guest in `crosvm_tests`.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+
+use bcc_handover::{Chain, Handover, older_seal};
+use test_support::{filter, openssl_kdf, vector};
+
+const GUEST: &str = env!("CARGO_BIN_EXE_pvmfw-guest");
+const TREE: &str = "sys/firmware/devicetree/base";
+const ADDRESS: u64 = 0x7fe0_0000;
+/// It has rollback index 2.
+const HANDOVER: &str = "frozen/versioned-1.next.bcc";
+
+struct Linux(tempfile::TempDir);
+
+impl Linux {
+    fn new() -> Self {
+        let linux = Self(tempfile::tempdir().unwrap());
+        linux.write(&format!("{TREE}/chosen/pvmfw,sealing"), b"versioned\0");
+        linux.write(&format!("{TREE}/reserved-memory/blob/compatible"), b"other\0");
+        linux.write(&format!("{TREE}/reserved-memory/dice/compatible"), b"google,open-dice\0");
+        let reg = [ADDRESS, 4096].map(u64::to_be_bytes);
+        linux.write(&format!("{TREE}/reserved-memory/dice/reg"), reg.as_flattened());
+        linux.write("challenge", b"a challenge");
+        linux.write("dev/mem", b"");
+        let memory = File::options().write(true).open(linux.path("dev/mem")).unwrap();
+        memory.write_all_at(&page(HANDOVER), ADDRESS).unwrap();
+        linux
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    fn call(&self, arguments: &str) -> Output {
+        let mut command = Command::new(GUEST);
+        command.current_dir(&self.0).stdin(Stdio::null()).args(["--sysroot", "."]);
+        command.args(arguments.split_terminator(' ')).output().unwrap()
+    }
+
+    #[track_caller]
+    fn run(&self, arguments: &str) -> Vec<u8> {
+        let output = self.call(arguments);
+        assert!(output.status.success(), "{output:?}");
+        output.stdout
+    }
+
+    #[track_caller]
+    fn fails(&self, status: i32, arguments: &str, message: &str) {
+        let Output { status: found, stdout, stderr } = self.call(arguments);
+        let errors = String::from_utf8(stderr).unwrap();
+        assert!(errors.contains(message), "{arguments}: {errors}");
+        assert_eq!((found.code(), stdout), (Some(status), vec![]));
+    }
+}
+
+fn page(name: &str) -> Vec<u8> {
+    let mut page = vector(name);
+    page.resize(4096, 0);
+    page
+}
+
+#[test]
+fn the_driver_comes_before_memory() {
+    let linux = Linux::new();
+    assert_eq!(linux.run("chain"), vector(HANDOVER)[72..]);
+    let text = String::from_utf8(linux.run("show")).unwrap();
+    assert!(text.contains("\n3: web, normal mode, key "), "{text}");
+    assert!(text.ends_with("rollback index: 2\nupdatable: yes\nnew instance: no\n"), "{text}");
+    linux.write("dev/open-dice0", &page("dice/p384-normal.next.bcc"));
+    assert_eq!(linux.run("chain"), vector("dice/p384-normal.next.bcc")[72..]);
+}
+
+#[test]
+fn a_secret_is_the_one_that_openssl_derives_from_the_format() {
+    let (linux, bytes) = (Linux::new(), vector(HANDOVER));
+    let seal = Handover::verify(&bytes).unwrap().cdi_seal();
+    for (flags, steps) in [("", 0), ("--rollback-index 2", 0), ("--rollback-index 0x0", 2)] {
+        let expected =
+            openssl_kdf(64, &*older_seal(seal, steps), "Label:数据".as_bytes(), "Secret");
+        assert_eq!(linux.run(&format!("secret 数据 {flags}")), expected);
+        let short = linux.run(&format!("secret 数据 --size 32 --hex {flags}"));
+        assert_eq!(short, format!("{}\n", hex::encode(&expected[..32])).as_bytes());
+    }
+    linux.fails(1, "secret a --rollback-index 3", "index 2, and cannot know the secrets of 3");
+    fs::remove_file(linux.path(&format!("{TREE}/chosen/pvmfw,sealing"))).unwrap();
+    linux.fails(1, "secret a --rollback-index 1", "not signed with --updatable");
+    assert!(linux.call("secret a").stderr.is_empty());
+    linux.write(&format!("{TREE}/chosen/avf,new-instance"), b"");
+    assert!(String::from_utf8(linux.call("secret a").stderr).unwrap().contains("new instance"));
+}
+
+#[test]
+fn openssl_verifies_an_answer() {
+    let linux = Linux::new();
+    linux.write("signature", &linux.run("sign challenge"));
+    let key = Chain::verify(&linux.run("chain")).unwrap().certificates()[2].key.to_bytes();
+    linux.write("key", &[hex::decode("302a300506032b6570032100").unwrap(), key].concat());
+    let [key, signature] = ["key", "signature"].map(|name| linux.path(name).display().to_string());
+    let verify = "openssl pkeyutl -verify -rawin -pubin -keyform DER -inkey".split(' ');
+    let verify: Vec<_> = verify.chain([&key, "-sigfile", &signature, "-in"]).collect();
+    let verdict = filter(&verify, b"pvmfw challenge\0a challenge");
+    assert_eq!(verdict, b"Signature Verified Successfully\n");
+}
+
+#[test]
+fn no_output_holds_a_cdi_and_a_terminal_gets_no_bytes() {
+    let (linux, bytes) = (Linux::new(), vector(HANDOVER));
+    let handover = Handover::verify(&bytes).unwrap();
+    let seal = handover.cdi_seal();
+    let cdis =
+        [*handover.cdi_attest(), *seal, *older_seal(seal, 1)].map(|it| hex::encode(&it[..8]));
+    for arguments in ["show", "chain", "sign challenge", "secret a", "secret a --rollback-index 1"]
+    {
+        let output = linux.run(arguments);
+        let text = hex::encode(&output) + &String::from_utf8_lossy(&output);
+        assert!(!cdis.iter().any(|cdi| text.contains(cdi)), "{arguments}");
+    }
+    let mut script = Command::new("script");
+    script.current_dir(&linux.0).stdin(Stdio::null()).env("GUEST", GUEST);
+    let output =
+        script.args(["-qec", "\"$GUEST\" --sysroot . secret a", "/dev/null"]).output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8(output.stdout).unwrap().contains("the output is a terminal"));
+}
+
+#[test]
+fn each_failure_names_its_cause() {
+    let linux = Linux::new();
+    for arguments in [
+        "",
+        "cdi",
+        "show a",
+        "sign",
+        "secret",
+        "secret a --size 15",
+        "secret a --size 65",
+        "chain --size 16",
+        "--what",
+    ] {
+        linux.fails(2, arguments, "see --help");
+    }
+    linux.fails(1, "sign absent", "\"absent\": No such file");
+    for endless_or_empty in ["/dev/zero", "-"] {
+        linux.fails(1, &format!("sign {endless_or_empty}"), "1 byte to 1 MiB");
+    }
+    linux.write("dev/open-dice0", &[0; 4096]);
+    linux.fails(1, "chain", "damaged, or was wiped");
+    linux.write("dev/open-dice0", &[0; 8]);
+    linux.fails(1, "chain", "cannot read the handover from \"./dev/open-dice0\"");
+    for (gone, message) in
+        [("dev", "dev/mem"), (TREE, "pvmfw did not start"), ("sys", "mount sysfs")]
+    {
+        fs::remove_dir_all(linux.path(gone)).unwrap();
+        linux.fails(1, "show", message);
+    }
+}

@@ -1,0 +1,130 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use bcc_handover::{Chain, Rejection};
+use serde_json::Value;
+
+use crate::commands::inspect::describe_chain;
+use crate::commands::measure::predict;
+use crate::files::{CHALLENGE, HANDOVER, KEY, SIGNATURE, chain, unmarked};
+use crate::terminal::GOOD;
+use crate::values;
+
+/// A shorter challenge can be guessed, and answered ahead of time.
+const SAFE_CHALLENGE: usize = 16;
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("claim").multiple(true).args(["root", "kernel", "challenge"])))]
+#[command(after_help = "Examples:
+  pvmfw-tool bcc verify device.bcc
+  pvmfw-tool bcc verify guest.chain --root device.chain --kernel Image.signed --initrd initrd.img --challenge challenge --signature signature")]
+pub struct Verify {
+    /// A handover, or a chain from `pvmfw-guest chain` or `bcc export`
+    #[arg(value_name = "F")]
+    file: PathBuf,
+    /// The device's root key, from `bcc export --root`. Or its chain, from `bcc export`, which also
+    /// pins every stage before the guest
+    #[arg(long, value_name = "KEY")]
+    root: Option<PathBuf>,
+    /// The signed kernel that must be the last stage
+    #[arg(long, value_name = "F")]
+    kernel: Option<PathBuf>,
+    /// Its initrd
+    #[arg(long, value_name = "F", requires = "kernel")]
+    initrd: Option<PathBuf>,
+    /// Its instance ID [default: any]
+    #[arg(long, value_name = "HEX", requires = "kernel", value_parser = values::instance_id)]
+    instance_id: Option<[u8; 64]>,
+    /// The random bytes that the guest was given. Never use them twice
+    #[arg(long, value_name = "F", requires = "signature")]
+    challenge: Option<PathBuf>,
+    /// The answer from `pvmfw-guest sign`, as bytes or in hex
+    #[arg(long, value_name = "F", requires = "challenge")]
+    signature: Option<PathBuf>,
+    /// Accept stages that are not in normal mode, whose secrets the host may know
+    #[arg(long, requires = "claim")]
+    allow_debug: bool,
+}
+
+impl Verify {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        facts["valid"] = false.into();
+        let bytes = HANDOVER.read_secret(&self.file)?;
+        let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(&self.file))?;
+        describe_chain(&chain, facts);
+        list(&chain)?;
+        let mut proven = vec!["every signature and link holds"];
+        if !chain::is_exported(&bytes) {
+            proven.push("the last key belongs to the CDI");
+        }
+        if self.root.is_some() || self.kernel.is_some() || self.challenge.is_some() {
+            self.attest(&chain, &mut proven).map_err(advise)?;
+        }
+        facts["valid"] = true.into();
+        facts["checked"] = proven.clone().into();
+        Ok(report!(GOOD, "valid: "; "{}", proven.join(", and "))?)
+    }
+
+    fn attest(&self, chain: &Chain<'_>, proven: &mut Vec<&str>) -> Result<()> {
+        let root = self.root.as_ref().map(|path| KEY.read_secret(path).map(|it| (path, it)));
+        let root = root.transpose()?;
+        let anchor = root.as_ref().map(|(path, file)| {
+            let what = || format!("{} is not a file from `bcc export`", path.display());
+            chain::parse_anchor(file).with_context(what)
+        });
+        let anchor = anchor.transpose()?;
+        if let Some(anchor) = &anchor {
+            chain.check_origin(anchor)?;
+            proven.push("it starts at the root");
+        } else {
+            warning!("without --root this proves nothing, since anyone can make such a chain");
+        }
+        if !self.allow_debug {
+            chain.check_modes()?;
+            proven.push("every stage is in normal mode");
+        }
+        if let Some(kernel) = &self.kernel {
+            let (guest, _) = predict(kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
+            chain.check_guest(&guest, anchor.as_ref())?;
+            proven.push("it ends in this guest");
+        }
+        if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {
+            let challenge = CHALLENGE.read(challenge)?;
+            chain.check_answer(&challenge, &read_signature(signature)?)?;
+            if challenge.len() < SAFE_CHALLENGE {
+                warning!("the challenge should have {SAFE_CHALLENGE} random bytes or more");
+            }
+            proven.push("the challenge is answered");
+        }
+        Ok(())
+    }
+}
+
+fn advise(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(Rejection::Extended(_)) => anyhow::anyhow!(
+            "{error}; if it is a stage of the device's, give the device's chain as --root"
+        ),
+        _ => error,
+    }
+}
+
+fn read_signature(path: &Path) -> Result<Vec<u8>> {
+    let file = SIGNATURE.read(path)?;
+    let spelled = str::from_utf8(&unmarked(&file)).ok().and_then(|text| values::bytes(text).ok());
+    let bytes = spelled.map_or(file, Vec::from);
+    let (size, name) = (bytes.len(), SIGNATURE.describe(path));
+    ensure!([64, 96].contains(&size), "{name}: it has {size} bytes, and a guest's has 64");
+    Ok(bytes)
+}
+
+fn list(chain: &Chain<'_>) -> Result<()> {
+    report!("root: {} key {}", chain.root_key().algorithm(), chain.root_key().id())?;
+    for (number, stage) in (1..).zip(chain.certificates()) {
+        let name = stage.name.as_deref().unwrap_or("unnamed");
+        let version = stage.security_version.map(|n| format!(", version {n}")).unwrap_or_default();
+        let (mode, algorithm) = (stage.mode, stage.key.algorithm());
+        report!("{number}: {name}{version}, {mode} mode, {algorithm} key {}", stage.key.id())?;
+    }
+    Ok(())
+}

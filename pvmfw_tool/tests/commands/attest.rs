@@ -1,0 +1,153 @@
+//! `measure`, `bcc extend`, `bcc export`, and `bcc verify` as a server uses it.
+
+use bcc_handover::Handover;
+use serde_json::json;
+use test_support::{filter, guest_cases, vector};
+
+use crate::folder::{Folder, PACK, SIGN};
+
+const GUEST: &str = " --initrd initrd --updatable --name web --rollback-index 2";
+const VERIFY: &str = "bcc verify chain --root root --kernel guest --initrd initrd --challenge challenge --signature signature";
+
+fn id(byte: u8) -> String {
+    format!("--instance-id {}", hex::encode([byte; 64]))
+}
+
+/// Leaves the chain and the answer of a guest that is signed with `flags`.
+fn boot(folder: &Folder, flags: &str) {
+    folder.run(&format!("{SIGN}{flags} -o running"));
+    folder.run(&format!(
+        "check --image image --kernel running --initrd initrd {} --out-bcc next",
+        id(7)
+    ));
+    folder.run("bcc export next -o chain");
+    folder.write(
+        "signature",
+        &Handover::verify(&folder.read("next")).unwrap().answer(&folder.read("challenge")),
+    );
+}
+
+fn server() -> Folder {
+    let folder = Folder::new();
+    folder.write("challenge", &[5; 32]);
+    folder.run(&format!("{PACK} -o image"));
+    folder.run(&format!("{SIGN}{GUEST} -o guest"));
+    folder.run("bcc export bcc --root -o root");
+    boot(&folder, GUEST);
+    folder
+}
+
+#[test]
+fn measure_predicts_the_certificate_of_every_vector() {
+    let folder = Folder::new();
+    let cases = guest_cases().into_iter().filter(|case| case.next_handover.is_some());
+    let mut count = 0;
+    for case in cases {
+        folder.write("guest", &case.kernel);
+        let initrd = case.initrd.inspect(|bytes| folder.write("initrd", bytes));
+        let (id, initrd) =
+            (hex::encode(Vec::from_iter(0..64)), initrd.map_or("", |_| " --initrd initrd"));
+        let facts = folder.json(&format!("measure --kernel guest --instance-id {id}{initrd}"));
+        let handover = case.next_handover.unwrap();
+        let real = Handover::verify(&handover).unwrap().certificates().last().unwrap().clone();
+        let expected =
+            [real.code, real.authority, real.config].map(|it| json!(hex::encode(it.unwrap())));
+        assert_eq!(
+            ["code", "authority", "config"].map(|name| facts[name].clone()),
+            expected,
+            "{}",
+            case.name
+        );
+        assert_eq!(facts["mode"], real.mode.to_string());
+        count += 1;
+    }
+    assert!(count > 5);
+    folder.write("guest", &vector("guest/kernel-flipped.img"));
+    folder.fails(1, "measure --kernel guest", "does not match its signed digest");
+}
+
+#[test]
+fn an_honest_guest_is_attested_from_files_without_secrets() {
+    let folder = server();
+    assert_eq!(folder.read("chain"), folder.read("next")[72..]);
+    assert_eq!(folder.json(VERIFY)["checked"].as_array().unwrap().len(), 5);
+    folder.run(&format!("{VERIFY} {}", id(7)));
+    folder.run("bcc export bcc -o root");
+    folder.write(
+        "signature",
+        format!("\u{feff}{}\r\n", hex::encode(folder.read("signature"))).as_bytes(),
+    );
+    assert!(!folder.run(VERIFY).contains("warning"));
+    assert!(folder.run(&VERIFY.replace(" --root root", "")).contains("proves nothing"));
+    folder.fails(1, "bcc export bcc -o bcc", "would replace");
+}
+
+#[test]
+fn each_way_to_fail_has_its_own_message() {
+    let folder = server();
+    folder.run("bcc new -o device");
+    folder.run("bcc export device --root -o stranger");
+    folder.write("new", &[6; 32]);
+    folder.write("empty", b"");
+    folder.write("cut", &folder.read("chain")[..500]);
+    for (from, to, message) in [
+        ("--root root", "--root stranger", "the chain starts at root key"),
+        ("--root root", "--root key", "not a file from `bcc export`"),
+        ("--root root", "--root chain", "has 3 stages, and a guest of this device has 4"),
+        ("verify chain", "verify cut", "the CBOR is cut short"),
+        ("--initrd initrd", "--initrd key", "initrd"),
+        ("--initrd initrd", &format!("--initrd initrd {}", id(8)), "another instance ID"),
+        ("--challenge challenge", "--challenge new", "not this guest's answer"),
+        ("--challenge challenge", "--challenge empty", "the challenge is empty"),
+        ("--signature signature", "--signature new", "it has 32 bytes"),
+    ] {
+        folder.fails(1, &VERIFY.replace(from, to), message);
+        assert_eq!(folder.json(&VERIFY.replace(from, to))["valid"], false);
+    }
+    folder.fails(2, "bcc verify chain --challenge challenge", "--signature");
+    for (flags, message) in [
+        (GUEST.replace("web", "db"), "is named \"db\", not \"web\""),
+        (GUEST.replace('2', "1"), "has rollback index 1, not 2"),
+        (format!("{GUEST} --cmdline ro"), "has other code"),
+        (format!("{GUEST} --debuggable"), "stage 3 is in debug mode"),
+    ] {
+        boot(&folder, &flags);
+        folder.fails(1, VERIFY, message);
+    }
+    folder.fails(1, &format!("{VERIFY} --allow-debug"), "in debug mode, unlike the expected one");
+    folder.run(&format!("{} --allow-debug", VERIFY.replace("--kernel guest", "--kernel running")));
+}
+
+#[test]
+fn extend_measures_the_next_stage_and_the_firmware_takes_its_handover() {
+    let folder = server();
+    let extend = "bcc extend bcc --name pvmfw --security-version 0x10 --code kernel";
+    let bytes = folder.make(&format!("{extend} --authority key"));
+    let stage = Handover::verify(&bytes).unwrap().certificates()[2].clone();
+    let sha512 = |bytes: &[u8]| Some(filter(&["openssl", "sha512", "-binary"], bytes));
+    assert_eq!(stage.code, sha512(&folder.read("kernel")));
+    assert_eq!(stage.authority, sha512(&vector("keys/rsa2048.avbpubkey")));
+    assert_eq!((stage.name.as_deref(), stage.security_version), (Some("pvmfw"), Some(16)));
+    assert_eq!(folder.mode("out"), 0o600);
+
+    folder.run("pack --avb-key key --bcc out -o image");
+    boot(&folder, GUEST);
+    // The same key signed a stage of the device's, which then looks like a guest.
+    folder.fails(1, VERIFY, "give the device's chain as --root");
+    folder.run("bcc export out -o root");
+    folder.run(VERIFY);
+    folder.run(&format!("{extend} --mode debug -o out"));
+    folder.fails(1, "bcc verify out --root bcc", "stage 3 is in debug mode");
+}
+
+#[test]
+fn an_updatable_guest_needs_a_name_and_a_small_index() {
+    let folder = Folder::new();
+    folder.fails(2, &format!("{SIGN} --updatable -o out"), "--name");
+    let sign = format!("{SIGN} --updatable --name web --rollback-index");
+    folder.fails(1, &format!("{sign} 1024 -o out"), "at most 1023, since");
+    folder.run(&format!("{sign} 1023 -o guest"));
+    folder.run(&format!("{PACK} -o image"));
+    let facts = folder.json(&format!("check --image image --kernel guest {}", id(7)));
+    assert_eq!(facts["protection"], "versioned");
+}
