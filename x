@@ -6,6 +6,7 @@ cd "$(dirname "$0")"
 
 BARE_METAL=aarch64-unknown-none
 ARM64_LINUX=aarch64-unknown-linux-musl
+TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 BUILD_PACKAGES=(gcc libc6-dev)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
 TEST_PACKAGES=(
@@ -18,11 +19,15 @@ usage() {
 usage: ./x TASK
 
   demo              boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
-  build             build target/release/pvmfw-tool, which carries the firmware
+  demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
+  build             build pvmfw-tool, which carries the firmware, and pvmfw-guest in target/release
+  dist              make an archive and a Debian package of them in target/dist
   test              run every lint and every test
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
+  test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc and shellcheck
   bench             print the firmware's size, instruction counts and memory use
+  bench tool        print the tool's time and memory on large files, beside its peers'
   setup             only install what the tasks above need
 EOF
 }
@@ -98,19 +103,39 @@ setup() {
     need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX clippy rustfmt
 }
 
-build() {
+build_tool() {
     need_packages "${BUILD_PACKAGES[@]}" "$@"
     need_rust rust-std-$BARE_METAL
     cargo build --locked --release --package pvmfw_tool
 }
 
+build() {
+    build_tool "$@"
+    need_rust rust-std-$ARM64_LINUX
+    cargo rustc --locked --package pvmfw_guest --bin pvmfw-guest --profile firmware \
+        --target $ARM64_LINUX -- -Clinker=rust-lld -Cstrip=symbols
+    install "$TARGET/$ARM64_LINUX/firmware/pvmfw-guest" "$TARGET/release/"
+}
+
 demo() {
-    build "${RUN_PACKAGES[@]}"
-    local kernel tool
+    build_tool "${RUN_PACKAGES[@]}"
+    local kernel
     kernel=$(scripts/debian-arm64 linux-image-cloud-arm64)/Image
-    tool=$(realpath "${CARGO_TARGET_DIR:-target}/release/pvmfw-tool")
     cd "$here"
-    "$tool" demo --kernel "$kernel" "$@"
+    "$TARGET/release/pvmfw-tool" demo --kernel "$kernel" "$@"
+}
+
+demo_guest() {
+    (($# <= 1)) || die "usage: ./x demo guest [DIR]"
+    build "${RUN_PACKAGES[@]}" e2fsprogs
+    local folder=$TARGET/guest-story kernel busybox cryptsetup
+    if (($#)); then folder=$(cd "$here" && realpath -m -- "$1"); else rm -rf "$folder"; fi
+    kernel=$(scripts/debian-arm64 linux-image-cloud-arm64)
+    busybox=$(scripts/debian-arm64 busybox-static)
+    cryptsetup=$(scripts/debian-arm64 --with-depends cryptsetup-bin)
+    PATH=$TARGET/release:$PATH demo/guest-story "$folder" "$kernel" "$TARGET/release/pvmfw-guest" \
+        "$busybox" "$cryptsetup"
+    say "its files are in $folder"
 }
 
 lint() {
@@ -123,12 +148,12 @@ lint() {
     done
     cargo clippy --locked --package test_vmm --all-features --target $ARM64_LINUX -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
-    shellcheck x .ci/run scripts/*
+    shellcheck x .ci/run scripts/* demo/*
 }
 
 # `cargo test` has built them.
 examples() {
-    local folder=${CARGO_TARGET_DIR:-target}/debug/examples guest=vectors/guest/sha256-rsa4096.img
+    local folder=$TARGET/debug/examples guest=vectors/guest/sha256-rsa4096.img
     "$folder/append"
     "$folder/boots"
     "$folder/decide" vectors/frozen/image-1.0.img vectors/trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb $guest
@@ -137,13 +162,18 @@ examples() {
     "$folder/stages"
     "$folder/sum" $guest | grep "$(sha256sum <$guest | cut -c -64)"
     "$folder/verify" vectors/keys/rsa4096.avbpubkey $guest | grep 'boot: this image'
+    "$folder/whoami" | grep 'there is no identity'
 }
 
 task=${1:-}
 shift || true
 case $task in
-demo) demo "$@" ;;
+demo) if [[ ${1:-} == guest ]]; then demo_guest "${@:2}"; else demo "$@"; fi ;;
 build) build ;;
+dist)
+    build
+    scripts/dist "$TARGET"/release/pvmfw-{tool,guest} "$TARGET/dist"
+    ;;
 setup) setup ;;
 lint)
     setup
@@ -161,7 +191,15 @@ test-crosvm)
     setup
     PVMFW_CROSVM=$crosvm cargo test --locked --package crosvm_tests --features crosvm --test crosvm
     ;;
+test-install)
+    build "${RUN_PACKAGES[@]}" git
+    scripts/test-install "$TARGET"/release/pvmfw-{tool,guest}
+    ;;
 bench)
+    if [[ ${1:-} == tool ]]; then
+        build_tool cryptsetup-bin openssl time
+        PATH=$TARGET/release:$PATH exec scripts/bench-tool "$TARGET"
+    fi
     setup
     # What is measured runs in the VM, so the host's profile does not matter.
     cargo bench --locked --quiet --profile dev --package crosvm_tests --bench boot
