@@ -7,8 +7,9 @@ use std::ops::Range;
 use std::{env, fmt, fs};
 
 use dtbo_apply::Tree;
-use linker::RAM_START;
 use pvmfw_core::{Machine, Reason, Refusal, Slot, Step};
+
+const RAM_START: u64 = 0x8000_0000;
 
 struct Ram(Vec<u8>);
 
@@ -26,7 +27,7 @@ impl Machine for Ram {
     }
 
     fn granule(&self) -> u64 {
-        linker::PAGE_SIZE
+        4096
     }
 
     fn warn(&self, message: fmt::Arguments<'_>) {

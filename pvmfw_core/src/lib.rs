@@ -19,6 +19,8 @@ mod command_line;
 mod config;
 mod guest;
 mod machine;
+#[allow(dead_code, reason = "the file is `linker`'s, and the rest of it is for the image")]
+mod map;
 mod pages;
 mod placement;
 mod plan;

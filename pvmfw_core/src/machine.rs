@@ -9,7 +9,7 @@ use crate::{Refusal, Step};
 /// All that a boot needs from the world. Any method added later will have a default.
 pub trait Machine {
     /// Exactly these bytes of the guest's RAM. The range is never empty, and lies between
-    /// [`linker::RAM_START`] and [`linker::ADDRESS_LIMIT`].
+    /// `0x8000_0000` and 512 GiB.
     ///
     /// The guest is hashed in place, so a byte must not change once it has been read. A
     /// protecting hypervisor takes each page from the host by the time of its first use.

@@ -64,6 +64,12 @@ pub fn watch() -> io::Result<()> {
         .try_for_each(|signal| signal_hook::flag::register(signal, INTERRUPTED.clone()).map(drop))
 }
 
+/// A signal that comes during `work` waits for its end.
+pub fn hold_off<T>(work: impl FnOnce() -> T) -> T {
+    let _held = actions();
+    work()
+}
+
 /// Never returns once a signal has come. What then fails, such as a VMM that got the same Ctrl-C,
 /// is not worth a message.
 pub fn yield_to_signal() {

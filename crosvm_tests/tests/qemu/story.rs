@@ -28,7 +28,7 @@ fn a_guest_is_shipped_attested_and_updated() {
     let note = &text.split_once("guest: stored my note: ").unwrap().1[..16];
     let (read, locked) =
         (&*format!("guest: read my note: {note}"), "guest: the note is not for me");
-    let valid = "normal mode, and it ends in this guest, and the challenge is answered";
+    let valid = "normal mode, it ends in this guest, and the challenge is answered";
     let steps: [(&str, &[&str]); 10] = [
         ("1.", &["release 1 is up, on /dev/dm-0", "says: the front page of release 1", valid]),
         ("2.", &["is corrupted", "/srv/front cannot be read", "/srv/other says: another page"]),

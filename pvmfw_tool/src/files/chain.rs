@@ -1,6 +1,20 @@
 //! DICE chains: in a handover, or exported from one.
 
+use std::path::Path;
+
 use bcc_handover::{Anchor, Chain, Error, Handover, PublicKey};
+use zeroize::Zeroizing;
+
+use super::{Kind, unmarked};
+use crate::values;
+
+/// The bytes of a file that may spell them in hex, as `pvmfw-guest --hex` does for a console.
+pub fn read(kind: Kind, path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+    let file = kind.read_secret(path)?;
+    let text = unmarked(&file);
+    let spelled = str::from_utf8(&text).ok().and_then(|text| values::bytes(text).ok());
+    Ok(spelled.map_or(file, |bytes| Zeroizing::new(bytes.into())))
+}
 
 /// Whether the file is a CBOR array, and so not a handover.
 pub fn is_exported(file: &[u8]) -> bool {

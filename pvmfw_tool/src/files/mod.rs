@@ -17,7 +17,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
-pub use self::output::{Access, EXISTS, Scratch, keep, keep_apart, write, write_with};
+pub use self::output::{
+    Access, EXISTS, Scratch, is_same, keep, keep_apart, replace_tail, write, write_with,
+};
 use crate::terminal;
 
 pub const MIB: u64 = 1 << 20;

@@ -2,13 +2,13 @@
 
 use std::env;
 use std::fs::{self, File, Permissions};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use crate::interrupt::Cleanup;
+use crate::interrupt::{self, Cleanup};
 
 pub const EXISTS: &str = "it exists already, and what a secret depends on is never overwritten";
 
@@ -60,19 +60,47 @@ pub fn write_with<T>(
     }
 }
 
+/// Replaces all of a large file from `offset` on with what `fill` writes, and copies none of the
+/// rest. The file changes only once `fill` has succeeded, and never before `offset`.
+pub fn replace_tail<T>(
+    path: &Path,
+    offset: u64,
+    fill: impl FnOnce(&File) -> Result<T>,
+) -> Result<T> {
+    let open = || {
+        let target = fs::canonicalize(path)?;
+        let tail = tempfile::tempfile_in(target.parent().unwrap_or(&target))?;
+        io::Result::Ok((File::options().write(true).open(target)?, tail))
+    };
+    let (mut file, mut tail) = open().with_context(|| cannot_write(path))?;
+    let result = fill(&tail)?;
+
+    let (before, after) = (file.metadata()?.len(), offset + tail.metadata()?.len());
+    let mut copy = || {
+        file.set_len(after)?;
+        file.seek(SeekFrom::Start(offset))?;
+        io::copy(&mut tail, &mut file).and_then(|_| file.sync_all())
+    };
+    let copied = interrupt::hold_off(&mut copy);
+    copied.inspect_err(|_| drop(file.set_len(before))).with_context(|| cannot_write(path))?;
+    Ok(result)
+}
+
 fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-/// Refuses an output that would replace an input of another kind.
-pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
+/// Whether both are one regular file.
+pub fn is_same(first: &Path, second: &Path) -> bool {
     let identity = |path: &Path| {
         fs::metadata(path).ok().filter(|it| it.is_file()).map(|it| (it.dev(), it.ino()))
     };
-    match inputs
-        .into_iter()
-        .find(|input| identity(input).is_some_and(|it| Some(it) == identity(output)))
-    {
+    identity(first).is_some_and(|it| Some(it) == identity(second))
+}
+
+/// Refuses an output that would replace an input of another kind.
+pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
+    match inputs.into_iter().find(|input| is_same(input, output)) {
         Some(input) => bail!("the output would replace {}, which is an input", input.display()),
         None => Ok(()),
     }

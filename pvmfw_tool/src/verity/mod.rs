@@ -12,7 +12,7 @@ use std::path::Path;
 use anyhow::Result;
 use fast_sha2::{Digest as _, Sha256};
 
-pub use self::write::write;
+pub use self::write::{write, write_tree};
 
 pub const HASH_BLOCK: u64 = 4096;
 /// The hashes of the tree's second level stay in memory: 64 MiB at this size.

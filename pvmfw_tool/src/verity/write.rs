@@ -17,15 +17,31 @@ const NO_ROOM: &str = "cannot write the verified root disk";
 
 /// Takes the first `size` bytes of `input`, and zeroes after them. Returns the root hash.
 pub fn write(input: &File, size: u64, geometry: Geometry, output: &File) -> Result<Digest> {
+    write_from(0, input, size, geometry, output)
+}
+
+/// Like [`write`], but `output` gets only what follows the data.
+pub fn write_tree(input: &File, size: u64, geometry: Geometry, output: &File) -> Result<Digest> {
+    write_from(geometry.data_size, input, size, geometry, output)
+}
+
+fn write_from(
+    origin: u64,
+    input: &File,
+    size: u64,
+    geometry: Geometry,
+    output: &File,
+) -> Result<Digest> {
+    let end = geometry.size() - origin;
     // A new file is zeroes already, so a run of them can stay a hole. A device is not.
     let is_blank = output.metadata()?.is_file();
     if is_blank {
-        output.set_len(geometry.size()).context(NO_ROOM)?;
+        output.set_len(end).context(NO_ROOM)?;
     }
     let levels = geometry.levels();
     let bottom = levels.first().copied().unwrap_or(0);
-    let mut offset = geometry.size() - bottom * HASH_BLOCK;
-    let job = Job { input, size, geometry, output, is_blank, bottom: offset };
+    let mut offset = end - bottom * HASH_BLOCK;
+    let job = Job { input, size, geometry, output, copies: origin == 0, is_blank, bottom: offset };
     let mut digests = job.run(bottom.max(1))?;
 
     for &blocks in levels.iter().skip(1) {
@@ -35,7 +51,8 @@ pub fn write(input: &File, size: u64, geometry: Geometry, output: &File) -> Resu
         let blocks = digests.as_flattened().chunks(HASH_BLOCK as usize);
         digests = blocks.map(|block| Sha256::digest(block).into()).collect();
     }
-    output.write_all_at(&geometry.superblock(&digests[0]), geometry.data_size).context(NO_ROOM)?;
+    let superblock = geometry.superblock(&digests[0]);
+    output.write_all_at(&superblock, geometry.data_size - origin).context(NO_ROOM)?;
     Ok(digests[0])
 }
 
@@ -45,6 +62,7 @@ struct Job<'a> {
     size: u64,
     geometry: Geometry,
     output: &'a File,
+    copies: bool,
     is_blank: bool,
     /// The offset of the bottom level.
     bottom: u64,
@@ -93,7 +111,7 @@ impl Job<'_> {
         } else {
             sha256_each(data, block_size, &mut hashes);
         }
-        if !(is_zero && self.is_blank) {
+        if self.copies && !(is_zero && self.is_blank) {
             self.output.write_all_at(data, start).context(NO_ROOM)?;
             start_writeback(self.output, start, data.len() as u64);
         }

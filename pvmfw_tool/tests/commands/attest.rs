@@ -73,10 +73,9 @@ fn an_honest_guest_is_attested_from_files_without_secrets() {
     assert_eq!(folder.json(VERIFY)["checked"].as_array().unwrap().len(), 5);
     folder.run(&format!("{VERIFY} {}", id(7)));
     folder.run("bcc export bcc -o root");
-    folder.write(
-        "signature",
-        format!("\u{feff}{}\r\n", hex::encode(folder.read("signature"))).as_bytes(),
-    );
+    for name in ["root", "chain", "signature"] {
+        folder.write(name, format!("\u{feff}{}\r\n", hex::encode(folder.read(name))).as_bytes());
+    }
     assert!(!folder.run(VERIFY).contains("warning"));
     assert!(folder.run(&VERIFY.replace(" --root root", "")).contains("proves nothing"));
     folder.fails(1, "bcc export bcc -o bcc", "would replace");

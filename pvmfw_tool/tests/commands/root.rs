@@ -39,9 +39,11 @@ fn the_disk_is_the_one_that_veritysetup_makes_at_each_edge_of_the_tree() {
         assert_eq!(folder.json("inspect disk")["root_hash"], facts["root_hash"]);
 
         let guest = folder.read("guest");
-        assert_eq!(sign(&folder, "--rootfs disk --out-rootfs disk"), facts, "{size}");
-        folder.shell("cmp disk peer");
-        assert!(folder.read("guest") == guest);
+        for (input, output) in [("disk", "disk"), ("disk", "again"), ("data", "data")] {
+            sign(&folder, &format!("--rootfs {input} --out-rootfs {output}"));
+            folder.shell(&format!("cmp {output} peer"));
+            assert!(folder.read("guest") == guest, "{size}");
+        }
     }
 }
 
@@ -117,5 +119,7 @@ fn what_could_not_be_a_root_is_named_and_nothing_is_written() {
     ] {
         folder.fails(1, &format!("{SIGN} --rootfs initrd --out-rootfs {outputs}"), message);
     }
+    let in_place = "--rootfs initrd --out-rootfs initrd --prop com.android.virt.page_size:9";
+    folder.fails(1, &format!("{SIGN} -o guest {in_place}"), "the firmware would refuse this");
     folder.fails(2, &format!("{SIGN} -o guest --rootfs initrd"), "--out-rootfs");
 }

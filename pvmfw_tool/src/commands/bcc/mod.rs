@@ -123,7 +123,7 @@ fn deliver(output: &Path, bytes: &[u8], summary: &str, facts: &mut Value) -> Res
 
 fn export(file: &Path, only_root: bool, output: &Path, facts: &mut Value) -> Result<()> {
     files::keep([file], output)?;
-    let bytes = HANDOVER.read_secret(file)?;
+    let bytes = chain::read(HANDOVER, file)?;
     let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(file))?;
     let root = chain.root_key();
     let (public, what) =

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::commands::inspect::describe_chain;
 use crate::commands::measure::predict;
-use crate::files::{CHALLENGE, HANDOVER, KEY, SIGNATURE, chain, unmarked};
+use crate::files::{CHALLENGE, HANDOVER, KEY, SIGNATURE, chain};
 use crate::terminal::GOOD;
 use crate::values;
 
@@ -49,7 +49,7 @@ pub struct Verify {
 impl Verify {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         facts["valid"] = false.into();
-        let bytes = HANDOVER.read_secret(&self.file)?;
+        let bytes = chain::read(HANDOVER, &self.file)?;
         let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(&self.file))?;
         describe_chain(&chain, facts);
         list(&chain)?;
@@ -62,11 +62,11 @@ impl Verify {
         }
         facts["valid"] = true.into();
         facts["checked"] = proven.clone().into();
-        Ok(report!(GOOD, "valid: "; "{}", proven.join(", and "))?)
+        Ok(report!(GOOD, "valid: "; "{}", sentence(&proven))?)
     }
 
     fn attest(&self, chain: &Chain<'_>, proven: &mut Vec<&str>) -> Result<()> {
-        let root = self.root.as_ref().map(|path| KEY.read_secret(path).map(|it| (path, it)));
+        let root = self.root.as_ref().map(|path| chain::read(KEY, path).map(|it| (path, it)));
         let root = root.transpose()?;
         let anchor = root.as_ref().map(|(path, file)| {
             let what = || format!("{} is not a file from `bcc export`", path.display());
@@ -100,6 +100,13 @@ impl Verify {
     }
 }
 
+fn sentence(claims: &[&str]) -> String {
+    match claims {
+        [first @ .., last] if !first.is_empty() => format!("{}, and {last}", first.join(", ")),
+        _ => claims.concat(),
+    }
+}
+
 fn advise(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
         Some(Rejection::Extended(_)) => anyhow::anyhow!(
@@ -110,9 +117,7 @@ fn advise(error: anyhow::Error) -> anyhow::Error {
 }
 
 fn read_signature(path: &Path) -> Result<Vec<u8>> {
-    let file = SIGNATURE.read(path)?;
-    let spelled = str::from_utf8(&unmarked(&file)).ok().and_then(|text| values::bytes(text).ok());
-    let bytes = spelled.map_or(file, Vec::from);
+    let bytes = chain::read(SIGNATURE, path)?.to_vec();
     let (size, name) = (bytes.len(), SIGNATURE.describe(path));
     ensure!([64, 96].contains(&size), "{name}: it has {size} bytes, and a guest's has 64");
     Ok(bytes)

@@ -37,7 +37,7 @@ fn device(text: &str) -> Result<String, &'static str> {
 }
 
 impl Root {
-    /// Has `sign` sign the whole command line. The disk gets its name only if that succeeds.
+    /// Has `sign` sign the whole command line. The disk changes only if that succeeds.
     pub fn around(
         &self,
         cmdline: &str,
@@ -50,12 +50,18 @@ impl Root {
         check_arguments(cmdline)?;
         let (file, size, geometry) =
             open(input).with_context(|| format!("root disk {}", input.display()))?;
-        let root = files::write_with(output, Access::Public, |out| {
-            let root = verity::write(&file, size, geometry, out)?;
+        let sign = |root| {
             // Ours come first, where no `--` or open quote of the user's can reach them.
             let ours = geometry.arguments(&root, self.root_device.as_deref().unwrap_or("/dev/vda"));
             sign(format!("{ours} {cmdline}").trim_end(), facts).map(|()| hex::encode(root))
-        })?;
+        };
+        let root = if files::is_same(input, output) {
+            let fill = |tail: &File| sign(verity::write_tree(&file, size, geometry, tail)?);
+            files::replace_tail(output, geometry.data_size, fill)?
+        } else {
+            let fill = |out: &File| sign(verity::write(&file, size, geometry, out)?);
+            files::write_with(output, Access::Public, fill)?
+        };
         note!("wrote {}: root hash {root}, hash offset {}", output.display(), geometry.data_size);
         facts["rootfs"] = json!({
             "output": output.display().to_string(),

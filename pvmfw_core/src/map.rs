@@ -1,0 +1,1 @@
+../../linker/src/map.rs
