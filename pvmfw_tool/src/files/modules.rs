@@ -36,7 +36,10 @@ impl Modules {
         }
         let kernel = match &kernels[..] {
             [kernel] => kernel,
-            [] => bail!("it has no modules.builtin; give a kernel's lib/modules/RELEASE"),
+            [] => bail!(
+                "it has no modules.builtin; give a kernel's lib/modules/RELEASE, and unpack \
+                 Debian's linux-base-RELEASE too if there is one"
+            ),
             _ => bail!("it has the modules of {} kernels; give the folder of one", kernels.len()),
         };
         let list = text(&MODULE.read(&kernel.join("modules.builtin"))?);
