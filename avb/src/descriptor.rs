@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::iter;
 
 use crate::layout::{CommandLineHeader, Cursor, DescriptorHeader, HashHeader, PropertyHeader};
-use crate::layout::{DESCRIPTOR_ALIGNMENT, tag};
+use crate::layout::{DESCRIPTOR_ALIGNMENT, NO_SLOT_SUFFIX, tag};
 use crate::{Error, HashAlgorithm, Hasher};
 
 /// One descriptor of a verified vbmeta.
@@ -19,10 +19,16 @@ pub enum Descriptor<'a> {
     CommandLine(CommandLine<'a>),
     /// The root of a dm-verity tree.
     #[non_exhaustive]
-    HashTree {},
+    HashTree {
+        /// For [`HashTree::parse`](crate::HashTree::parse).
+        body: &'a [u8],
+    },
     /// A delegation to another key.
     #[non_exhaustive]
-    Chain {},
+    Chain {
+        /// For [`Chain::parse`](crate::Chain::parse).
+        body: &'a [u8],
+    },
     /// A tag that AVB does not define.
     #[non_exhaustive]
     Unknown {},
@@ -48,8 +54,8 @@ impl<'a> Descriptor<'a> {
             tag::PROPERTY => Self::Property(Property::read(rest)?),
             tag::HASH => Self::Hash(HashDescriptor::read(rest)?),
             tag::COMMAND_LINE => Self::CommandLine(CommandLine::read(rest)?),
-            tag::HASH_TREE => Self::HashTree {},
-            tag::CHAIN => Self::Chain {},
+            tag::HASH_TREE => Self::HashTree { body: rest },
+            tag::CHAIN => Self::Chain { body: rest },
             _ => Self::Unknown {},
         })
     }
@@ -92,6 +98,8 @@ pub struct HashDescriptor<'a> {
     pub salt: &'a [u8],
     /// The expected digest. It is empty where the device is meant to store one.
     pub digest: &'a [u8],
+    /// Whether an A/B device adds its slot's suffix to the name.
+    pub has_slots: bool,
 }
 
 impl<'a> HashDescriptor<'a> {
@@ -107,7 +115,9 @@ impl<'a> HashDescriptor<'a> {
         if ![0, algorithm.size()].contains(&digest.len()) {
             return Err(Error::Malformed("size of a digest"));
         }
-        Ok(Self { partition, image_size: header.image_size.get(), algorithm, salt, digest })
+        let (image_size, has_slots) =
+            (header.image_size.get(), header.flags.get() & NO_SLOT_SUFFIX == 0);
+        Ok(Self { partition, image_size, algorithm, salt, digest, has_slots })
     }
 
     /// Whether `image` starts with the signed bytes. Anything behind them is not covered.

@@ -11,6 +11,9 @@ pub(crate) const MAJOR_VERSION: u32 = 1;
 pub(crate) const BLOCK_ALIGNMENT: usize = 64;
 pub(crate) const DESCRIPTOR_ALIGNMENT: usize = 8;
 
+/// A flag of each descriptor that names a partition.
+pub(crate) const NO_SLOT_SUFFIX: u32 = 1;
+
 pub(crate) mod tag {
     pub const PROPERTY: u64 = 0;
     pub const HASH_TREE: u64 = 1;
@@ -79,6 +82,30 @@ stored! {
         partition_size: U32,
         salt_size: U32,
         digest_size: U32,
+        flags: U32,
+        reserved: [u8; 60],
+    }
+
+    struct HashTreeHeader {
+        version: U32,
+        image_size: U64,
+        tree: Span,
+        data_block_size: U32,
+        hash_block_size: U32,
+        fec_roots: U32,
+        fec: Span,
+        algorithm: [u8; 32],
+        partition_size: U32,
+        salt_size: U32,
+        digest_size: U32,
+        flags: U32,
+        reserved: [u8; 60],
+    }
+
+    struct ChainHeader {
+        rollback_location: U32,
+        partition_size: U32,
+        key_size: U32,
         flags: U32,
         reserved: [u8; 60],
     }

@@ -24,19 +24,23 @@
 
 extern crate alloc;
 
+mod claims;
 mod descriptor;
 mod footer;
 mod hash;
 mod key;
 mod layout;
+mod partition;
 #[cfg(feature = "sign")]
 pub mod sign;
 mod vbmeta;
 
+pub use claims::Claims;
 pub use descriptor::{CommandLine, Descriptor, HashDescriptor, Property};
 pub use footer::Footer;
 pub use hash::{HashAlgorithm, Hasher};
 pub use key::PublicKey;
+pub use partition::{Chain, HashTree};
 pub use vbmeta::{Unverified, Vbmeta};
 
 /// The most bytes in a vbmeta.

@@ -128,3 +128,8 @@ impl<'a> Vbmeta<'a> {
         Descriptor::read_all(self.descriptors)
     }
 }
+
+/// Such as `SHA256_RSA4096`.
+pub(crate) fn algorithm_name(hash: HashAlgorithm, bits: u32) -> alloc::string::String {
+    alloc::format!("{}_RSA{bits}", hash.name().to_ascii_uppercase())
+}

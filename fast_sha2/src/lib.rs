@@ -1,4 +1,5 @@
-//! SHA-256 and SHA-512 behind `digest`'s traits, using the aarch64 instructions on bare metal.
+//! SHA-256 and SHA-512 behind `digest`'s traits, using the aarch64 instructions on bare metal
+//! and under UEFI.
 //!
 //! The `sha2` crate asks the operating system what the CPU has, so without one it stays portable.
 //! This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own loops. On a CPU without the
@@ -14,13 +15,13 @@
 
 #![no_std]
 
-#[cfg(all(target_arch = "aarch64", target_os = "none"))]
+#[cfg(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi")))]
 mod aarch64;
 mod constants;
 #[cfg(target_arch = "x86_64")]
 mod lanes;
 
-#[cfg(all(target_arch = "aarch64", target_os = "none"))]
+#[cfg(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi")))]
 use aarch64::{compress256, compress512};
 use digest::array::Array;
 use digest::block_api::{BlockSizeUser, Eager};
@@ -28,7 +29,7 @@ use digest::block_buffer::BlockBuffer;
 use digest::consts::{U32, U64, U128};
 pub use digest::{self, Digest};
 use digest::{FixedOutput, HashMarker, Output, OutputSizeUser, Reset, Update};
-#[cfg(not(all(target_arch = "aarch64", target_os = "none")))]
+#[cfg(not(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi"))))]
 use sha2::block_api::{compress256, compress512};
 
 /// The SHA-256 of each `size` bytes of `data`, as a hash tree needs them. It stops at the last

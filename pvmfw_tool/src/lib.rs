@@ -2,15 +2,9 @@
 //! packages' tests can build the same program.
 
 #[macro_use]
-mod terminal;
+extern crate host_support;
 
-mod child;
 mod commands;
-mod files;
-mod interrupt;
-mod outline;
-mod values;
-mod verity;
 mod vmm;
 
 use std::ffi::OsString;
@@ -18,7 +12,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use serde_json::{Value, json};
+use host_support::{child, files, outline, terminal, values, verity};
+use serde_json::Value;
 
 use crate::commands::{
     bcc, check, demo, image, initramfs, inspect, instance, keygen, manual, measure, overlay, run,
@@ -131,39 +126,11 @@ fn wrong_call(message: &str) -> ! {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse_from(arguments());
-    if cli.json {
-        terminal::choose_json();
-    }
-    let mut facts = json!({});
-    let result = interrupt::watch().map_err(Into::into).and_then(|()| cli.command.run(&mut facts));
-    interrupt::yield_to_signal();
-    if let Err(error) = &result {
-        terminal::note(terminal::BAD, "error: ", format_args!("{error:#}"));
-        facts["error"] = format!("{error:#}").into();
-    }
-    let is_told = !cli.json || terminal::print_json(facts).is_ok();
-    if result.is_ok() && is_told { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    host_support::run(cli.json, |facts| cli.command.run(facts))
 }
 
-#[cfg(test)]
-mod tests {
-    use clap::CommandFactory;
-
-    use super::*;
-
-    fn assert_examples(command: &clap::Command) {
-        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-        let examples: Vec<_> = help.lines().filter(|it| it.starts_with("  pvmfw-tool ")).collect();
-        assert!(!examples.is_empty(), "{command} has no example");
-        for example in examples {
-            let words = example.split_whitespace().take_while(|word| !["|", ">"].contains(word));
-            assert!(Cli::try_parse_from(words).is_ok(), "{example}");
-        }
-        command.get_subcommands().for_each(assert_examples);
-    }
-
-    #[test]
-    fn every_command_has_examples_that_parse() {
-        assert_examples(&Cli::command());
-    }
+#[test]
+fn every_command_has_examples_that_parse() {
+    let top = <Cli as clap::CommandFactory>::command();
+    host_support::assert_examples(&top, &top);
 }

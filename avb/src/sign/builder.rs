@@ -4,13 +4,16 @@ use alloc::vec::Vec;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::{Error, SigningKey, algorithm_name};
+use super::{Error, SigningKey};
 use crate::layout::{
-    self, CommandLineHeader, DescriptorHeader, HashHeader, Header, PropertyHeader,
+    self, ChainHeader, CommandLineHeader, DescriptorHeader, HashHeader, HashTreeHeader, Header,
+    PropertyHeader,
 };
-use crate::layout::{BLOCK_ALIGNMENT, DESCRIPTOR_ALIGNMENT, MAJOR_VERSION, Span, tag};
-use crate::vbmeta::algorithms;
-use crate::{HashAlgorithm, PublicKey, Unverified};
+use crate::layout::{
+    BLOCK_ALIGNMENT, DESCRIPTOR_ALIGNMENT, MAJOR_VERSION, NO_SLOT_SUFFIX, Span, tag,
+};
+use crate::vbmeta::{algorithm_name, algorithms};
+use crate::{HashAlgorithm, HashTree, PublicKey, Unverified};
 
 /// Holds no version, so that an upgrade of the signer does not change what it writes.
 const RELEASE: &[u8] = b"pvmfw";
@@ -21,19 +24,63 @@ const IMAGE_BLOCK_SIZE: usize = 4096;
 pub struct Builder {
     hash: HashAlgorithm,
     rollback_index: u64,
+    rollback_location: u32,
+    flags: u32,
     descriptors: Vec<u8>,
 }
 
 impl Builder {
     /// Starts a vbmeta that uses `hash` for its signature and its hash descriptors.
     pub fn new(hash: HashAlgorithm) -> Self {
-        Self { hash, rollback_index: 0, descriptors: Vec::new() }
+        Self { hash, rollback_index: 0, rollback_location: 0, flags: 0, descriptors: Vec::new() }
     }
 
     /// Sets the rollback index.
     pub fn rollback_index(&mut self, index: u64) -> &mut Self {
         self.rollback_index = index;
         self
+    }
+
+    /// Says which of a device's stored indexes the rollback index belongs to.
+    pub fn rollback_location(&mut self, location: u32) -> &mut Self {
+        self.rollback_location = location;
+        self
+    }
+
+    /// Sets the header's flags: 1 turns hash trees off, and 2 all verification. Only an unlocked
+    /// device boots with either.
+    pub fn flags(&mut self, flags: u32) -> &mut Self {
+        self.flags = flags;
+        self
+    }
+
+    /// Adds a chain descriptor, for a partition that has slots and whose vbmeta `key` signs.
+    pub fn chain(&mut self, partition: &str, rollback_location: u32, key: &[u8]) -> &mut Self {
+        let header = ChainHeader {
+            rollback_location: rollback_location.into(),
+            partition_size: short_size(partition.as_bytes()).into(),
+            key_size: short_size(key).into(),
+            ..ChainHeader::new_zeroed()
+        };
+        self.add(tag::CHAIN, &[header.as_bytes(), partition.as_bytes(), key])
+    }
+
+    /// Adds a hash tree descriptor.
+    pub fn hash_tree(&mut self, tree: &HashTree<'_>) -> &mut Self {
+        let header = HashTreeHeader {
+            version: tree.version.into(),
+            image_size: tree.image_size.into(),
+            tree: Span { offset: tree.tree_offset.into(), size: tree.tree_size.into() },
+            data_block_size: tree.data_block_size.into(),
+            hash_block_size: tree.hash_block_size.into(),
+            algorithm: zero_padded(tree.algorithm),
+            partition_size: short_size(tree.partition).into(),
+            salt_size: short_size(tree.salt).into(),
+            digest_size: short_size(tree.root).into(),
+            flags: if tree.has_slots { 0 } else { NO_SLOT_SUFFIX }.into(),
+            ..HashTreeHeader::new_zeroed()
+        };
+        self.add(tag::HASH_TREE, &[header.as_bytes(), tree.partition, tree.salt, tree.root])
     }
 
     /// Adds a hash descriptor that covers all of `image`.
@@ -120,6 +167,10 @@ impl Builder {
         let header = Header {
             magic: layout::VBMETA_MAGIC,
             major: MAJOR_VERSION.into(),
+            // A reader of an older version would not know of the location.
+            minor: if self.rollback_location == 0 { 0 } else { 2 }.into(),
+            flags: self.flags.into(),
+            rollback_location: self.rollback_location.into(),
             authentication_size: (authentication_size as u64).into(),
             auxiliary_size: (auxiliary.len() as u64).into(),
             algorithm: algorithm.into(),

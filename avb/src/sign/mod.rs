@@ -13,17 +13,15 @@
 //! ```
 
 mod builder;
-mod claims;
 mod key;
 mod key_file;
 
 use alloc::string::String;
 
 pub use builder::{Builder, append_footer};
-pub use claims::Claims;
 pub use key::{SigningKey, read_public_key};
 
-use crate::HashAlgorithm;
+pub use crate::Claims;
 
 /// Why a key cannot be used, or an image cannot be signed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,9 +50,4 @@ pub enum Error {
     Rsa(String),
     #[error(transparent)]
     Format(#[from] crate::Error),
-}
-
-/// Such as `SHA256_RSA4096`.
-fn algorithm_name(hash: HashAlgorithm, bits: u32) -> String {
-    alloc::format!("{}_RSA{bits}", hash.name().to_ascii_uppercase())
 }

@@ -13,7 +13,6 @@ pub mod measure;
 pub mod overlay;
 pub mod run;
 pub mod sign;
-mod signer;
 
 use std::path::Path;
 

@@ -1,11 +1,9 @@
 //! Playing the host.
 
-mod console;
 pub mod crosvm;
 pub mod layout;
 pub mod model;
 pub mod qemu;
-mod qmp;
 
 use std::path::{Path, PathBuf};
 
@@ -102,4 +100,10 @@ impl Ending {
 
 fn reason_named(word: &str) -> Option<Reason> {
     Reason::ALL.iter().copied().find(|reason| reason.as_str() == word)
+}
+
+/// The reason in a console's last line, if every line before that is the firmware's.
+fn reason_on(console: &str) -> Option<Reason> {
+    let mut lines = console.lines().skip_while(|line| line.starts_with("pvmfw: "));
+    reason_named(lines.next().filter(|_| lines.next().is_none())?)
 }

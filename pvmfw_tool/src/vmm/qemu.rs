@@ -2,26 +2,19 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::net::UnixListener;
-use std::path::{self, Path};
 use std::process::{Command, Stdio};
-use std::thread;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use dtbo_apply::Tree;
+use host_support::qemu::{self, MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
 use linker::{IMAGE, RAM_START};
 
 use super::layout::Layout;
-use super::qmp::Qmp;
-use super::{Ending, Guest, console};
+use super::{Ending, Guest, reason_on};
 use crate::child::{self, Running};
 use crate::files::{MIB, REPORT, Scratch, tree};
 use crate::terminal::text;
 
-const MISSING: &str = "is not installed; on Debian it is in the package qemu-system-arm";
-const PROGRAM: &str = "qemu-system-aarch64";
-const QEMU_RAM_START: u64 = 0x4000_0000;
 /// Above the copy of its own tree that QEMU leaves at the start of its RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;
 
@@ -47,7 +40,7 @@ pub fn own_tree(guest: &Guest, layout: &Layout, cpu: &str, extra: &[OsString]) -
 pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     let layout = Layout::new(guest)?;
     let folder = Scratch::new()?;
-    let [tree, stub, socket] = ["tree", "stub", "qmp"].map(|name| folder.path.join(name));
+    let [tree, stub] = ["tree", "stub"].map(|name| folder.path.join(name));
     fs::write(&tree, layout.host_tree(guest, own_tree(guest, &layout, cpu, extra)?)?)?;
     fs::write(&stub, entry_stub(&layout))?;
 
@@ -69,35 +62,20 @@ pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     }
     qemu.args(["-device", &format!("loader,cpu-num=0,addr={STUB:#x}")]);
     for (index, disk) in guest.disks.iter().enumerate() {
-        let driver = format!("node-name=disk{index},driver=raw,file.driver=file,file.filename=");
-        qemu.arg("-blockdev").arg(option(&driver, disk)?);
-        qemu.args(["-device", &format!("virtio-blk-pci,drive=disk{index}")]);
+        qemu::attach(&mut qemu, index, disk)?;
     }
-    let listener = UnixListener::bind(&socket).context("cannot make a socket for QEMU")?;
-    qemu.arg("-chardev").arg(option("socket,id=pvmfw-qmp,path=", &socket)?);
-    qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
-
-    let qemu = Running::start(qemu.stdout(Stdio::piped()), MISSING)?;
-    let mut qmp = Qmp::accept(&listener, &qemu)?;
-    // QEMU has read its files, and even SIGKILL now leaves none behind.
+    let vm = Vm::start(qemu, &folder, extra)?;
+    // Even SIGKILL now leaves no file behind.
     drop(folder);
-    // The user's own -S waits for a debugger.
-    if !extra.iter().any(|argument| argument == "-S") {
-        qmp.execute("cont")?;
-    }
-    wait(&qemu, qmp)
+    Ok(match vm.wait()? {
+        (true, _) => Ending::PowerOff,
+        (false, console) => reason_on(&console).map_or(Ending::Reset, Ending::Refused),
+    })
 }
 
 /// The arguments that shape the machine, and so its tree.
 fn machine(guest: &Guest, layout: &Layout, cpu: &str) -> Command {
-    let mut qemu = Command::new(PROGRAM);
-    // The architected pointer authentication is slow to emulate.
-    let cpu = if cpu == "max" { "max,pauth-impdef=on" } else { cpu };
-    let memory = (RAM_START - QEMU_RAM_START + layout.memory) / MIB;
-    qemu.args(["-machine", "virt,gic-version=3", "-cpu", cpu]);
-    qemu.args(["-smp", &guest.cpus.to_string(), "-m", &memory.to_string()]);
-    qemu.args(["-nodefaults", "-no-user-config", "-display", "none", "-nic", "none", "-no-reboot"]);
-    qemu
+    qemu::machine(cpu, guest.cpus, (RAM_START - QEMU_RAM_START + layout.memory) / MIB)
 }
 
 /// Code that sets the registers as crosvm does, and enters the firmware.
@@ -110,25 +88,4 @@ fn entry_stub(layout: &Layout) -> Vec<u8> {
     let loads = (0..5).map(|n| LDR_LITERAL | ((CODE_SIZE + 8 * n - 4 * n) / 4) << 5 | n);
     let code = loads.chain([BR_X4]).flat_map(u32::to_le_bytes);
     code.chain(values.into_iter().flat_map(u64::to_le_bytes)).collect()
-}
-
-/// `prefix`, then a path that stays one value: absolute, and with each comma doubled.
-fn option(prefix: &str, path: &Path) -> Result<OsString> {
-    let mut text = prefix.as_bytes().to_vec();
-    for &byte in path::absolute(path)?.as_os_str().as_bytes() {
-        text.extend(if byte == b',' { &b",,"[..] } else { std::slice::from_ref(&byte) });
-    }
-    Ok(OsString::from_vec(text))
-}
-
-fn wait(qemu: &Running, qmp: Qmp) -> Result<Ending> {
-    let cause = thread::spawn(|| qmp.shutdown_cause());
-    let reason = console::relay(qemu.stdout()?).context("cannot pass the console on")?;
-    let status = qemu.wait()?;
-    match cause.join().ok().flatten().as_deref() {
-        Some("guest-shutdown") => Ok(Ending::PowerOff),
-        Some("guest-reset") => Ok(reason.map_or(Ending::Reset, Ending::Refused)),
-        Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
-        None => bail!("QEMU stopped before the guest did ({status})"),
-    }
 }

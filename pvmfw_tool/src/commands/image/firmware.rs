@@ -3,12 +3,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
+use host_support::signer::Helper;
 use pvmfw_core::Slot;
 use serde_json::Value;
 
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
-use crate::commands::signer::Helper;
 use crate::files::{self, Access};
 use crate::values::{self, between};
 

@@ -7,11 +7,11 @@ use anyhow::{Context, Result, ensure};
 use avb::sign::{Builder, append_footer};
 use avb::{HashAlgorithm, Hasher};
 use bcc_handover::MAX_SEALED_VERSION;
+use host_support::signer::Helper;
 use pvmfw_core::SignedKernel;
 use serde_json::Value;
 
 use self::root::Root;
-use super::signer::Helper;
 use crate::files::kernel::Kernel;
 use crate::files::{self, Access, INITRD, key};
 use crate::values::{self, one_of};

@@ -1,4 +1,4 @@
-//! All of the tool's own output. Names and text from files pass through here, and stay text.
+//! All of a command's own output. Names and text from files pass through here, and stay text.
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
@@ -9,6 +9,7 @@ use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
+pub const PLAIN: Style = Style::new();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const NOTABLE: Style = AnsiColor::Yellow.on_default().bold();
@@ -21,23 +22,26 @@ static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 /// Prints a line of a command's result to standard output, unless that is for JSON. A closed pipe
 /// is an error, not a panic. With `STYLE, label;` first, the line starts with that label.
+#[macro_export]
 macro_rules! report {
     ($style:ident, $label:expr; $($message:tt)+) => {
         $crate::terminal::report($style, $label, format_args!($($message)+))
     };
     ($($message:tt)+) => {
-        $crate::terminal::report(anstyle::Style::new(), "", format_args!($($message)+))
+        $crate::terminal::report($crate::terminal::PLAIN, "", format_args!($($message)+))
     };
 }
 
 /// Prints a line to standard error.
+#[macro_export]
 macro_rules! note {
     ($($message:tt)+) => {
-        $crate::terminal::note(anstyle::Style::new(), "", format_args!($($message)+))
+        $crate::terminal::note($crate::terminal::PLAIN, "", format_args!($($message)+))
     };
 }
 
 /// Prints a warning to standard error, and keeps it for the JSON.
+#[macro_export]
 macro_rules! warning {
     ($($message:tt)+) => {
         $crate::terminal::warning(format!($($message)+))
@@ -115,5 +119,25 @@ pub fn progress(work: &'static str, size: u64) -> ProgressBar {
             .with_message(work)
             .with_finish(ProgressFinish::AndClear),
         _ => ProgressBar::hidden(),
+    }
+}
+
+/// Copies a VM's console to standard output, or past the JSON to standard error, until it ends.
+/// Returns its first 64 KiB.
+pub fn relay(mut console: impl io::Read) -> io::Result<String> {
+    const HEAD_SIZE: usize = 64 * 1024;
+    let (mut head, mut buffer) = (Vec::new(), [0; 4096]);
+    let mut out: Box<dyn Write> =
+        if is_json() { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+    loop {
+        let piece = match console.read(&mut buffer) {
+            Ok(0) => return Ok(String::from_utf8_lossy(&head).into()),
+            Ok(size) => &buffer[..size],
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            Err(error) => return Err(error),
+        };
+        head.extend(piece.iter().take(HEAD_SIZE - head.len()));
+        out.write_all(piece)?;
+        out.flush()?;
     }
 }

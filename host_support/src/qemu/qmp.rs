@@ -1,13 +1,11 @@
 //! QEMU's control socket. Its exit status is 0 after a reset too, so only this tells how a VM
 //! ended.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
 
 use anyhow::{Result, bail};
 use serde_json::{Value, json};
-
-use crate::child::Running;
 
 pub struct Qmp {
     stream: BufReader<UnixStream>,
@@ -15,18 +13,8 @@ pub struct Qmp {
 }
 
 impl Qmp {
-    /// Waits until `qemu` has connected and has built its machine.
-    pub fn accept(listener: &UnixListener, qemu: &Running) -> Result<Self> {
-        listener.set_nonblocking(true)?;
-        let stream = loop {
-            match listener.accept() {
-                Ok((stream, _)) => break stream,
-                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
-                Err(_) if qemu.poll()?.is_some() => bail!("QEMU did not start"),
-                Err(_) => {}
-            }
-        };
-        stream.set_nonblocking(false)?;
+    /// Waits until QEMU has built its machine.
+    pub fn new(stream: UnixStream) -> Result<Self> {
         let mut qmp = Self { stream: BufReader::new(stream), shutdown: None };
         qmp.execute("qmp_capabilities")?;
         Ok(qmp)

@@ -2,16 +2,17 @@
 
 use alloc::string::String;
 
-use super::algorithm_name;
 use crate::layout::Header;
-use crate::vbmeta::{algorithms, split};
-use crate::{Descriptor, Error, PublicKey};
+use crate::vbmeta::{algorithm_name, algorithms, split};
+use crate::{Descriptor, Error, HashAlgorithm, PublicKey};
 
-/// What a vbmeta says, whether or not anyone signed it. It is for showing to a person. To act on a
-/// vbmeta, use [`Vbmeta`](crate::Vbmeta).
+/// What a vbmeta says, whether or not anyone signed it. It is for showing to a person, and for an
+/// unlocked device. To trust a vbmeta, use [`Vbmeta`](crate::Vbmeta).
 #[derive(Clone, Copy, Debug)]
 pub struct Claims<'a> {
+    bytes: &'a [u8],
     header: &'a Header,
+    auxiliary: &'a [u8],
     key: &'a [u8],
     descriptors: &'a [u8],
 }
@@ -19,15 +20,37 @@ pub struct Claims<'a> {
 impl<'a> Claims<'a> {
     /// Reads the vbmeta at the start of `bytes`.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        let (header, [_, auxiliary]) = split(bytes)?;
+        let (header, [authentication, auxiliary]) = split(bytes)?;
+        let bytes = &bytes[..size_of::<Header>() + authentication.len() + auxiliary.len()];
         let descriptors = header.descriptors.within(auxiliary, "list of descriptors")?;
-        Ok(Self { header, key: header.key.within(auxiliary, "key")?, descriptors })
+        Ok(Self {
+            bytes,
+            header,
+            auxiliary,
+            key: header.key.within(auxiliary, "key")?,
+            descriptors,
+        })
     }
 
     /// The signature's algorithm as avbtool names it, if it is one of the six.
     pub fn algorithm(&self) -> Option<String> {
         let (_, (hash, bits)) = algorithms().find(|known| self.header.algorithm == known.0)?;
         Some(algorithm_name(hash, bits))
+    }
+
+    /// The header and its two blocks, without what follows them.
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The signature's hash, if there is a signature.
+    pub fn hash(&self) -> Option<HashAlgorithm> {
+        algorithms().find(|known| self.header.algorithm == known.0).map(|(_, (hash, _))| hash)
+    }
+
+    /// What the signer says about its key. It is mostly empty.
+    pub fn key_metadata(&self) -> &'a [u8] {
+        self.header.key_metadata.within(self.auxiliary, "key's metadata").unwrap_or_default()
     }
 
     /// The key, if there is a well-formed one.
