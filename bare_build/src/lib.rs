@@ -11,20 +11,14 @@ use object::read::elf::{ElfFile64, ProgramHeader};
 
 const BARE_METAL: &str = "aarch64-unknown-none";
 const LINUX: &str = "aarch64-unknown-linux-musl";
+const UEFI: &str = "aarch64-unknown-uefi";
 
 /// Builds the program `name` of `package`, and leaves `name.elf` and `name.bin` in `OUT_DIR`.
 pub fn embed(package: &str, name: &str) -> Result<()> {
-    let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
-    // One folder for all profiles of the outer build, so that the firmware is compiled once.
-    let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
-    let build = Build {
-        package,
-        name,
-        target: BARE_METAL,
-        profile: "firmware",
-        folder: &root.join("bare-metal"),
-    };
-    let elf = build.run(&["--features", "bare-metal"])?;
+    let (out, folder) = folders()?;
+    let build =
+        Build { package, names: &[name], target: BARE_METAL, profile: "firmware", folder: &folder };
+    let elf = build.run("rustc", &["--features", "bare-metal"])?.join(name);
     watch_sources(&elf)?;
 
     let elf = fs::read(elf)?;
@@ -32,44 +26,72 @@ pub fn embed(package: &str, name: &str) -> Result<()> {
     Ok(fs::write(out.join(format!("{name}.elf")), elf)?)
 }
 
+/// Builds these UEFI applications of `package`, and leaves each `name.efi` in `OUT_DIR`.
+pub fn embed_uefi(package: &str, names: &[&str]) -> Result<()> {
+    embed_for(UEFI, package, names, "efi")
+}
+
+/// Builds these static Linux programs of `package`, and leaves them in `OUT_DIR`.
+pub fn embed_linux(package: &str, names: &[&str]) -> Result<()> {
+    embed_for(LINUX, package, names, "")
+}
+
+fn embed_for(target: &str, package: &str, names: &[&str], extension: &str) -> Result<()> {
+    let (out, folder) = folders()?;
+    let built = Build { package, names, target, profile: "device", folder: &folder }
+        .run("build", &["--all-features"])?;
+    for name in names.iter().map(|name| Path::new(name).with_extension(extension)) {
+        watch_sources(&built.join(&name))?;
+        fs::copy(built.join(&name), out.join(&name))?;
+    }
+    Ok(())
+}
+
+/// `OUT_DIR`, and one folder for all profiles of the outer build, so that nothing is compiled twice.
+fn folders() -> Result<(PathBuf, PathBuf)> {
+    let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
+    let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
+    let folder = root.join("bare-metal");
+    Ok((out, folder))
+}
+
 /// The flat image of a bare-metal program that calls into the static library at `archive`.
 pub fn link_with(package: &str, name: &str, archive: &Path, folder: &Path) -> Result<Vec<u8>> {
-    let build = Build { package, name, target: BARE_METAL, profile: "firmware", folder };
+    let build = Build { package, names: &[name], target: BARE_METAL, profile: "firmware", folder };
     let link = format!("-Clink-arg={}", archive.display());
-    flatten(&fs::read(build.run(&["--all-features", "--", &link])?)?)
+    flatten(&fs::read(build.run("rustc", &["--all-features", "--", &link])?.join(name))?)
 }
 
 /// A static Linux program for arm64.
 pub fn for_linux(package: &str, name: &str, folder: &Path) -> Result<Vec<u8>> {
-    let build = Build { package, name, target: LINUX, profile: "dev", folder };
-    Ok(fs::read(build.run(&["--all-features", "--", "-Clinker=rust-lld", "-Cstrip=symbols"])?)?)
+    let build = Build { package, names: &[name], target: LINUX, profile: "device", folder };
+    Ok(fs::read(build.run("build", &["--all-features"])?.join(name))?)
 }
 
 struct Build<'a> {
     package: &'a str,
-    name: &'a str,
+    names: &'a [&'a str],
     target: &'a str,
     profile: &'a str,
     folder: &'a Path,
 }
 
 impl Build<'_> {
-    /// Returns the path of the ELF file.
-    fn run(&self, arguments: &[&str]) -> Result<PathBuf> {
+    /// Runs cargo's `command`, and returns the folder of the programs.
+    fn run(&self, command: &str, arguments: &[&str]) -> Result<PathBuf> {
         check_target(self.target)?;
         let mut cargo = cargo();
-        cargo.args(["rustc", "--quiet", "--locked", "--package", self.package, "--bin", self.name]);
-        cargo
-            .args(["--profile", self.profile, "--target", self.target, "--target-dir"])
-            .arg(self.folder);
-        cargo.env("CARGO_BUILD_BUILD_DIR", self.folder).args(arguments);
+        cargo.args([command, "--quiet", "--locked", "--package", self.package]);
+        cargo.args(self.names.iter().flat_map(|name| ["--bin", name]));
+        cargo.args(["--profile", self.profile, "--target", self.target]);
+        cargo.arg("--target-dir").arg(self.folder).env("CARGO_BUILD_BUILD_DIR", self.folder);
+        cargo.env("CARGO_TARGET_AARCH64_UNKNOWN_LINUX_MUSL_LINKER", "rust-lld").args(arguments);
         ensure!(
             cargo.status().context("cannot start cargo")?.success(),
             "{} does not build",
-            self.name
+            self.package
         );
-        let profile = if self.profile == "dev" { "debug" } else { self.profile };
-        Ok(self.folder.join(self.target).join(profile).join(self.name))
+        Ok(self.folder.join(self.target).join(self.profile))
     }
 }
 

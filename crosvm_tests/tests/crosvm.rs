@@ -23,7 +23,7 @@ fn libraries() -> Vec<(String, Vec<u8>)> {
 #[test]
 fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
     let crosvm = env::var_os("PVMFW_CROSVM").expect("run this as ./x test-crosvm PATH");
-    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/arm64");
+    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/../bare-metal");
     let kernel = debian_kernel();
     let initrd = initramfs::reading_a_disk(
         &kernel,

@@ -9,7 +9,7 @@ pub(crate) const INITIAL_512: [u64; 8] = [
 pub(crate) const INITIAL_256: [u32; 8] = upper_halves(&INITIAL_512);
 
 /// The fractions of the cube roots of the first 80 primes.
-#[cfg(any(all(target_arch = "aarch64", target_os = "none"), target_arch = "x86_64"))]
+#[cfg(any(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi")), target_arch = "x86_64"))]
 #[rustfmt::skip]
 pub(crate) static ROUNDS_512: [u64; 80] = [
     0x428a2f98d728ae22, 0x7137449123ef65cd, 0xb5c0fbcfec4d3b2f, 0xe9b5dba58189dbbc,
@@ -33,7 +33,10 @@ pub(crate) static ROUNDS_512: [u64; 80] = [
     0x28db77f523047d84, 0x32caab7b40c72493, 0x3c9ebe0a15c9bebc, 0x431d67c49c100d4c,
     0x4cc5d4becb3e42b6, 0x597f299cfc657e2a, 0x5fcb6fab3ad6faec, 0x6c44198c4a475817,
 ];
-#[cfg(any(all(target_arch = "aarch64", target_os = "none"), target_arch = "x86_64"))]
+#[cfg(any(
+    all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi")),
+    target_arch = "x86_64"
+))]
 pub(crate) static ROUNDS_256: [u32; 64] = upper_halves(&ROUNDS_512);
 
 const fn upper_halves<const N: usize>(words: &[u64]) -> [u32; N] {

@@ -123,21 +123,30 @@ pub fn progress(work: &'static str, size: u64) -> ProgressBar {
 }
 
 /// Copies a VM's console to standard output, or past the JSON to standard error, until it ends.
-/// Returns its first 64 KiB.
-pub fn relay(mut console: impl io::Read) -> io::Result<String> {
+/// Returns its first 64 KiB. What comes before `from` is left out, unless that never comes.
+pub fn relay(mut console: impl io::Read, from: &str) -> io::Result<String> {
     const HEAD_SIZE: usize = 64 * 1024;
-    let (mut head, mut buffer) = (Vec::new(), [0; 4096]);
+    let (mut head, mut buffer, mut has_begun) = (Vec::new(), [0; 4096], from.is_empty());
     let mut out: Box<dyn Write> =
         if is_json() { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     loop {
         let piece = match console.read(&mut buffer) {
-            Ok(0) => return Ok(String::from_utf8_lossy(&head).into()),
+            Ok(0) => break,
             Ok(size) => &buffer[..size],
             Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
             Err(error) => return Err(error),
         };
         head.extend(piece.iter().take(HEAD_SIZE - head.len()));
-        out.write_all(piece)?;
+        if has_begun {
+            out.write_all(piece)?;
+        } else if let Some(at) = head.windows(from.len()).position(|it| it == from.as_bytes()) {
+            has_begun = true;
+            out.write_all(&head[at..])?;
+        }
         out.flush()?;
     }
+    if !has_begun {
+        out.write_all(&head)?;
+    }
+    Ok(String::from_utf8_lossy(&head).into())
 }

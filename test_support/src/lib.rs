@@ -1,9 +1,12 @@
 //! Vectors and real programs, for every package's tests. Whatever is missing is a panic.
 
+mod folder;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+pub use folder::{Folder, Server};
 use rsa::pkcs8::DecodePrivateKey;
 use sha2::{Digest, Sha256};
 

@@ -1,6 +1,7 @@
 //! The real image on QEMU's `virt` machine.
 
 mod config;
+mod device;
 mod disk;
 mod exit;
 mod frozen;

@@ -1,5 +1,6 @@
 //! Files as users have them: read within limits, and written so that a failure loses nothing.
 
+pub mod android;
 pub mod chain;
 pub mod compressed;
 pub mod disk;
@@ -18,7 +19,8 @@ use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
 pub use self::output::{
-    Access, EXISTS, Scratch, is_same, keep, keep_apart, replace_tail, write, write_with,
+    Access, EXISTS, Scratch, is_same, keep, keep_apart, replace_tail, write, write_folder,
+    write_with,
 };
 use crate::terminal;
 

@@ -14,6 +14,10 @@ use crate::terminal::text;
 /// For folders, and for modules that need others. A kernel has under 10 of either.
 const MAX_DEPTH: usize = 32;
 
+const NEEDED: [&str; 3] = ["virtio_pci", "virtio_blk", "dm_verity"];
+/// Taken where they are modules. The kernel finds a hash by its name, so nothing depends on one.
+const WANTED: [&str; 4] = ["sha256_generic", "sha2_ce", "crc32c_generic", "ext4"];
+
 #[derive(Default)]
 pub struct Modules {
     files: BTreeMap<String, PathBuf>,
@@ -25,8 +29,32 @@ pub struct Modules {
 }
 
 impl Modules {
+    /// Those that a verified root needs, and `more`.
+    pub fn for_root<'a>(folder: &Path, more: impl IntoIterator<Item = &'a str>) -> Result<Self> {
+        let choose = || {
+            let mut modules = Self::find(folder)?;
+            let wanted: Vec<_> = WANTED.into_iter().filter(|name| modules.has(name)).collect();
+            wanted
+                .into_iter()
+                .chain(NEEDED)
+                .chain(more)
+                .try_for_each(|name| modules.add(name, 0))?;
+            anyhow::Ok(modules)
+        };
+        choose().with_context(|| format!("modules {}", folder.display()))
+    }
+
+    /// For an initramfs: each module, and `modules`, which has their names in order, each with a NUL.
+    pub fn into_files(self) -> Vec<(String, Vec<u8>)> {
+        let mut files: Vec<_> =
+            self.chosen.into_iter().map(|(name, it)| (name + ".ko", it)).collect();
+        let order = files.iter().flat_map(|(name, _)| name.bytes().chain([0])).collect();
+        files.push(("modules".into(), order));
+        files
+    }
+
     /// `folder` is `lib/modules/RELEASE`, or one above it with no other kernel's modules.
-    pub fn find(folder: &Path) -> Result<Self> {
+    fn find(folder: &Path) -> Result<Self> {
         let mut kernels = vec![folder.to_owned()];
         let parents = ["usr/lib/modules", "lib/modules", "modules", "."].map(|it| folder.join(it));
         if !folder.join("modules.builtin").exists() {
@@ -65,16 +93,12 @@ impl Modules {
         Ok(())
     }
 
-    pub fn has(&self, name: &str) -> bool {
+    fn has(&self, name: &str) -> bool {
         self.files.contains_key(name)
     }
 
     /// Adds a module and all that it needs, unless it is built in.
-    pub fn add(&mut self, name: &str) -> Result<()> {
-        self.add_at(name, 0)
-    }
-
-    fn add_at(&mut self, name: &str, depth: usize) -> Result<()> {
+    fn add(&mut self, name: &str, depth: usize) -> Result<()> {
         let name = name.replace('-', "_");
         if self.built_in.contains(&name) || self.chosen.iter().any(|(other, _)| *other == name) {
             return Ok(());
@@ -90,7 +114,7 @@ impl Modules {
         let soft = soft.flat_map(|it| it.split_whitespace().take_while(|&word| word != "post:"));
         let soft: Vec<_> = soft.filter(|name| self.has(&name.replace('-', "_"))).collect();
         for needed in field("depends=").split_terminator(',').chain(soft) {
-            self.add_at(needed, depth + 1)?;
+            self.add(needed, depth + 1)?;
         }
         self.chosen.push((name, bytes));
         Ok(())

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::interrupt::{self, Cleanup};
 
@@ -136,4 +136,20 @@ impl Scratch {
             .context("cannot make a temporary folder")?;
         Ok(Self { path: folder.path().into(), _cleanup: Cleanup::new(|| drop(folder)) })
     }
+}
+
+/// Makes a folder that gets its name only once `fill` has succeeded. It replaces none but an empty one.
+pub fn write_folder<T>(path: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let context = || cannot_write(path);
+    let is_free = fs::read_dir(path).map_or(!path.exists(), |mut entries| entries.next().is_none());
+    ensure!(is_free, "{}: it exists already, and is not an empty folder", context());
+    let target =
+        fs::canonicalize(path).or_else(|_| std::path::absolute(path)).with_context(context)?;
+    let parent = target.parent().filter(|folder| folder.is_dir());
+    let parent = parent.context("its folder does not exist").with_context(context)?;
+    let folder = tempfile::tempdir_in(parent).with_context(context)?;
+    let unfinished = folder.path().to_owned();
+    let _cleanup = Cleanup::new(|| drop(folder));
+    let result = fill(&unfinished)?;
+    fs::rename(&unfinished, target).with_context(context).map(|()| result)
 }

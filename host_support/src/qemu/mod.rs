@@ -75,11 +75,12 @@ impl Vm {
         Ok(Self { qemu, qmp })
     }
 
-    /// Passes the console on until the VM stops. Returns whether it powered off and was not reset,
+    /// Passes the console on, from the text `from`, until the VM stops. Returns whether it powered off and was not reset,
     /// and the start of what it printed.
-    pub fn wait(self) -> Result<(bool, String)> {
+    pub fn wait(self, from: &str) -> Result<(bool, String)> {
         let cause = thread::spawn(|| self.qmp.shutdown_cause());
-        let head = terminal::relay(self.qemu.stdout()?).context("cannot pass the console on")?;
+        let head =
+            terminal::relay(self.qemu.stdout()?, from).context("cannot pass the console on")?;
         let status = self.qemu.wait()?;
         match cause.join().ok().flatten().as_deref() {
             Some("guest-shutdown") => Ok((true, head)),

@@ -3,6 +3,7 @@
 //! The hash is SHA-256 and there is no salt, so the same data gives the same disk. A salt would be
 //! public, and add nothing.
 
+mod input;
 mod write;
 
 use std::fs::File;
@@ -12,6 +13,7 @@ use std::path::Path;
 use anyhow::Result;
 use fast_sha2::{Digest as _, Sha256};
 
+pub use self::input::open;
 pub use self::write::{write, write_tree};
 
 pub const HASH_BLOCK: u64 = 4096;

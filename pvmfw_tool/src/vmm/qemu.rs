@@ -67,7 +67,7 @@ pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     let vm = Vm::start(qemu, &folder, extra)?;
     // Even SIGKILL now leaves no file behind.
     drop(folder);
-    Ok(match vm.wait()? {
+    Ok(match vm.wait("")? {
         (true, _) => Ending::PowerOff,
         (false, console) => reason_on(&console).map_or(Ending::Reset, Ending::Refused),
     })

@@ -4,7 +4,7 @@ use bcc_handover::Handover;
 use serde_json::json;
 use test_support::{filter, guest_cases, vector};
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN};
 
 const GUEST: &str = " --initrd initrd --updatable --name web --rollback-index 2";
 const VERIFY: &str = "bcc verify chain --root root --kernel guest --initrd initrd --challenge challenge --signature signature";
@@ -28,7 +28,7 @@ fn boot(folder: &Folder, flags: &str) {
 }
 
 fn server() -> Folder {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("challenge", &[5; 32]);
     folder.run(&format!("{PACK} -o image"));
     folder.run(&format!("{SIGN}{GUEST} -o guest"));
@@ -39,7 +39,7 @@ fn server() -> Folder {
 
 #[test]
 fn measure_predicts_the_certificate_of_every_vector() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let cases = guest_cases().into_iter().filter(|case| case.next_handover.is_some());
     let mut count = 0;
     for case in cases {
@@ -141,7 +141,7 @@ fn extend_measures_the_next_stage_and_the_firmware_takes_its_handover() {
 
 #[test]
 fn an_updatable_guest_needs_a_name_and_a_small_index() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.fails(2, &format!("{SIGN} --updatable -o out"), "--name");
     let sign = format!("{SIGN} --updatable --name web --rollback-index");
     folder.fails(1, &format!("{sign} 1024 -o out"), "at most 1023, since");

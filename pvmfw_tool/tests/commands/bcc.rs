@@ -2,11 +2,11 @@
 
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 
-use crate::folder::Folder;
+use crate::folder;
 
 #[test]
 fn bcc_new_makes_a_private_and_valid_chain_of_each_kind() {
-    let folder = Folder::new();
+    let folder = folder::new();
     for (flags, algorithm, mode) in [
         ("", Algorithm::Ed25519, Mode::Normal),
         (" --algorithm p256 --mode debug", Algorithm::P256, Mode::Debug),
@@ -26,7 +26,7 @@ fn bcc_new_makes_a_private_and_valid_chain_of_each_kind() {
 
 #[test]
 fn bcc_verify_lists_the_chain_as_plain_text_and_without_secrets() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let parent = folder.read("bcc");
     let next = Handover::verify(&parent)
         .unwrap()

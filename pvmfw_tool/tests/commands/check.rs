@@ -6,7 +6,7 @@ use bcc_handover::Handover;
 use serde_json::{Value, json};
 use test_support::{dtc, root_overlay, vector};
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN};
 
 const CHECK: &str = "check --image image --kernel guest";
 
@@ -23,7 +23,7 @@ fn id() -> String {
 
 #[test]
 fn a_refusal_names_its_step_and_both_keys() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("other", &vector("guest/sha256-rsa4096.img"));
     let trusted = folder.json(&format!("{PACK} -o image"))["key"].clone();
     let signer = folder.json("inspect other")["key"].clone();
@@ -39,7 +39,7 @@ fn a_refusal_names_its_step_and_both_keys() {
 
 #[test]
 fn each_fix_is_given_for_a_real_mistake() {
-    let folder = Folder::new();
+    let folder = folder::new();
     for (name, content) in [
         ("compatible", "avf { untrusted { compatible = \"a\"; }; };"),
         ("unvouched", "avf { a; };"),
@@ -124,7 +124,7 @@ fn each_fix_is_given_for_a_real_mistake() {
 
 #[test]
 fn what_the_guest_does_not_get_is_listed() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("more", &root_overlay("rogue { a; }; chosen { extra; };"));
     for platform in ["crosvm", "qemu-virt"] {
         let pack = format!(" --platform {platform}");
@@ -146,7 +146,7 @@ fn what_the_guest_does_not_get_is_listed() {
 
 #[test]
 fn the_guest_s_handover_is_private_and_the_instance_disk_is_only_read() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let disk = folder.make("instance new");
     let facts = check(&folder, "", "", " --disk out --out-bcc next --out-dtb tree");
     assert_eq!(facts["protection"], "instance disk");
@@ -160,7 +160,7 @@ fn the_guest_s_handover_is_private_and_the_instance_disk_is_only_read() {
 
 #[test]
 fn the_model_of_crosvm_gives_the_guest_what_crosvm_s_own_tree_does() {
-    let folder = Folder::new();
+    let folder = folder::new();
     for (name, flags) in [("1cpu", "--memory 256"), ("20cpu-4gib", "--cpus 20 --memory 4096")] {
         folder.write("real", &vector(&format!("trees/crosvm-{name}.dtb")));
         let size = folder.make(SIGN).len();

@@ -1,11 +1,6 @@
 //! A place to run the tool in.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-use std::process::{Command, Output, Stdio};
-
-use serde_json::Value;
+pub use test_support::Folder;
 use test_support::{root_overlay, vector};
 
 pub const TOOL: &str = env!("CARGO_BIN_EXE_pvmfw-tool");
@@ -13,99 +8,12 @@ pub const SIGN: &str = "sign --key key --kernel kernel";
 pub const PACK: &str = "pack --avb-key key --bcc bcc";
 
 /// A working folder with a key, a kernel, an initrd, a handover and an overlay in it.
-pub struct Folder(pub tempfile::TempDir);
-
-impl Folder {
-    pub fn new() -> Self {
-        let folder = Self(tempfile::tempdir().unwrap());
-        folder.write("key", &vector("keys/rsa2048.pem"));
-        folder.write("kernel", &vector("guest/kernel-unsigned.bin"));
-        folder.write("initrd", b"an initrd");
-        folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
-        folder.write("dtbo", &root_overlay("extra;"));
-        folder
-    }
-
-    pub fn write(&self, name: &str, bytes: &[u8]) {
-        fs::write(self.0.path().join(name), bytes).unwrap();
-    }
-
-    pub fn read(&self, name: &str) -> Vec<u8> {
-        fs::read(self.0.path().join(name)).unwrap()
-    }
-
-    pub fn mode(&self, name: &str) -> u32 {
-        fs::metadata(self.0.path().join(name)).unwrap().permissions().mode() & 0o777
-    }
-
-    /// The folder comes first on the PATH, so that a test can stand in for a VMM.
-    pub fn command(&self, program: &str) -> Command {
-        let tools = Path::new(TOOL).parent().unwrap().display();
-        let path = format!("{}:{tools}:/usr/sbin:/usr/bin:/sbin:/bin", self.0.path().display());
-        let mut command = Command::new(program);
-        command.env("PATH", path).current_dir(&self.0).stdin(Stdio::null());
-        command.env_remove("NO_COLOR").env_remove("CLICOLOR").env_remove("CLICOLOR_FORCE");
-        command
-    }
-
-    pub fn call(&self, arguments: &str) -> Output {
-        self.command(TOOL).args(arguments.split(' ')).output().unwrap()
-    }
-
-    /// The standard output of a script that must succeed.
-    #[track_caller]
-    pub fn shell(&self, script: &str) -> Vec<u8> {
-        test_support::output(self.command("sh").args(["-ec", script]))
-    }
-
-    /// Another process writes the program: one that we held open for writing could not be started.
-    pub fn program(&self, name: &str, script: &str) {
-        self.write("script", format!("#!/bin/sh\n{script}\n").as_bytes());
-        self.shell(&format!("install script {name}"));
-    }
-
-    /// The one object that `--json` prints. It has an error exactly if the command failed.
-    #[track_caller]
-    pub fn json(&self, arguments: &str) -> Value {
-        let output = self.call(&format!("{arguments} --json"));
-        let errors = String::from_utf8_lossy(&output.stderr);
-        let facts: Value = serde_json::from_slice(&output.stdout).expect(&errors);
-        assert_eq!(output.status.code(), Some(facts["error"].is_string().into()), "{facts}");
-        facts
-    }
-
-    /// Standard output, then standard error.
-    #[track_caller]
-    pub fn run(&self, arguments: &str) -> String {
-        let output = self.call(arguments);
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(output.status.success(), "{text}");
-        text
-    }
-
-    #[track_caller]
-    pub fn make(&self, arguments: &str) -> Vec<u8> {
-        self.run(&format!("{arguments} -o out"));
-        self.read("out")
-    }
-
-    /// Demands this status and message, and that no file changes.
-    #[track_caller]
-    pub fn fails(&self, status: i32, arguments: &str, message: &str) {
-        let contents = || {
-            let paths = fs::read_dir(&self.0).unwrap().map(|entry| entry.unwrap().path());
-            paths
-                .map(|path| (path.metadata().unwrap().modified().unwrap(), path))
-                .collect::<std::collections::BTreeSet<_>>()
-        };
-        let before = contents();
-        let output = self.call(arguments);
-        let errors = String::from_utf8(output.stderr).unwrap();
-        assert_eq!(output.status.code(), Some(status), "{arguments}: {errors}");
-        assert!(
-            errors.contains(message) && !errors.contains("PVM_FIRMWARE_"),
-            "{arguments}: {errors}"
-        );
-        assert_eq!(contents(), before);
-    }
+pub fn new() -> Folder {
+    let folder = Folder::of(TOOL);
+    folder.write("key", &vector("keys/rsa2048.pem"));
+    folder.write("kernel", &vector("guest/kernel-unsigned.bin"));
+    folder.write("initrd", b"an initrd");
+    folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
+    folder.write("dtbo", &root_overlay("extra;"));
+    folder
 }

@@ -2,20 +2,20 @@
 
 use test_support::{repository, vector};
 
-use crate::folder::{Folder, SIGN};
+use crate::folder::{self, Folder, SIGN};
 
 const RAW_RSA: &str = "openssl pkeyutl -decrypt -pkeyopt rsa_padding_mode:none -inkey";
 const WITH_HELPER: &str = "sign --key public --kernel kernel --signing-helper";
 
 fn folder() -> Folder {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.shell("openssl pkey -in key -pubout -out public");
     folder
 }
 
 #[test]
 fn a_key_that_softhsm_made_and_keeps_signs_a_guest_that_boots() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let helper = repository("scripts").join("sign-with-pkcs11");
     std::os::unix::fs::symlink(helper, folder.0.path().join("helper")).unwrap();
     let report = folder.shell(&format!(

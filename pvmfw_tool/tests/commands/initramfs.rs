@@ -5,10 +5,10 @@ use std::os::unix::fs::symlink;
 use serde_json::json;
 use test_support::debian;
 
-use crate::folder::Folder;
+use crate::folder::{self, Folder};
 
 fn with_debian() -> Folder {
-    let folder = Folder::new();
+    let folder = folder::new();
     symlink(debian(&["linux-image-cloud-arm64"]), folder.0.path().join("linux")).unwrap();
     folder
 }

@@ -4,11 +4,11 @@ use bcc_handover::Handover;
 use serde_json::json;
 use test_support::{root_overlay, vector};
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN};
 
 /// A folder with a file of each kind, and for each the kind and one fact.
 fn samples() -> (Folder, Vec<(&'static str, &'static str, &'static str, serde_json::Value)>) {
-    let folder = Folder::new();
+    let folder = folder::new();
     let key = folder.json(&format!("{SIGN} --initrd initrd --name vm -o guest"))["key"].clone();
     folder
         .run(&format!("{PACK} --dtbo dtbo --reserved-memory a:b:initrd --extra-key key -o image"));
@@ -108,7 +108,7 @@ fn secrets_are_shown_only_on_request() {
 
 #[test]
 fn text_from_a_file_stays_text() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let hostile = "\x1b]0;x\x07\r\nkind:\u{9b}2J\u{202e}";
     folder.run(&format!("{SIGN} --name {hostile} --cmdline {hostile} -o guest"));
     for flag in ["", " --json"] {

@@ -2,14 +2,14 @@
 
 use serde_json::json;
 
-use crate::folder::{Folder, SIGN};
+use crate::folder::{self, Folder, SIGN};
 
 const PACKERS: [(&str, &str); 5] =
     [("gzip -n", "gzip"), ("zstd", "zstd"), ("lz4", "lz4"), ("lz4 -l", "lz4"), ("xz -0", "xz")];
 
 /// With a kernel of more than one of lz4's blocks.
 fn folder() -> Folder {
-    let folder = Folder::new();
+    let folder = folder::new();
     let mut kernel = folder.read("kernel");
     kernel.extend((0..9 << 20).map(|n: u32| (n >> 12) as u8));
     folder.write("kernel", &kernel);
@@ -66,7 +66,7 @@ fn a_compressed_kernel_that_is_damaged_is_refused() {
 
 #[test]
 fn unpacking_has_limits() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.shell("head -c 513M /dev/zero | zstd > bomb");
     folder.fails(1, "sign --key key --kernel bomb -o out", "past the limit of 512 MiB");
     folder.shell("cp kernel deep; for n in $(seq 9); do gzip deep; mv deep.gz deep; done");
@@ -75,7 +75,7 @@ fn unpacking_has_limits() {
 
 #[test]
 fn what_is_not_an_arm64_kernel_is_named() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let at = |offset, magic: &[u8]| [&vec![1; offset], magic, &[0; 64]].concat();
     let elf = |machine| [&b"\x7fELF"[..], &[1; 14], &[machine, 0]].concat();
     for (file, message) in [

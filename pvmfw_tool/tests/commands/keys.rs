@@ -2,11 +2,11 @@
 
 use test_support::{filter, vector};
 
-use crate::folder::{Folder, SIGN};
+use crate::folder::{self, Folder, SIGN};
 
 #[test]
 fn keygen_makes_a_private_key_that_openssl_accepts_and_never_overwrites() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let text = filter(
         &["openssl", "rsa", "-check", "-text", "-noout", "-in"],
         &folder.make("keygen --bits 2048"),
@@ -22,7 +22,7 @@ fn keygen_makes_a_private_key_that_openssl_accepts_and_never_overwrites() {
 
 #[test]
 fn a_key_can_be_taken_from_a_guest_that_it_signed() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("kernel", &vec![1; 2 << 20]);
     let mut guest = folder.make(SIGN);
     folder.write("guest", &guest);
@@ -68,7 +68,7 @@ const CERTIFICATE: &str = "openssl req -x509 -key key -subj /CN=test";
 
 #[test]
 fn every_form_of_a_private_key_signs_the_same() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let expected = folder.make(SIGN);
     let pkcs = ["openssl pkcs8 -topk8 -nocrypt -in key", "openssl rsa -traditional -in key"];
     let mut files = forms(&folder, &pkcs);
@@ -81,7 +81,7 @@ fn every_form_of_a_private_key_signs_the_same() {
 
 #[test]
 fn every_form_of_a_public_key_packs_the_same() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let expected = folder.make("firmware --avb-key key");
     let commands =
         ["openssl rsa -pubout -in key", "openssl rsa -RSAPublicKey_out -in key", CERTIFICATE];
@@ -96,7 +96,7 @@ fn every_form_of_a_public_key_packs_the_same() {
 
 #[test]
 fn a_key_that_cannot_serve_is_named() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let ec = "openssl genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256";
     let rsa = "openssl genpkey -algorithm RSA -pkeyopt";
     for (command, message) in [

@@ -2,11 +2,11 @@
 
 use std::os::unix::fs::symlink;
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, PACK, SIGN};
 
 #[test]
 fn outputs_follow_links_reach_pipes_and_never_replace_a_secret_input() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let signed = folder.make(SIGN);
     assert_eq!(folder.call(&format!("{SIGN} -o /dev/stdout")).stdout, signed);
     symlink("initrd", folder.0.path().join("link")).unwrap();
@@ -20,7 +20,7 @@ fn outputs_follow_links_reach_pipes_and_never_replace_a_secret_input() {
 
 #[test]
 fn a_wrong_call_has_status_2() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let run = "run --image a --kernel b";
     for (arguments, message) in [
         ("frobnicate", "unrecognized subcommand"),
@@ -46,7 +46,7 @@ fn a_wrong_call_has_status_2() {
 
 #[test]
 fn every_command_reports_in_json() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.program("crosvm", "echo the console");
     for (arguments, field) in [
         ("keygen --bits 0x800 -o new", "key"),
@@ -75,7 +75,7 @@ fn every_command_reports_in_json() {
 
 #[test]
 fn colour_and_progress_are_for_a_terminal_alone() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.shell("truncate -s 64M large");
     folder.run(&format!("{SIGN} --initrd large -o guest"));
     folder.run(&format!("{PACK} -o image"));
@@ -94,7 +94,7 @@ fn colour_and_progress_are_for_a_terminal_alone() {
 
 #[test]
 fn the_shells_take_the_completions_and_man_takes_the_page() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let complete = "pvmfw-tool completions zsh | zsh -n
         pvmfw-tool completions bash > words
         bash -c '. ./words; COMP_WORDS=(pvmfw-tool sign --roll) COMP_CWORD=2

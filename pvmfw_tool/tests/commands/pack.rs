@@ -7,7 +7,7 @@ use config_header::{Config, Entry, ReservedBlob, RollbackPolicy, Version};
 use pvmfw_core::{Platform, Slot};
 use test_support::{dtc, root_overlay, vector};
 
-use crate::folder::{Folder, PACK};
+use crate::folder::{self, PACK};
 
 fn config(image: &[u8]) -> Config<'_> {
     Config::parse(&image[Slot::binary_size(image).unwrap().next_multiple_of(4096) as usize..])
@@ -16,7 +16,7 @@ fn config(image: &[u8]) -> Config<'_> {
 
 #[test]
 fn pack_is_the_firmware_then_config_data_at_the_next_page() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let slot = "--avb-key key --platform qemu-virt --min-rollback-index 3 --rkp-rollback-index 4";
     let binary = folder.make(&format!("firmware {slot}"));
     let key = vector("keys/rsa2048.avbpubkey");
@@ -43,7 +43,7 @@ fn pack_is_the_firmware_then_config_data_at_the_next_page() {
 
 #[test]
 fn pack_picks_the_lowest_version_unless_told() {
-    let folder = Folder::new();
+    let folder = folder::new();
     for (flags, minor) in [
         ("--vm-dtbo dtbo", 1),
         ("--reference-dt dtbo", 2),
@@ -65,7 +65,7 @@ fn pack_picks_the_lowest_version_unless_told() {
 
 #[test]
 fn pack_refuses_what_could_not_boot() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("large", &root_overlay(&format!("a = [{}];", "00".repeat(90_000))));
     folder.write("blob", &[1; 65536]);
     let blobs = " --reserved-memory a:b:blob".repeat(27);
@@ -84,7 +84,7 @@ fn pack_refuses_what_could_not_boot() {
 
 #[test]
 fn pack_writes_the_records_of_entries_4_to_6() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("a:file", b"xyz");
     let reserved = "--reserved-memory vm:x,a:no-map:initrd --reserved-memory vm2:x,b:a:file";
     let image = folder.make(&format!(
@@ -107,7 +107,7 @@ fn pack_writes_the_records_of_entries_4_to_6() {
 
 #[test]
 fn pack_takes_android_s_positional_form() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.run("firmware --avb-key key --min-rollback-index 3 -o bin");
     folder.write("reference", &dtc("/ { };"));
     folder.write("vm", &root_overlay("vm;"));
@@ -132,7 +132,7 @@ fn pack_takes_android_s_positional_form() {
 
 #[test]
 fn unpack_bootimg_reads_the_partition_image_and_its_footer_covers_it() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let binary = folder.make("firmware --avb-key key");
     let plain = folder.make("firmware --avb-key key --partition-image");
     let signed = folder.make("firmware --avb-key key --partition-image --key key --rollback-index 5 --partition-size 0x100000");
@@ -166,14 +166,14 @@ fn unpack_bootimg_reads_the_partition_image_and_its_footer_covers_it() {
 
 #[test]
 fn instance_new_makes_a_disk_and_never_overwrites_one() {
-    let folder = Folder::new();
+    let folder = folder::new();
     assert!(instance_disk::Partition::find(&mut folder.make("instance new")).unwrap().is_some());
     folder.fails(1, "instance new -o out", "never overwritten");
 }
 
 #[test]
 fn packing_afresh_reports_what_is_lost() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.run(&format!("{PACK} --min-rollback-index 3 --dtbo dtbo -o old"));
     let facts = folder.json(&format!("{PACK} --firmware old -o out"));
     assert_eq!(

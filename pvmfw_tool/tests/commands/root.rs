@@ -4,7 +4,7 @@ use std::iter::repeat_with;
 
 use serde_json::Value;
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN};
 
 fn sign(folder: &Folder, flags: &str) -> Value {
     folder.json(&format!("{SIGN} --initrd initrd -o guest {flags}"))["rootfs"].clone()
@@ -25,7 +25,7 @@ fn assert_as_veritysetup_has_it(folder: &Folder, disk: &str, facts: &Value) {
 
 #[test]
 fn the_disk_is_the_one_that_veritysetup_makes_at_each_edge_of_the_tree() {
-    let (folder, mut rng) = (Folder::new(), fastrand::Rng::with_seed(6));
+    let (folder, mut rng) = (folder::new(), fastrand::Rng::with_seed(6));
     let noise: Vec<_> = repeat_with(|| rng.u8(..)).take(257 * 4096).collect();
     let blocks = [2, 127, 128, 129, 256, 16383, 16384, 16385].map(|blocks| blocks * 4096);
     for size in [1, 4096, 4097, 128 * 4096 + 1].into_iter().chain(blocks) {
@@ -49,7 +49,7 @@ fn the_disk_is_the_one_that_veritysetup_makes_at_each_edge_of_the_tree() {
 
 #[test]
 fn blocks_are_no_larger_than_ext4_s() {
-    let folder = Folder::new();
+    let folder = folder::new();
     for block in [1024, 2048, 4096] {
         folder.shell(&format!("rm -f data && mke2fs -q -t ext4 -b {block} data 9M"));
         let facts = sign(&folder, "--rootfs data --out-rootfs disk");
@@ -61,7 +61,7 @@ fn blocks_are_no_larger_than_ext4_s() {
 
 #[test]
 fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let facts =
         sign(&folder, "--rootfs kernel --out-rootfs disk --root-device /dev/vdb --cmdline ro");
     folder.run(&format!("{PACK} -o image"));
@@ -79,7 +79,7 @@ fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it(
 
 #[test]
 fn a_large_disk_is_streamed_and_its_holes_stay_holes() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let used = folder.shell(&format!(
         "truncate -s 4G data && echo end >>data
         (ulimit -d 65536 && pvmfw-tool {SIGN} -o guest --rootfs data --out-rootfs disk)
@@ -90,7 +90,7 @@ fn a_large_disk_is_streamed_and_its_holes_stay_holes() {
 
 #[test]
 fn what_could_not_be_a_root_is_named_and_nothing_is_written() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.shell(
         "gzip -k kernel && tar -cf archive kernel && : >empty && truncate -s 1025G huge && mkdir folder
         printf 'QFI\\373' >qcow2 && printf '\\072\\377\\046\\355' >sparse

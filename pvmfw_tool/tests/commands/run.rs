@@ -1,11 +1,11 @@
 //! `run`, with a script in the place of crosvm.
 
-use crate::folder::{Folder, PACK, TOOL};
+use crate::folder::{self, PACK, TOOL};
 
 /// `./x test-crosvm` runs the real one. This holds the reading of its status and its second UART.
 #[test]
 fn run_tells_crosvm_s_endings_apart() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.run(&format!("{PACK} -o image"));
     let script = r#"
         for argument; do case $argument in type=file,num=2,path=*) eval "port=${argument#*path=}";; esac; done
@@ -33,7 +33,7 @@ fn run_tells_crosvm_s_endings_apart() {
 
 #[test]
 fn a_path_stays_one_value_for_crosvm() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.run(&format!("{PACK} -o image"));
     folder.program("crosvm", r#"printf '%s\n' "$@""#);
     let name = r#"-a b,ro=true "磁盘""#;

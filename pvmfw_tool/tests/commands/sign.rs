@@ -6,11 +6,11 @@ use avb::{Descriptor, Footer, PublicKey, Unverified};
 use serde_json::json;
 use test_support::{filter, vector};
 
-use crate::folder::{Folder, PACK, SIGN};
+use crate::folder::{self, PACK, SIGN};
 
 #[test]
 fn sign_writes_each_flag_into_the_vbmeta() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let flags = "--initrd initrd --debuggable --rollback-index 0x10 --name vm --prop a:b:c --cmdline ro --hash sha512 --salt 0102";
     let signed = folder.make(&format!("{SIGN} {flags}"));
     assert!(signed.starts_with(&folder.read("kernel")));
@@ -43,7 +43,7 @@ fn sign_writes_each_flag_into_the_vbmeta() {
 
 #[test]
 fn sign_refuses_what_could_not_boot() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("empty", b"");
     folder.write("public", &vector("keys/rsa2048.avbpubkey"));
     for (flags, message) in [
@@ -67,7 +67,7 @@ fn sign_refuses_what_could_not_boot() {
 /// A guest's measurement comes from these bytes, so they must not drift between releases.
 #[test]
 fn signing_is_repeatable_and_replaces_an_old_signature() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let signed = folder.make(&format!("{SIGN} --initrd initrd"));
     assert_eq!(signed, vector("frozen/signed-1.img"));
     folder.write("kernel", &vector("guest/properties.img"));
@@ -79,7 +79,7 @@ fn signing_is_repeatable_and_replaces_an_old_signature() {
 
 #[test]
 fn signing_afresh_reports_what_is_lost() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let kept = "--name vm --prop a:b";
     folder.run(&format!("{SIGN} {kept} --initrd initrd --rollback-index 7 --cmdline ro -o old"));
     let facts = folder.json(&format!("sign --key key --kernel old {kept} -o out"));
@@ -94,7 +94,7 @@ fn signing_afresh_reports_what_is_lost() {
 
 #[test]
 fn one_kernel_covers_a_normal_and_a_debug_initrd() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("debug", b"a debug initrd");
     folder.run(&format!("{SIGN} --initrd initrd --debug-initrd debug -o guest"));
     folder.run(&format!("{PACK} -o image"));
@@ -110,7 +110,7 @@ fn one_kernel_covers_a_normal_and_a_debug_initrd() {
 /// The limit counts the heap and every other private mapping.
 #[test]
 fn a_large_initrd_is_signed_and_checked_in_little_memory() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.run(&format!("{PACK} -o image"));
     let report = folder.shell(&format!(
         "truncate -s 1G large; ulimit -d 32768

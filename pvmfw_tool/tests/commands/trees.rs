@@ -4,11 +4,11 @@ use std::process::Command;
 
 use test_support::{decompile, dtc, filter};
 
-use crate::folder::{Folder, PACK, TOOL};
+use crate::folder::{self, PACK, TOOL};
 
 #[test]
 fn overlay_gives_what_fdtoverlay_gives() {
-    let folder = Folder::new();
+    let folder = folder::new();
     folder.write("base", &dtc("/ { a: a { }; };"));
     folder.write("first", &dtc("/plugin/; &a { b: b { x = <&a>; }; };"));
     folder.write("second", &dtc("/plugin/; &b { y = <&b>; };"));
@@ -29,7 +29,7 @@ const SOURCE: &str = "/dts-v1/;\n/plugin/;\n&{/} {\n\textra;\n};\n";
 
 #[test]
 fn source_packs_as_its_blob_does() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let expected = folder.make(&format!("{PACK} --dtbo dtbo"));
     folder.shell("mkdir src; echo 'extra;' > src/part");
     for source in [
@@ -44,7 +44,7 @@ fn source_packs_as_its_blob_does() {
 
 #[test]
 fn source_that_does_not_compile_says_why() {
-    let folder = Folder::new();
+    let folder = folder::new();
     let pack = format!("{PACK} --dtbo source -o out");
     for (source, message) in [
         (SOURCE.replace("extra;", "extra = ;;"), "dtc says: Error: line 4"),

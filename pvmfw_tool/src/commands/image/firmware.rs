@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
-use crate::files::{self, Access};
+use crate::files::{self, Access, android};
 use crate::values::{self, between};
 
 const PAGE_SIZE: usize = 4096;
@@ -50,7 +50,7 @@ impl Firmware {
         self.settings.write_into(&mut bytes)?;
         let description = describe(&Slot::read(&bytes)?, facts)?;
         if self.partition_image {
-            bytes = self.partition(boot_image(&bytes)?)?;
+            bytes = self.partition(android::boot(&bytes, &[], "")?)?;
         }
         let summary = format!("{} bytes, {description}", bytes.len());
         deliver(&self.output, &bytes, Access::Public, &summary, facts)
@@ -79,18 +79,4 @@ impl Firmware {
         builder.rollback_index(self.rollback_index.unwrap_or(0)).hash("pvmfw", &[], image);
         self.helper.signer(key)?.sign(&builder)
     }
-}
-
-/// An Android boot image of version 3 that has `binary` as its kernel, and nothing else.
-fn boot_image(binary: &[u8]) -> Result<Vec<u8>> {
-    const HEADER_SIZE: u32 = 1580;
-    const VERSION: u32 = 3;
-    // The sizes of the kernel and the ramdisk, the OS version, the header's size, four reserved
-    // words.
-    let words = [binary.len().try_into()?, 0, 0, HEADER_SIZE, 0, 0, 0, 0, VERSION];
-    let mut image = [b"ANDROID!", words.map(u32::to_le_bytes).as_flattened()].concat();
-    image.resize(PAGE_SIZE, 0);
-    image.extend_from_slice(binary);
-    image.resize(image.len().next_multiple_of(PAGE_SIZE), 0);
-    Ok(image)
 }

@@ -1,0 +1,221 @@
+//! The last stage: it verifies a slot or recovery, and lays Linux and pvmfw out in memory.
+
+mod arguments;
+mod load;
+mod pvmfw;
+mod tree;
+
+use alloc::ffi::CString;
+use alloc::format;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use avb_storage::status::CONDITIONS_NOT_SATISFIED;
+use bcc_handover::Handover;
+
+use self::arguments::Arguments;
+use self::load::Loaded;
+use crate::avb_ops::{AvbOps, Colour};
+use crate::board::{Board, Report, storage};
+use crate::buffer::{Arena, addresses};
+use crate::disk::Drive;
+use crate::early::{Handoff, Target, give_up};
+use crate::images::{self, Boot, VendorBoot};
+use crate::misc::{Request, Slots};
+use crate::vbmeta::{Metadata, Verifier};
+use crate::{Error, Log, Result};
+
+/// The partitions that a slot's boot reads whole, in the order in which they are measured.
+pub const LOADED: [&str; 4] = ["boot", "vendor_boot", "dtbo", "pvmfw"];
+/// Those that Linux checks as it reads them.
+pub const HASH_TREES: [&str; 3] = ["system", "vendor", "product"];
+/// The largest page of any kernel or hypervisor.
+const PAGE: usize = 64 << 10;
+
+/// What BL2 runs on.
+pub struct Platform<'a> {
+    /// The AVB protocol.
+    pub ops: &'a dyn AvbOps,
+    /// The secure element, for all that the protocol has no method for.
+    pub board: &'a dyn Board,
+    /// The firmware's device tree, for images that bring none. It may be empty.
+    pub tree: &'a [u8],
+    /// The ID of this board's overlays in `dtbo`.
+    pub id: u32,
+    /// The console.
+    pub log: Log<'a>,
+}
+
+/// Addresses in the load buffer. BOOT_PRIV is gone by the time that there is one of these.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Plan {
+    /// The kernel, which is entered at its start.
+    pub kernel: Range<u64>,
+    /// Its tree.
+    pub tree: Range<u64>,
+    /// Its initrd.
+    pub initrd: Range<u64>,
+    /// pvmfw and its config data. For recovery it is empty.
+    pub pvmfw: Range<u64>,
+}
+
+/// What to do next.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// Start Linux.
+    Start(Plan),
+    /// Reset, since the next slot needs its own bootloader and its own secrets.
+    Reset,
+    /// Serve fastboot: it was asked for, or nothing else is left.
+    Fastboot,
+}
+
+/// Prepares the target of `handoff` in `buffer`. After an error the device must halt.
+pub fn boot(
+    platform: &Platform<'_>,
+    drive: &mut Drive<'_>,
+    handoff: &Handoff,
+    buffer: &mut [u8],
+) -> Result<Outcome> {
+    if handoff.target == Target::Fastboot {
+        return Ok(Outcome::Fastboot);
+    }
+    let own = Handover::verify(&handoff.handover).map_err(Error::fatal)?;
+    let mut verifier = Verifier::new(platform.ops, platform.ops.is_unlocked()?, platform.log);
+    let prepared = prepare(platform, drive, handoff, &own, &mut verifier, Arena(buffer));
+    let (plan, metadata) = match prepared {
+        Ok(prepared) => prepared,
+        Err(error) => return fail(platform, drive, handoff, error),
+    };
+    let colour = verifier.colour();
+    let versions = versions(&metadata);
+    platform.ops.handle_result(colour, versions.each_ref().map(Option::as_deref))?;
+    if colour == Colour::Green
+        && !own.is_debug()
+        && Slots::read(drive)?.get(handoff.slot).is_successful
+    {
+        raise_indexes(platform.ops, &own, &metadata)?;
+    }
+
+    let is_recovery = handoff.target == Target::Recovery;
+    let pvmfw = [plan.pvmfw.start, plan.pvmfw.end - plan.pvmfw.start].map(Into::into);
+    end_boot(
+        platform.board,
+        &Report { is_recovery, slot: handoff.slot as u8, colour: colour as u8, pvmfw },
+    )?;
+    match is_recovery {
+        true => (platform.log)(format_args!("starting recovery, {colour}")),
+        false => (platform.log)(format_args!("starting slot {}, {colour}", handoff.slot)),
+    }
+    Ok(Outcome::Start(plan))
+}
+
+fn prepare(
+    platform: &Platform<'_>,
+    drive: &mut Drive<'_>,
+    handoff: &Handoff,
+    own: &Handover<'_>,
+    verifier: &mut Verifier<'_>,
+    mut arena: Arena<'_>,
+) -> Result<(Plan, Metadata)> {
+    let (top, suffix, names) = match handoff.target {
+        Target::System => ("vbmeta", handoff.slot.suffix(), &LOADED[..]),
+        _ => ("recovery", "", &["recovery"][..]),
+    };
+    let metadata = Metadata::read(drive, top, suffix, verifier)?;
+    let load = |name| Loaded::read(drive, &metadata, name, verifier, &mut arena);
+    let loaded = names.iter().copied().map(load).collect::<Result<Vec<_>>>()?;
+
+    let boot = loaded[0].parse(Boot::parse)?;
+    let (mut vendor, mut overlays) = (VendorBoot::default(), Vec::new());
+    if let [_, vendor_boot, dtbo, _] = &loaded[..] {
+        vendor = vendor_boot.parse(VendorBoot::parse)?;
+        overlays = dtbo.parse(|image| images::overlays(image, platform.id))?;
+    }
+    let mut arguments = Arguments::from_images(drive, &metadata, &boot, &vendor)?;
+    arguments.describe(drive, handoff, verifier.colour(), &metadata, &loaded, &overlays)?;
+
+    let bootconfig = arguments.bootconfig()?;
+    let initrd = [&vendor.ramdisks[..], &[boot.ramdisk, &bootconfig]].concat();
+    let initrd =
+        addresses(arena.join(&initrd, PAGE, false).map_err(|error| error.of("the initrd"))?);
+    let pvmfw = match handoff.target {
+        Target::System => addresses(pvmfw::prepare(
+            platform,
+            own,
+            verifier.colour(),
+            &metadata,
+            &loaded,
+            &mut arena,
+        )?),
+        _ => 0..0,
+    };
+    let base = [vendor.tree, boot.tree, platform.tree].into_iter().find(|it| !it.is_empty());
+    let tree = tree::build(base, &overlays, &arguments.command_line()?, &initrd, &pvmfw);
+    let tree = tree.and_then(|tree| arena.join(&[&tree], PAGE, true));
+    let tree = addresses(tree.map_err(|error| error.of("the device tree"))?);
+
+    arena.align(2 << 20);
+    let kernel = images::place(boot.kernel, arena.0).map_err(|error| error.of("the kernel"))?;
+    let kernel = addresses(&arena.0[kernel]);
+    drop(loaded);
+    Ok((Plan { kernel, tree, initrd, pvmfw }, metadata))
+}
+
+fn fail(
+    platform: &Platform<'_>,
+    drive: &mut Drive<'_>,
+    handoff: &Handoff,
+    error: Error,
+) -> Result<Outcome> {
+    if error.is_fatal() {
+        return Err(error);
+    }
+    platform.ops.handle_result(Colour::Red, [None; 6])?;
+    if handoff.target == Target::System {
+        return give_up(drive, handoff.slot, error, platform.log).map(|()| Outcome::Reset);
+    }
+    (platform.log)(format_args!("recovery does not boot: {error}"));
+    if Request::read(drive)? == Request::Nothing {
+        return Ok(Outcome::Fastboot);
+    }
+    Request::Nothing.write(drive).map(|()| Outcome::Reset)
+}
+
+fn versions(metadata: &Metadata) -> [Option<CString>; 6] {
+    core::array::from_fn(|n| {
+        let (part, field) =
+            (["boot", "system", "vendor"][n / 2], ["os_version", "security_patch"][n % 2]);
+        CString::new(metadata.property(&format!("com.android.build.{part}.{field}"))?).ok()
+    })
+}
+
+/// The bootloader's own indexes are in its certificates.
+fn raise_indexes(ops: &dyn AvbOps, own: &Handover<'_>, metadata: &Metadata) -> Result {
+    let stages = own.certificates().iter().map(|stage| stage.security_version.unwrap_or(0));
+    let images = metadata.images().iter().map(|image| (image.location as usize, image.index));
+    for (location, index) in stages.enumerate().chain(images) {
+        if index > ops.rollback_index(location)? {
+            ops.set_rollback_index(location, index)?;
+        }
+    }
+    Ok(())
+}
+
+/// Drops BOOT_PRIV, and sees that it is gone.
+fn end_boot(board: &dyn Board, report: &Report) -> Result {
+    board.end_boot(report)?;
+    let storage = storage(board)?;
+    match storage.set_index(0, storage.index(0)?) {
+        Err(avb_storage::Error::Status(CONDITIONS_NOT_SATISFIED)) => Ok(()),
+        _ => Err(Error::fatal("BOOT_PRIV did not drop")),
+    }
+}
+
+impl core::fmt::Debug for Platform<'_> {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("Platform").field("id", &self.id).finish_non_exhaustive()
+    }
+}

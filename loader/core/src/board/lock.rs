@@ -1,0 +1,66 @@
+//! The two bound registers of the secure element.
+
+use alloc::format;
+
+use super::{Board, storage};
+use crate::avb_ops::Colour;
+use crate::{Error, Result};
+
+const PERMISSION: usize = 0;
+const LOCK: usize = 1;
+const VERSION: u8 = 1;
+/// No configuration register ever has this value, so only BOOT_PRIV can change the lock.
+const UNREACHABLE: [u8; 32] = [0xff; 32];
+const ALLOWED: &[u8; 32] = b"the user allows unlocking\0\0\0\0\0\0\0";
+
+/// The lock state. It is one register, so it changes all at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lock {
+    /// Whether the user has unlocked the device.
+    pub is_unlocked: bool,
+    /// Random, and new at each change of the lock. Every guest's secrets depend on it, so none
+    /// survives a change. It need not be secret, only never come back.
+    pub nonce: [u8; 30],
+}
+
+impl Lock {
+    /// A device without one does not boot.
+    pub fn read(board: &dyn Board) -> Result<Self> {
+        match storage(board)?.bound(LOCK)? {
+            [VERSION, flag @ (0 | 1), nonce @ ..] => Ok(Self { is_unlocked: flag == 1, nonce }),
+            _ => Err(Error::fatal("the secure element has no valid lock state")),
+        }
+    }
+
+    /// It needs BOOT_PRIV.
+    pub fn write(&self, board: &dyn Board) -> Result {
+        let mut value = [VERSION; 32];
+        value[1] = self.is_unlocked.into();
+        value[2..].copy_from_slice(&self.nonce);
+        Ok(storage(board)?.set_bound(LOCK, &value, &UNREACHABLE)?)
+    }
+}
+
+/// Whether the user has allowed unlocking.
+pub fn is_unlock_allowed(board: &dyn Board) -> Result<bool> {
+    Ok(storage(board)?.bound(PERMISSION)? == *ALLOWED)
+}
+
+/// Sets that. It needs BOOT_PRIV, or a system that has booted green.
+pub fn allow_unlock(board: &dyn Board, is_allowed: bool) -> Result {
+    let after_green = avb_storage::extended(&[0; 32], &measurement(Colour::Green));
+    let value = if is_allowed { ALLOWED } else { &[0; 32] };
+    Ok(storage(board)?.set_bound(PERMISSION, value, &after_green)?)
+}
+
+/// Puts the boot's colour into the first configuration register, and binds the permission to green
+/// again, whatever the last system bound it to.
+pub(super) fn record(board: &dyn Board, colour: Colour) -> Result {
+    allow_unlock(board, is_unlock_allowed(board)?)?;
+    Ok(storage(board)?.extend(0, &measurement(colour)).map(drop)?)
+}
+
+fn measurement(colour: Colour) -> [u8; 32] {
+    let text = format!("boot state: {colour}");
+    core::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
+}

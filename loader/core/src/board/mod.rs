@@ -1,0 +1,105 @@
+//! The hardware that a boot's trust rests on: fuses, a device secret, and a secure element.
+
+mod driver;
+mod lock;
+pub mod model;
+pub mod wire;
+
+use core::fmt;
+
+use avb_storage::{Client, Transport};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{Immutable, IntoBytes, TryFromBytes};
+use zeroize::Zeroizing;
+
+pub use self::driver::Driver;
+pub use self::lock::{Lock, allow_unlock, is_unlock_allowed};
+use crate::Result;
+
+/// Its [`Transport`] leads to the `avb_storage` applet, which has BOOT_PRIV from each reset on.
+pub trait Board: Transport {
+    /// The fuses that anyone may read.
+    fn fuses(&self) -> Result<Fuses>;
+
+    /// The secret from which every other comes. It can be read once after each reset.
+    fn take_secret(&self) -> Result<Zeroizing<[u8; 32]>>;
+
+    /// Drops BOOT_PRIV until the next reset.
+    fn end_boot(&self, report: &Report) -> Result;
+}
+
+/// The applet of a board.
+pub fn storage<'a>(board: &'a (dyn Board + 'a)) -> Result<Client<'a, dyn Board + 'a>> {
+    Ok(Client::select(board)?)
+}
+
+/// Where a device is in its life. It never goes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum Lifecycle {
+    /// With its developers. It boots anything.
+    Dev = 0x02,
+    /// In the factory. It boots what the factory's key has signed.
+    Mfg = 0x04,
+    /// With its user, who may be able to unlock it.
+    Locked = 0x08,
+    /// Back for repair. It boots what the repair key has signed.
+    Rma = 0x10,
+}
+
+impl fmt::Display for Lifecycle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Dev => "dev",
+            Self::Mfg => "mfg",
+            Self::Locked => "locked",
+            Self::Rma => "rma",
+        })
+    }
+}
+
+/// The one-time memory, without the secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Fuses {
+    /// The SHA-256 of the key that signs BL1, in AVB's format.
+    pub root_key_hash: [u8; 32],
+    /// Where the device is in its life.
+    pub lifecycle: Lifecycle,
+    /// Whether the firmware reserves the buffers, or has BL2 allocate them.
+    pub reserves_buffers: bool,
+    /// The MiB of the OS load buffer and of fastboot's. With 0 the firmware has no opinion.
+    pub buffer_sizes: [U32; 2],
+    /// What fastboot calls the device.
+    pub serial_number: [u8; 8],
+}
+
+impl Fuses {
+    /// With no opinion on buffers.
+    pub fn new(root_key_hash: [u8; 32], lifecycle: Lifecycle, serial_number: [u8; 8]) -> Self {
+        Self {
+            root_key_hash,
+            lifecycle,
+            reserves_buffers: false,
+            buffer_sizes: [0.into(); 2],
+            serial_number,
+        }
+    }
+}
+
+/// What is about to start. A real board has no use for it; a model shows it to its user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+#[non_exhaustive]
+pub struct Report {
+    /// Whether it is recovery, and not a slot's system.
+    pub is_recovery: bool,
+    /// The slot of the bootloader: 0 or 1.
+    pub slot: u8,
+    /// The number of the boot's [`Colour`](crate::avb_ops::Colour).
+    pub colour: u8,
+    /// The address and the size of pvmfw with its config data.
+    pub pvmfw: [U64; 2],
+}

@@ -1,0 +1,87 @@
+//! A [`Board`] at the other end of a serial line, which is how QEMU reaches the model.
+//!
+//! A message is a size of one byte, then that many. A request starts with its kind, and an answer
+//! with 0 for success. No request asserts BOOT_PRIV, so the system may use the line too.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use avb_storage::Transport;
+use zerocopy::{IntoBytes, TryFromBytes};
+use zeroize::Zeroizing;
+
+use super::{Board, Fuses, Report};
+use crate::{Error, Result};
+
+const APDU: u8 = 0;
+const FUSES: u8 = 1;
+const SECRET: u8 = 2;
+const END_BOOT: u8 = 3;
+
+/// A stream of bytes.
+pub trait Port {
+    /// Sends all of `bytes`.
+    fn send(&self, bytes: &[u8]) -> Result;
+
+    /// Fills `buffer`.
+    fn receive(&self, buffer: &mut [u8]) -> Result;
+}
+
+fn send(port: &dyn Port, first: u8, rest: &[u8]) -> Result {
+    let size = u8::try_from(1 + rest.len()).map_err(Error::fatal)?;
+    port.send(&Zeroizing::new([&[size, first], rest].concat()))
+}
+
+fn receive(port: &dyn Port) -> Result<Zeroizing<Vec<u8>>> {
+    let mut size = [0];
+    port.receive(&mut size)?;
+    let mut message = Zeroizing::new(vec![0; size[0].into()]);
+    port.receive(&mut message).map(|()| message)
+}
+
+/// Answers one request. An error is the port's.
+pub fn serve(board: &dyn Board, port: &dyn Port) -> Result {
+    let answer = match &receive(port)?[..] {
+        [APDU, command @ ..] => board.transmit(command).ok(),
+        [FUSES] => board.fuses().ok().map(|fuses| fuses.as_bytes().into()),
+        [SECRET] => board.take_secret().ok().map(|secret| secret.to_vec()),
+        [END_BOOT, report @ ..] => Report::try_read_from_bytes(report)
+            .ok()
+            .and_then(|report| board.end_boot(&report).ok())
+            .map(|()| Vec::new()),
+        _ => None,
+    };
+    send(port, answer.is_none().into(), &Zeroizing::new(answer.unwrap_or_default()))
+}
+
+/// The board that [`serve`] stands for.
+#[derive(Debug)]
+pub struct Remote<P>(pub P);
+
+impl<P: Port> Remote<P> {
+    fn ask<T>(&self, kind: u8, data: &[u8], read: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
+        let answer =
+            send(&self.0, kind, data).and_then(|()| receive(&self.0)).map_err(Error::fatal)?;
+        answer.strip_prefix(&[0]).and_then(read).ok_or(Error::fatal("the board refuses a request"))
+    }
+}
+
+impl<P: Port> Transport for Remote<P> {
+    fn transmit(&self, command: &[u8]) -> Result<Vec<u8>, avb_storage::Error> {
+        self.ask(APDU, command, |answer| Some(answer.into())).or(Err(avb_storage::Error::Transport))
+    }
+}
+
+impl<P: Port> Board for Remote<P> {
+    fn fuses(&self) -> Result<Fuses> {
+        self.ask(FUSES, &[], |answer| Fuses::try_read_from_bytes(answer).ok())
+    }
+
+    fn take_secret(&self) -> Result<Zeroizing<[u8; 32]>> {
+        self.ask(SECRET, &[], |answer| answer.try_into().ok().map(Zeroizing::new))
+    }
+
+    fn end_boot(&self, report: &Report) -> Result {
+        self.ask(END_BOOT, report.as_bytes(), |_| Some(()))
+    }
+}

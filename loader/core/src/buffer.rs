@@ -1,0 +1,98 @@
+//! The two large buffers: for loading the system, and for fastboot's downloads.
+
+use core::ops::Range;
+
+use crate::avb_ops::IoError;
+use crate::{Error, Result};
+
+/// Which of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "they are their names")]
+pub enum Kind {
+    OsLoad,
+    Fastboot,
+}
+
+impl Kind {
+    /// Both.
+    pub const ALL: [Self; 2] = [Self::OsLoad, Self::Fastboot];
+
+    /// Its image type for `GetBuffer()`.
+    pub fn name(self) -> &'static str {
+        ["os_load", "fastboot"][self as usize]
+    }
+}
+
+/// Where a buffer is to come from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The platform has set these addresses aside.
+    Reserved(Range<usize>),
+    /// The loader allocates this many bytes.
+    Allocate(usize),
+}
+
+impl Origin {
+    /// Judges what `GetBuffer()` gave: an address or 0, and a size. Without the protocol that is
+    /// [`IoError::Unsupported`]. `held` is the other buffer, or empty.
+    pub fn choose(
+        kind: Kind,
+        answer: Result<(usize, usize), IoError>,
+        held: &Range<usize>,
+    ) -> Result<Self> {
+        let refuse =
+            |why| Err(Error::fatal(format_args!("the platform's {} buffer {why}", kind.name())));
+        match answer {
+            Err(IoError::Unsupported) => Ok(Self::Allocate([256 << 20, 512 << 20][kind as usize])),
+            Err(error) => Err(Error::from(error).of(format_args!("the {} buffer", kind.name()))),
+            Ok((_, 0)) => refuse("is empty"),
+            Ok((start, size)) if start.saturating_add(size) > isize::MAX as usize => {
+                refuse("wraps")
+            }
+            Ok((0, size)) => Ok(Self::Allocate(size)),
+            Ok((start, size)) if start < held.end && held.start < start + size => {
+                refuse("overlaps another")
+            }
+            Ok((start, size)) => Ok(Self::Reserved(start..start + size)),
+        }
+    }
+}
+
+/// What is left of the OS load buffer.
+pub(crate) struct Arena<'a>(pub &'a mut [u8]);
+
+impl<'a> Arena<'a> {
+    /// The next `size` bytes at an aligned address, as they happen to be.
+    pub fn take(&mut self, size: u64, alignment: usize) -> Result<&'a mut [u8]> {
+        let left = self.align(alignment);
+        let piece = usize::try_from(size).ok().and_then(|size| self.0.split_off_mut(..size));
+        piece.ok_or_else(|| fault!("it needs {size} bytes of the load buffer, and {left} are left"))
+    }
+
+    /// The parts, one behind the other, then zeroes up to the alignment if `pads`.
+    pub fn join(&mut self, parts: &[&[u8]], alignment: usize, pads: bool) -> Result<&'a mut [u8]> {
+        let size: usize = parts.iter().map(|part| part.len()).sum();
+        let whole =
+            self.take(size.next_multiple_of(if pads { alignment } else { 1 }) as u64, alignment)?;
+        let mut at = 0;
+        for part in parts {
+            whole[at..][..part.len()].copy_from_slice(part);
+            at += part.len();
+        }
+        whole[at..].fill(0);
+        Ok(whole)
+    }
+
+    /// Skips to an aligned address, and returns how much is then left.
+    pub fn align(&mut self, alignment: usize) -> usize {
+        let skip = self.0.as_ptr().addr().wrapping_neg() % alignment;
+        let _ = self.0.split_off_mut(..skip.min(self.0.len()));
+        self.0.len()
+    }
+}
+
+/// The addresses of `bytes`. UEFI maps memory one to one.
+pub(crate) fn addresses(bytes: &[u8]) -> Range<u64> {
+    let start = bytes.as_ptr().addr() as u64;
+    start..start + bytes.len() as u64
+}

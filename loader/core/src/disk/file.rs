@@ -1,0 +1,43 @@
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+
+use super::Disk;
+use crate::{Error, Result};
+
+/// A disk image, or a block device.
+#[derive(Debug)]
+pub struct FileDisk {
+    file: File,
+    size: u64,
+    block_size: u64,
+}
+
+impl FileDisk {
+    /// Its blocks have `block_size` bytes.
+    pub fn new(mut file: File, block_size: u64) -> io::Result<Self> {
+        Ok(Self { size: file.seek(SeekFrom::End(0))?, file, block_size })
+    }
+}
+
+impl Disk for FileDisk {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn block_size(&self) -> u64 {
+        self.block_size
+    }
+
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+        self.file.read_exact_at(buffer, offset).map_err(Error::new)
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        self.file.write_all_at(bytes, offset).map_err(Error::new)
+    }
+
+    fn flush(&mut self) -> Result {
+        self.file.sync_data().map_err(|error| Error::new(error).of("cannot flush the disk"))
+    }
+}

@@ -1,0 +1,151 @@
+//! A disk, and its partitions by name.
+
+#[cfg(feature = "std")]
+mod file;
+mod gpt;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use alloc::{fmt, vec};
+
+use avb::Footer;
+pub use gpt_disk_types::Guid;
+
+#[cfg(feature = "std")]
+pub use self::file::FileDisk;
+pub use self::gpt::format;
+use crate::{Error, Result};
+
+/// A block device that takes any offset and size. Its caller stays within [`size`](Self::size).
+pub trait Disk {
+    /// Its bytes.
+    fn size(&self) -> u64;
+
+    /// The bytes in a block, by which the partition table counts.
+    fn block_size(&self) -> u64 {
+        512
+    }
+
+    /// Fills `buffer`.
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result;
+
+    /// Writes `bytes`. Until a flush, a power cut may keep any part of them.
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result;
+
+    /// Makes every write so far last.
+    fn flush(&mut self) -> Result;
+}
+
+/// Named images to verify: a disk's partitions, or those of an update.
+pub trait Source {
+    /// The bytes in the image.
+    fn size(&self, name: &str) -> Result<u64>;
+
+    /// Fills `buffer` from within the image.
+    fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> Result;
+
+    /// Like [`read`](Self::read), for a `size` that the caller has bounded.
+    fn read_vec(&mut self, name: &str, offset: u64, size: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; size];
+        self.read(name, offset, &mut bytes).map(|()| bytes)
+    }
+}
+
+/// It lies within the disk, apart from the tables and from every other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Partition {
+    /// Its name, which no other has.
+    pub name: String,
+    /// Its place in the table, from 1.
+    pub number: usize,
+    /// Its own GUID.
+    pub guid: Guid,
+    /// Its first byte.
+    pub start: u64,
+    /// Its bytes.
+    pub size: u64,
+}
+
+/// A disk with a valid GPT. Nothing is read or written outside a partition.
+pub struct Drive<'a> {
+    disk: &'a mut dyn Disk,
+    partitions: Vec<Partition>,
+}
+
+impl<'a> Drive<'a> {
+    /// Reads the primary table or, if that is damaged, its copy.
+    pub fn open(disk: &'a mut dyn Disk) -> Result<Self> {
+        let partitions =
+            gpt::read(disk).map_err(|error| Error::fatal(error.of("the partition table")))?;
+        Ok(Self { disk, partitions })
+    }
+
+    /// All of them, in the table's order.
+    pub fn partitions(&self) -> &[Partition] {
+        &self.partitions
+    }
+
+    /// The one with this name.
+    pub fn partition(&self, name: &str) -> Result<&Partition> {
+        let found = self.partitions.iter().find(|partition| partition.name == name);
+        found.ok_or_else(|| fault!("there is no partition {name:?}"))
+    }
+
+    /// Writes within a partition.
+    pub fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> Result {
+        let offset = self.locate(name, offset, bytes.len())?;
+        self.disk
+            .write(offset, bytes)
+            .map_err(|error| error.of(format_args!("cannot write {name}")))
+    }
+
+    /// Follows the writing of an image of `size` bytes. A footer is sought at the partition's end,
+    /// so this copies the image's there, or clears an older image's.
+    pub fn place_footer(&mut self, name: &str, size: u64) -> Result {
+        let (mut footer, length) = ([0; Footer::SIZE], Footer::SIZE as u64);
+        let end = self.size(name)?;
+        if size.saturating_add(length) > end {
+            return Ok(());
+        }
+        if let Some(start) = size.checked_sub(length) {
+            self.read(name, start, &mut footer)?;
+        }
+        if Footer::locate(&footer, size).is_err() {
+            footer.fill(0);
+        }
+        self.write(name, end - length, &footer)
+    }
+
+    /// Makes every write so far last.
+    pub fn flush(&mut self) -> Result {
+        self.disk.flush()
+    }
+
+    fn locate(&self, name: &str, offset: u64, size: usize) -> Result<u64> {
+        let partition = self.partition(name)?;
+        demand!(
+            partition.size.checked_sub(offset).is_some_and(|room| size as u64 <= room),
+            "{size} bytes at {offset} lie outside {name}, which has {}",
+            partition.size
+        );
+        Ok(partition.start + offset)
+    }
+}
+
+impl Source for Drive<'_> {
+    fn size(&self, name: &str) -> Result<u64> {
+        Ok(self.partition(name)?.size)
+    }
+
+    fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> Result {
+        let offset = self.locate(name, offset, buffer.len())?;
+        self.disk.read(offset, buffer).map_err(|error| error.of(format_args!("cannot read {name}")))
+    }
+}
+
+impl fmt::Debug for Drive<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(&self.partitions).finish()
+    }
+}

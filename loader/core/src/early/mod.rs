@@ -1,0 +1,110 @@
+//! The two stages before AVB: the ROM, which chooses a slot, and BL1. They verify on an unlocked
+//! device too.
+
+mod handoff;
+mod stage;
+
+use alloc::format;
+use alloc::vec::Vec;
+
+use bcc_handover::{Algorithm, Handover};
+
+pub use self::handoff::{Handoff, Target};
+use self::stage::Signed;
+pub use self::stage::{Bootloader, NEXT_KEY, STAGES, key_property};
+use crate::board::Board;
+use crate::disk::Drive;
+use crate::misc::{Request, Slot, Slots};
+use crate::{Error, Log, Result};
+
+/// The stage to start.
+#[derive(Debug)]
+pub struct Next {
+    /// Its program, which is verified.
+    pub program: Vec<u8>,
+    /// What it is told.
+    pub handoff: Handoff,
+}
+
+/// Says whether the platform could start a verified program.
+pub type Probe<'a> = &'a dyn Fn(&[u8]) -> Result;
+
+/// Chooses what to boot, verifies that slot's BL1, and takes the first DICE step.
+pub fn rom(
+    drive: &mut Drive<'_>,
+    board: &dyn Board,
+    probe: Probe<'_>,
+    log: Log<'_>,
+) -> Result<Next> {
+    let request = Request::read(drive)?;
+    let slots = Slots::read(drive)?;
+    let may_boot = |&slot: &Slot| request == Request::Nothing && slots.get(slot).is_bootable();
+    for slot in slots.ranked().into_iter().filter(may_boot) {
+        // The try is spent before anything of the slot runs, since that may never return.
+        if let Err(error) = Slots::edit(drive, |slots| slots.attempt(slot)) {
+            log(format_args!("slot {slot} is skipped: {error}"));
+            continue;
+        }
+        match load_bl1(drive, board, probe, Target::System, slot) {
+            Err(error) => give_up(drive, slot, error, log)?,
+            next => return next,
+        }
+    }
+
+    let mut target = Target::Recovery;
+    match request {
+        Request::Nothing => log(format_args!("no slot is bootable")),
+        Request::Bootloader => {
+            Request::Nothing.write(drive)?;
+            target = Target::Fastboot;
+        }
+        Request::Recovery | Request::Fastbootd => {}
+    }
+    for slot in slots.ranked() {
+        match load_bl1(drive, board, probe, target, slot) {
+            Err(error) if !error.is_fatal() => log(format_args!("slot {slot}: {error}")),
+            result => return result,
+        }
+    }
+    Err(Error::fatal("neither bootloader verifies"))
+}
+
+fn load_bl1(
+    drive: &mut Drive<'_>,
+    board: &dyn Board,
+    probe: Probe<'_>,
+    target: Target,
+    slot: Slot,
+) -> Result<Next> {
+    let image = Bootloader::read(drive, &format!("bootloader{}", slot.suffix()))?;
+    let bl1 = Signed::verify(&image, 0, &board.fuses()?.root_key_hash, board)?;
+    probe(bl1.program)?;
+    // Without a slot to give up, BL1 could not fall back from a bad BL2.
+    if target != Target::System {
+        probe(Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?.program)?;
+    }
+    let handover = Handover::create(&*board.take_secret()?, Algorithm::Ed25519, &bl1.measure());
+    let handover = handover.map_err(Error::fatal)?;
+    let handoff =
+        Handoff { target, slot, key_hash: bl1.next_key_hash, handover, bl2: bl1.rest.into() };
+    Ok(Next { program: bl1.program.into(), handoff })
+}
+
+/// Verifies BL2, and takes the second DICE step.
+pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<Next> {
+    let bl2 = Signed::verify(&handoff.bl2, 1, &handoff.key_hash, board)?;
+    let handover = Handover::verify(&handoff.handover).and_then(|own| own.derive(&bl2.measure()));
+    let handover = handover.map_err(Error::fatal)?;
+    let handoff = Handoff { key_hash: bl2.next_key_hash, handover, bl2: Vec::new(), ..*handoff };
+    Ok(Next { program: bl2.program.into(), handoff })
+}
+
+/// Takes a slot out after its `error`, so that the next reset tries something else. If the error is
+/// the platform's, it is returned instead.
+pub fn give_up(drive: &mut Drive<'_>, slot: Slot, error: Error, log: Log<'_>) -> Result {
+    if error.is_fatal() {
+        return Err(error);
+    }
+    log(format_args!("slot {slot} is unbootable: {error}"));
+    Slots::edit(drive, |slots| slots.mark_unbootable(slot)).map_err(Error::fatal)
+}

@@ -1,0 +1,117 @@
+//! The `bootloader` partition: BL1's vbmeta, BL1, BL2's vbmeta and BL2, with nothing between them.
+
+use alloc::vec::Vec;
+
+use avb::{Claims, Descriptor, PublicKey, Unverified};
+use bcc_handover::{Mode, Stage};
+
+use crate::Result;
+use crate::board::{Board, Lifecycle, storage};
+use crate::disk::Source;
+
+/// The name in each stage's hash descriptor. Its place here is its rollback location.
+pub const STAGES: [&str; 2] = ["bl1", "bl2"];
+/// The property that holds the SHA-256 of the next stage's key.
+pub const NEXT_KEY: &str = "next_stage_pubkey_hash";
+/// Both stages are within this many bytes from the partition's start.
+const MAX_SIZE: u64 = 16 << 20;
+
+/// The property of BL2's header for the key that signs vbmeta on such a device.
+pub fn key_property(lifecycle: Lifecycle) -> &'static str {
+    match lifecycle {
+        Lifecycle::Dev | Lifecycle::Locked => NEXT_KEY,
+        Lifecycle::Mfg => "next_stage_pubkey_hash.mfg",
+        Lifecycle::Rma => "next_stage_pubkey_hash.rma",
+    }
+}
+
+/// Both stages, verified as a boot would.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Bootloader {
+    /// The SHA-256 of the key that must sign vbmeta on this device.
+    pub key_hash: [u8; 32],
+    /// The rollback indexes of BL1 and BL2.
+    pub rollback_indexes: [u64; 2],
+}
+
+impl Bootloader {
+    /// The bytes that hold them.
+    pub fn read(source: &mut dyn Source, partition: &str) -> Result<Vec<u8>> {
+        source.read_vec(partition, 0, source.size(partition)?.min(MAX_SIZE) as usize)
+    }
+
+    /// Verifies those bytes against the fuses and the stored rollback indexes.
+    pub fn verify(image: &[u8], board: &dyn Board) -> Result<Self> {
+        let bl1 = Signed::verify(image, 0, &board.fuses()?.root_key_hash, board)?;
+        let bl2 = Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?;
+        Ok(Self { key_hash: bl2.next_key_hash, rollback_indexes: [bl1.index, bl2.index] })
+    }
+}
+
+/// One verified stage.
+pub(super) struct Signed<'a> {
+    name: &'static str,
+    key: PublicKey<'a>,
+    index: u64,
+    lifecycle: Lifecycle,
+    pub program: &'a [u8],
+    pub next_key_hash: [u8; 32],
+    /// What follows the program.
+    pub rest: &'a [u8],
+}
+
+impl<'a> Signed<'a> {
+    pub fn verify(
+        bytes: &'a [u8],
+        number: usize,
+        key_hash: &[u8; 32],
+        board: &dyn Board,
+    ) -> Result<Self> {
+        Self::check(bytes, number, key_hash, board).map_err(|error| error.of(STAGES[number]))
+    }
+
+    fn check(
+        bytes: &'a [u8],
+        number: usize,
+        key_hash: &[u8; 32],
+        board: &dyn Board,
+    ) -> Result<Self> {
+        let (name, lifecycle) = (STAGES[number], board.fuses()?.lifecycle);
+        let unverified = Unverified::parse(bytes)?;
+        let key = unverified.key();
+        demand!(key.fingerprint() == *key_hash, "it is signed by another key");
+        let vbmeta = unverified.verify(key)?;
+        let (index, stored) = (vbmeta.rollback_index(), storage(board)?.index(number)?);
+        demand!(index >= stored, "its rollback index {index} is below the stored {stored}");
+
+        let body = &bytes[Claims::parse(bytes)?.as_bytes().len()..];
+        let property = if number == 0 { NEXT_KEY } else { key_property(lifecycle) };
+        let (mut size, mut next_key_hash) = (None, None);
+        for descriptor in vbmeta.descriptors() {
+            match descriptor? {
+                Descriptor::Hash(hash) if hash.partition == name.as_bytes() => {
+                    demand!(hash.matches(body), "it does not match its signed digest");
+                    size = Some(hash.image_size as usize);
+                }
+                Descriptor::Property(it) if it.key == property.as_bytes() => {
+                    next_key_hash = it.value.try_into().ok()
+                }
+                _ => {}
+            }
+        }
+        let (program, rest) =
+            body.split_at(size.ok_or_else(|| fault!("its header is another stage's"))?);
+        let next_key_hash = next_key_hash.ok_or_else(|| fault!("its header has no {property}"))?;
+        Ok(Self { name, key, index, lifecycle, program, next_key_hash, rest })
+    }
+
+    /// Stored secrets depend on every byte of this.
+    pub fn measure(&self) -> Stage {
+        let mode = if self.lifecycle == Lifecycle::Locked { Mode::Normal } else { Mode::Debug };
+        let mut stage = Stage::new(self.name, self.index, mode);
+        stage.code = Stage::digest(self.program);
+        stage.authority = Stage::digest(self.key.as_bytes());
+        stage
+    }
+}

@@ -1,0 +1,215 @@
+//! A slot's vbmeta, and those that it chains to.
+
+mod verify;
+
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use avb::{
+    Chain, Claims, Descriptor, Footer, HashAlgorithm, HashDescriptor, HashTree, Hasher,
+    MAX_VBMETA_SIZE,
+};
+
+pub use self::verify::Verifier;
+use crate::Result;
+use crate::disk::Source;
+
+const MAX_IMAGES: usize = 32;
+const HASH_TREES_DISABLED: u32 = 1;
+const VERIFICATION_DISABLED: u32 = 2;
+
+/// One vbmeta.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Image {
+    /// The partition that it came from.
+    pub partition: String,
+    /// The location of its rollback index: its chain descriptor's, or at the top its own.
+    pub location: u32,
+    /// Its rollback index.
+    pub index: u64,
+    bytes: Vec<u8>,
+}
+
+impl Image {
+    /// It is behind a footer or, if there is none, at the partition's start.
+    pub fn read(source: &mut dyn Source, partition: &str) -> Result<Option<Self>> {
+        let size = source.size(partition)?;
+        let mut place = 0..size.min(MAX_VBMETA_SIZE as u64);
+        if !partition.starts_with("vbmeta") {
+            let start = size.saturating_sub(Footer::SIZE as u64);
+            match Footer::locate(&source.read_vec(partition, start, (size - start) as usize)?, size)
+            {
+                Err(avb::Error::NoFooter) => {}
+                found => place = found?,
+            }
+        }
+        let bytes = source.read_vec(partition, place.start, (place.end - place.start) as usize)?;
+        let claims = match Claims::parse(&bytes) {
+            Err(avb::Error::NoVbmeta) => return Ok(None),
+            claims => claims?,
+        };
+        let (index, location) = claims.rollback();
+        Ok(Some(Self {
+            partition: partition.into(),
+            location,
+            index,
+            bytes: claims.as_bytes().into(),
+        }))
+    }
+
+    /// What it says.
+    pub fn claims(&self) -> Result<Claims<'_>> {
+        Ok(Claims::parse(&self.bytes)?)
+    }
+}
+
+/// Judges each vbmeta before anything that it says is used.
+pub trait Judge {
+    /// `chain` is the descriptor that led to it. The top-level one has none.
+    fn judge(&mut self, image: &Image, chain: Option<&Chain<'_>>) -> Result;
+
+    /// Whether the boot may go on after this fault.
+    fn tolerate(&mut self, fault: crate::Error) -> Result;
+}
+
+/// The top-level vbmeta, then those that it chains to, in order.
+#[derive(Clone, Debug)]
+pub struct Metadata {
+    images: Vec<Image>,
+    flags: u32,
+    suffix: &'static str,
+}
+
+impl Metadata {
+    /// Reads them all, from the partition `top` with this slot `suffix`.
+    pub fn read(
+        source: &mut dyn Source,
+        top: &str,
+        suffix: &'static str,
+        judge: &mut dyn Judge,
+    ) -> Result<Self> {
+        let name = format!("{top}{suffix}");
+        let top = Image::read(source, &name).map_err(|error| error.of(&name))?;
+        let top = top.ok_or_else(|| fault!("{name}: it has no vbmeta"))?;
+        judge.judge(&top, None).map_err(|error| error.of(&name))?;
+        let claims = top.claims()?;
+        let mut all = Self { images: Vec::from([top.clone()]), flags: claims.flags(), suffix };
+        if all.flags & VERIFICATION_DISABLED != 0 {
+            return Ok(all);
+        }
+        for descriptor in claims.descriptors() {
+            if let Descriptor::Chain { body, .. } = descriptor? {
+                let chain = Chain::parse(body)?;
+                let name = all.partition(chain.partition, chain.has_slots)?;
+                all.follow(source, &name, &chain, judge).map_err(|error| error.of(&name))?;
+            }
+        }
+        all.descriptors().try_for_each(|it| it.map(drop))?;
+        Ok(all)
+    }
+
+    fn follow(
+        &mut self,
+        source: &mut dyn Source,
+        name: &str,
+        chain: &Chain<'_>,
+        judge: &mut dyn Judge,
+    ) -> Result {
+        demand!(self.images.len() < MAX_IMAGES, "there are more than {MAX_IMAGES} vbmeta images");
+        let Some(image) = Image::read(source, name)? else {
+            return judge.tolerate(fault!("it has no vbmeta"));
+        };
+        let image = Image { location: chain.rollback_location, ..image };
+        judge.judge(&image, Some(chain))?;
+        let chains =
+            image.claims()?.descriptors().any(|it| matches!(it, Ok(Descriptor::Chain { .. })));
+        demand!(!chains, "only the top-level vbmeta may chain");
+        self.images.push(image);
+        Ok(())
+    }
+
+    /// The partition that a descriptor means.
+    pub fn partition(&self, name: &[u8], has_slots: bool) -> Result<String> {
+        let plain =
+            str::from_utf8(name).ok().filter(|it| it.bytes().all(|byte| byte.is_ascii_graphic()));
+        let plain =
+            plain.ok_or_else(|| fault!("\"{}\" is no partition's name", name.escape_ascii()))?;
+        Ok(format!("{plain}{}", if has_slots { self.suffix } else { "" }))
+    }
+
+    /// All of them. The first is the top-level one.
+    pub fn images(&self) -> &[Image] {
+        &self.images
+    }
+
+    /// Whether the top-level vbmeta turns dm-verity off, which only an unlocked device allows.
+    pub fn are_hash_trees_disabled(&self) -> bool {
+        self.flags & (HASH_TREES_DISABLED | VERIFICATION_DISABLED) != 0
+    }
+
+    /// Each descriptor, with the vbmeta that has it.
+    pub fn descriptors(&self) -> impl Iterator<Item = Result<(&Image, Descriptor<'_>)>> {
+        let heeded = self.images.iter().filter(|_| self.flags & VERIFICATION_DISABLED == 0);
+        heeded.flat_map(|image| {
+            let all = image.claims().into_iter().flat_map(|claims| claims.descriptors());
+            all.map(move |it| {
+                it.map(|it| (image, it)).map_err(|error| fault!("{}: {error}", image.partition))
+            })
+        })
+    }
+
+    /// The one hash descriptor for this name, if there is any.
+    pub fn hash(&self, name: &str) -> Result<Option<(&Image, HashDescriptor<'_>)>> {
+        self.only(|image, descriptor| match descriptor {
+            Descriptor::Hash(hash) if hash.partition == name.as_bytes() => {
+                demand!(
+                    !hash.digest.is_empty(),
+                    "a digest that the device stores is not supported"
+                );
+                Ok(Some((image, hash)))
+            }
+            _ => Ok(None),
+        })
+    }
+
+    /// The one hash tree descriptor for this name, if there is any.
+    pub fn hash_tree(&self, name: &str) -> Result<Option<HashTree<'_>>> {
+        self.only(|_, descriptor| match descriptor {
+            Descriptor::HashTree { body, .. } => {
+                Ok(Some(HashTree::parse(body)?).filter(|it| it.partition == name.as_bytes()))
+            }
+            _ => Ok(None),
+        })
+    }
+
+    /// The first property with this key.
+    pub fn property(&self, key: &str) -> Option<&[u8]> {
+        self.descriptors().find_map(|it| match it {
+            Ok((_, Descriptor::Property(it))) if it.key == key.as_bytes() => Some(it.value),
+            _ => None,
+        })
+    }
+
+    fn only<'a, T>(
+        &'a self,
+        pick: impl Fn(&'a Image, Descriptor<'a>) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let mut found = None;
+        for each in self.descriptors() {
+            if let Some(it) = each.and_then(|(image, descriptor)| pick(image, descriptor))? {
+                demand!(found.replace(it).is_none(), "two descriptors cover it");
+            }
+        }
+        Ok(found)
+    }
+
+    /// AVB's vbmeta digest, with its hash and the number of bytes that it covers.
+    pub fn digest(&self) -> Result<(HashAlgorithm, usize, Vec<u8>)> {
+        let hash = self.images[0].claims()?.hash().unwrap_or(HashAlgorithm::Sha256);
+        let mut hasher = Hasher::new(hash, &[]);
+        self.images.iter().for_each(|image| hasher.update(&image.bytes));
+        Ok((hash, self.images.iter().map(|image| image.bytes.len()).sum(), hasher.finish()))
+    }
+}

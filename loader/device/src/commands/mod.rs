@@ -1,0 +1,8 @@
+//! One module for each command.
+
+pub mod apdu;
+pub mod boot;
+pub mod card;
+pub mod create;
+pub mod sign;
+pub mod status;

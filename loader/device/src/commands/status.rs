@@ -1,0 +1,64 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use avb_storage::STORAGE_REGISTERS;
+use host_support::outline;
+use loader_core::avb_ops::AvbOps;
+use loader_core::board::{self, Board, Driver, Lock};
+use loader_core::disk::Drive;
+use loader_core::misc::{Request, Slot, Slots};
+use serde_json::{Map, Value, json};
+
+use crate::device::Device;
+use crate::release::STATES;
+
+/// What our images keep at each rollback location.
+const LOCATIONS: [&str; STORAGE_REGISTERS] =
+    ["bl1", "bl2", "vbmeta", "recovery", "vendor_boot", "boot", "dtbo", "pvmfw"];
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  pvmfw-device status phone --json")]
+pub struct Status {
+    /// The device
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+impl Status {
+    pub fn run(&self, facts: &mut Value) -> Result<()> {
+        let device = Device::look_at(&self.folder)?;
+        let (chip, mut disk) = (&device.chip, device.disk(false)?);
+        let mut drive = Drive::open(&mut disk)?;
+        let slots = Slots::read(&mut drive)?;
+        let describe = |slot: Slot| {
+            let state = slots.get(slot);
+            let facts = json!({
+                "bootable": state.is_bootable(),
+                "priority": state.priority,
+                "tries": state.tries,
+                "successful": state.is_successful,
+                "corrupted": state.is_corrupted,
+            });
+            (slot.to_string(), facts)
+        };
+        let storage = board::storage(chip)?;
+        let index =
+            |(location, name): (usize, &str)| Ok((name.into(), storage.index(location)?.into()));
+        let state = (chip.fuses()?.lifecycle, Lock::read(chip)?.is_unlocked);
+        *facts = json!({
+            "state": STATES.iter().find(|it| it.1 == state).map_or(state.0.to_string(), |it| it.0.into()),
+            "unlocked": Driver::new(chip, [0; 32]).is_unlocked()?,
+            "unlock_allowed": board::is_unlock_allowed(chip)?,
+            "active_slot": slots.ranked()[0].to_string(),
+            "next_boot": match Request::read(&mut drive)? {
+                Request::Nothing if slots.active().is_some() => "system",
+                Request::Bootloader => "fastboot",
+                Request::Fastbootd => "fastbootd",
+                _ => "recovery",
+            },
+            "slots": Map::from_iter(Slot::ALL.map(describe)),
+            "rollback_indexes": LOCATIONS.into_iter().enumerate().map(index).collect::<Result<Map<_, _>>>()?,
+        });
+        Ok(outline::print(facts)?)
+    }
+}

@@ -1,0 +1,78 @@
+//! The `pvmfw-device` command. This library exists so that other packages' tests can build the same
+//! program.
+
+#[macro_use]
+extern crate host_support;
+
+mod commands;
+mod device;
+mod release;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{apdu, boot, card, create, sign, status};
+
+const AFTER_HELP: &str = "\
+Examples:
+  pvmfw-device create phone
+  pvmfw-device boot phone
+  pvmfw-device status phone
+
+Exit status: 0 for success, 1 for a refusal or bad input, 2 for a wrong call.";
+
+/// Builds, boots and services a model of an A/B device. A device is a folder.
+#[derive(Parser)]
+#[command(name = "pvmfw-device", version, after_help = AFTER_HELP)]
+struct Cli {
+    /// Print one JSON object on standard output, and nothing else there
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a device: a signed disk, fuses and a secure element
+    Create(create::Create),
+    /// Boot it in QEMU, through resets and fallbacks, until a system powers off
+    Boot(boot::Boot),
+    /// Show its slots, its lock state and its rollback indexes
+    Status(status::Status),
+    /// Sign a release, and write the image of each partition
+    Sign(sign::Sign),
+    /// Send commands to its secure element
+    Apdu(apdu::Apdu),
+    /// Offer its secure element to PC/SC, through vpcd
+    Card(card::Card),
+}
+
+/// Runs the command in the process's arguments.
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    host_support::run(cli.json, |facts| match &cli.command {
+        Command::Create(command) => command.run(facts),
+        Command::Boot(command) => command.run(facts),
+        Command::Status(command) => command.run(facts),
+        Command::Sign(command) => command.run(facts),
+        Command::Apdu(command) => command.run(facts),
+        Command::Card(command) => command.run(),
+    })
+}
+
+/// One of the programs that `build.rs` makes.
+macro_rules! built {
+    ($name:literal) => {
+        include_bytes!(concat!(env!("OUT_DIR"), "/", $name)).as_slice()
+    };
+}
+pub(crate) use built;
+
+#[test]
+fn every_command_has_examples_that_parse() {
+    let top = <Cli as clap::CommandFactory>::command();
+    host_support::assert_examples(&top, &top);
+}

@@ -1,0 +1,171 @@
+//! A release: from keys and plain images to the signed image of each partition.
+
+pub mod samples;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use avb::sign::{Builder, SigningKey, append_footer};
+use avb::{Footer, HashAlgorithm, HashTree, PublicKey};
+use host_support::files::{self, ANY, Access, key};
+use host_support::values::{self, one_of};
+use host_support::verity::{self, HASH_BLOCK};
+use loader_core::bl2::HASH_TREES;
+use loader_core::board::Lifecycle;
+use loader_core::early::{NEXT_KEY, STAGES, key_property};
+use loader_core::images::{self, Boot, VendorBoot};
+
+use crate::built;
+
+/// The partitions of a slot.
+pub const SLOTTED: [&str; 9] =
+    ["bootloader", "boot", "vendor_boot", "dtbo", "pvmfw", "system", "vendor", "product", "vbmeta"];
+pub const RECOVERY: &str = "recovery";
+/// The rollback locations. Those of the bootloader are 0 and 1.
+const VBMETA_LOCATION: u32 = 2;
+const RECOVERY_LOCATION: u32 = 3;
+const CHAINED: [(&str, u32); 4] = [("boot", 5), ("vendor_boot", 4), ("dtbo", 6), ("pvmfw", 7)];
+/// The key that signs vbmeta for each lifecycle.
+const STATE_KEYS: [(&str, Lifecycle); 3] =
+    [("avb", Lifecycle::Locked), ("mfg", Lifecycle::Mfg), ("rma", Lifecycle::Rma)];
+
+/// The flags of a command that signs.
+#[derive(clap::Args)]
+pub struct Release {
+    /// A folder of RSA keys: root.pem for BL1, bl2.pem, and avb.pem for all else
+    #[arg(long, value_name = "DIR")]
+    pub keys: PathBuf,
+    /// A folder of plain images: boot.img, vendor_boot.img, dtbo.img, pvmfw.img, system.img,
+    /// vendor.img, product.img and recovery.img
+    #[arg(long, value_name = "DIR")]
+    pub images: PathBuf,
+    /// The rollback index of every image
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
+    pub rollback_index: u64,
+    /// The state of the devices that it is for. mfg.pem and rma.pem sign for theirs
+    #[arg(long, default_value = "locked", value_parser = one_of(STATES))]
+    pub state: State,
+}
+
+/// A lifecycle, and whether the user has unlocked the device.
+pub type State = (Lifecycle, bool);
+pub const STATES: [(&str, State); 5] = [
+    ("dev", (Lifecycle::Dev, false)),
+    ("mfg", (Lifecycle::Mfg, false)),
+    ("locked", (Lifecycle::Locked, false)),
+    ("unlocked", (Lifecycle::Locked, true)),
+    ("rma", (Lifecycle::Rma, false)),
+];
+
+pub fn image(folder: &Path, name: &str) -> PathBuf {
+    folder.join(format!("{name}.img"))
+}
+
+impl Release {
+    pub fn key_path(&self, name: &str) -> PathBuf {
+        self.keys.join(format!("{name}.pem"))
+    }
+
+    pub fn key_hash(&self, name: &str) -> Result<[u8; 32]> {
+        Ok(PublicKey::parse(&key::read_public(&self.key_path(name))?)?.fingerprint())
+    }
+
+    fn private(&self, name: &str) -> Result<SigningKey> {
+        key::read_private(&self.key_path(name))
+    }
+
+    fn state_key(&self) -> &'static str {
+        STATE_KEYS.iter().find(|it| it.1 == self.state.0).map_or("avb", |it| it.0)
+    }
+
+    fn builder(&self) -> Builder {
+        let mut builder = Builder::new(HashAlgorithm::Sha256);
+        builder.rollback_index(self.rollback_index);
+        builder
+    }
+
+    /// Writes the images of a slot into `out`.
+    pub fn sign_slot(&self, out: &Path) -> Result<()> {
+        files::write(&image(out, "bootloader"), &self.bootloader()?, Access::Public)?;
+        let mut top = self.builder();
+        top.rollback_location(VBMETA_LOCATION);
+        for (name, location) in CHAINED {
+            // A partition may have a key of its own.
+            let own = if self.key_path(name).exists() { name } else { self.state_key() };
+            let key = self.private(own)?;
+            self.sign_image(name, self.builder(), &key, out)?;
+            top.chain(name, location, key.public_key());
+        }
+        for name in HASH_TREES {
+            let path = image(&self.images, name);
+            let (file, size, geometry) =
+                verity::open(&path).with_context(|| ANY.describe(&path))?;
+            let root = files::write_with(&image(out, name), Access::Public, |out| {
+                verity::write(&file, size, geometry, out)
+            })?;
+            let mut tree = HashTree::new(
+                name,
+                geometry.data_size,
+                geometry.data_size + HASH_BLOCK..geometry.size(),
+                &root,
+            );
+            tree.data_block_size = geometry.block_size as u32;
+            top.hash_tree(&tree);
+        }
+        files::write(
+            &image(out, "vbmeta"),
+            &top.sign(&self.private(self.state_key())?)?,
+            Access::Public,
+        )
+    }
+
+    pub fn sign_recovery(&self, out: &Path) -> Result<()> {
+        let mut builder = self.builder();
+        builder.rollback_location(RECOVERY_LOCATION);
+        self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)
+    }
+
+    /// An earlier signature is replaced.
+    fn sign_image(
+        &self,
+        name: &str,
+        mut builder: Builder,
+        key: &SigningKey,
+        out: &Path,
+    ) -> Result<()> {
+        let path = image(&self.images, name);
+        let mut bytes = ANY.read(&path)?;
+        if let Ok(size) = Footer::parse(&bytes).map(|footer| footer.original_size()) {
+            bytes.truncate(size.try_into()?);
+        }
+        let readable = match name {
+            "vendor_boot" => VendorBoot::parse(&bytes).map(drop),
+            "dtbo" => images::overlays(&bytes, 0).map(drop),
+            _ => Boot::parse(&bytes).map(drop),
+        };
+        readable.with_context(|| ANY.describe(&path))?;
+        let vbmeta = builder.hash(name, &[], &bytes).sign(key)?;
+        append_footer(&mut bytes, &vbmeta);
+        files::write(&image(out, name), &bytes, Access::Public)
+    }
+
+    /// `bl1.efi` and `bl2.efi` among the images replace our own.
+    fn bootloader(&self) -> Result<Vec<u8>> {
+        let [mut bl1, mut bl2] = [self.builder(), self.builder()];
+        bl1.property(NEXT_KEY, &self.key_hash("bl2")?);
+        for (name, lifecycle) in STATE_KEYS {
+            if name == self.state_key() || self.key_path(name).exists() {
+                bl2.property(key_property(lifecycle), &self.key_hash(name)?);
+            }
+        }
+        let mut all = Vec::new();
+        let stages = [(bl1, "root", built!("bl1.efi")), (bl2, "bl2", built!("bl2.efi"))];
+        for (name, (mut header, key, ours)) in STAGES.into_iter().zip(stages) {
+            let path = self.images.join(format!("{name}.efi"));
+            let program = if path.exists() { ANY.read(&path)? } else { ours.into() };
+            all.extend(header.hash(name, &[], &program).sign(&self.private(key)?)?);
+            all.extend(program);
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,131 @@
+//! Sample keys, and sample images around Debian's kernel.
+
+use std::env;
+use std::ffi::OsString;
+use std::fs::{self, Permissions};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result};
+use avb::sign::SigningKey;
+use dtbo_apply::Tree;
+use host_support::child;
+use host_support::files::kernel::Kernel;
+use host_support::files::modules::Modules;
+use host_support::files::{self, Access, MIB, Scratch, android, initramfs, key};
+use pvmfw_core::{Platform, Slot};
+
+use super::{RECOVERY, image};
+use crate::built;
+
+const SYSTEM: &[u8] = built!("device-system");
+const ARGUMENTS: &str = "quiet panic=-1";
+const FETCH: &str = include_str!("../../../../scripts/debian-arm64");
+
+/// They have 2048 bits, so that they are quick to make.
+pub fn keys(folder: &Path) -> Result<()> {
+    fs::create_dir(folder)?;
+    for name in ["root", "bl2", "avb", "mfg", "rma", "ota", "guest"] {
+        let pem = SigningKey::generate(2048)?.to_pem()?;
+        files::write(&folder.join(format!("{name}.pem")), pem.as_bytes(), Access::NewSecret)?;
+    }
+    Ok(())
+}
+
+/// `linux` is an unpacked kernel package. The guests of this pvmfw are signed by `guest_key`.
+pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<()> {
+    let mut pvmfw = built!("pvmfw.bin").to_vec();
+    let key =
+        key::read_public(guest_key).context("the sample pvmfw needs the key of its guests")?;
+    Slot::new(Platform::QemuVirt, &key).write(&mut pvmfw)?;
+    let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
+    let modules = Modules::for_root(&linux, [])?;
+    let kernel =
+        lz4(&Kernel::read(&find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?)?
+            .bytes);
+    let (init, modules) =
+        (initramfs::build(Some(SYSTEM), &[])?, initramfs::build(None, &modules.into_files())?);
+    let mut overlay = Tree::new();
+    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
+    fragment.ensure_child("__overlay__").ensure_child("sample").set_str("hello", "hello from dtbo");
+
+    fs::create_dir(folder)?;
+    for (name, bytes) in [
+        ("boot", android::boot(&kernel, &init, ARGUMENTS)?),
+        ("vendor_boot", android::vendor_boot(&modules, "")?),
+        ("dtbo", android::dtbo(&overlay.to_bytes()?)?),
+        ("pvmfw", android::boot(&pvmfw, &[], "")?),
+        (RECOVERY, android::boot(&kernel, &[modules, init].concat(), ARGUMENTS)?),
+    ] {
+        files::write(&image(folder, name), &bytes, Access::Public)?;
+    }
+    let folders = ["data", "dev", "proc", "product", "sbin", "sys", "vendor"];
+    file_system(&image(folder, "system"), "6M", &folders, "sbin/init", SYSTEM)?;
+    for name in ["vendor", "product"] {
+        file_system(
+            &image(folder, name),
+            "1M",
+            &[],
+            "hello",
+            format!("hello from {name}").as_bytes(),
+        )?;
+    }
+    Ok(())
+}
+
+fn fetch_linux() -> Result<PathBuf> {
+    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = cache
+        .or_else(|| Some(env::home_dir()?.join(".cache")))
+        .context("there is no home folder; give --linux")?;
+    let mut bash = Command::new("bash");
+    bash.args(["-c", FETCH, "debian-arm64", "linux-image-cloud-arm64"]).stdin(Stdio::null());
+    let folder =
+        child::output(bash.env("DEBIAN_CACHE", cache.join("pvmfw")), "is not installed", MIB);
+    let folder =
+        folder.context("cannot fetch Debian's kernel; give an unpacked one with --linux")?;
+    Ok(OsString::from_vec(folder.trim_ascii_end().into()).into())
+}
+
+fn find_kernel(linux: &Path, release: &str) -> Result<PathBuf> {
+    let places = [
+        "Image".into(),
+        format!("boot/vmlinuz-{release}"),
+        format!("usr/lib/modules/{release}/vmlinuz"),
+    ];
+    let found = places.iter().map(|place| linux.join(place)).find(|path| path.is_file());
+    found.with_context(|| format!("{} has none of {}", linux.display(), places.join(", ")))
+}
+
+/// In the legacy format, which Linux's build uses.
+fn lz4(kernel: &[u8]) -> Vec<u8> {
+    kernel
+        .chunks(8 << 20)
+        .map(lz4_flex::block::compress)
+        .fold(b"\x02\x21\x4c\x18".into(), |all, block| {
+            [all, (block.len() as u32).to_le_bytes().into(), block].concat()
+        })
+}
+
+/// An ext4 image with these folders and one file.
+fn file_system(
+    path: &Path,
+    size: &str,
+    folders: &[&str],
+    name: &str,
+    content: &[u8],
+) -> Result<()> {
+    let root = Scratch::new()?;
+    folders.iter().try_for_each(|folder| fs::create_dir(root.path.join(folder)))?;
+    fs::write(root.path.join(name), content)?;
+    fs::set_permissions(root.path.join(name), Permissions::from_mode(0o755))?;
+    // It is not on a user's PATH.
+    let program =
+        ["/usr/sbin/mke2fs", "/sbin/mke2fs"].into_iter().find(|it| Path::new(it).exists());
+    let mut mke2fs = Command::new(program.unwrap_or("mke2fs"));
+    mke2fs.args(["-q", "-t", "ext4", "-b", "4096", "-O", "^has_journal", "-d"]).arg(&root.path);
+    let remedy = "is not installed; on Debian it is in the package e2fsprogs";
+    child::output(mke2fs.arg(path).arg(size).stdin(Stdio::null()), remedy, MIB).map(drop)
+}

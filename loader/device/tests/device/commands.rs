@@ -1,0 +1,74 @@
+//! `create`, `status` and `apdu`, as a user meets them.
+
+use std::fs::File;
+
+use crate::fixture::{self, RELEASE};
+
+pub const SELECT: &str = "00A4040010A000000476504958454C424F4F540100";
+
+#[test]
+fn a_new_device_is_in_its_state_and_on_slot_a() {
+    let folder = fixture::release();
+    for (state, is_unlocked) in
+        [("dev", true), ("mfg", false), ("locked", false), ("unlocked", true), ("rma", false)]
+    {
+        let name = format!("a,{state}设备");
+        folder.run(&format!("create {name} {RELEASE} --state {state}"));
+        let facts = folder.json(&format!("status {name}"));
+        assert!(
+            facts["state"] == state
+                && facts["unlocked"] == is_unlocked
+                && facts["active_slot"] == "a",
+            "{facts}"
+        );
+        assert!(
+            facts["slots"]["b"]["successful"] == true && facts["unlock_allowed"] == false,
+            "{facts}"
+        );
+        assert_eq!(folder.mode(&format!("{name}/fuses")), 0o600);
+    }
+    assert_eq!(folder.json("boot a,rma设备")["boot_state"], "green");
+}
+
+#[test]
+fn a_mistake_is_named_and_leaves_nothing_behind() {
+    let folder = fixture::device("");
+    folder.fails(1, &format!("create d {RELEASE}"), "it exists already");
+    folder.fails(1, "create e --keys absent --images images", "key absent/bl2.pem: No such file");
+    folder.fails(1, "create e --keys keys", "needs the key of its guests");
+    folder.fails(1, "status keys", "`pvmfw-device create` makes a device");
+    folder.fails(1, "boot d --uefi absent", "qemu-efi-aarch64");
+    folder.fails(1, "boot d --out-image d/fuses", "would replace");
+    folder.fails(2, "apdu d 8", "Odd number");
+    folder.shell("cp images/boot.img images/vendor_boot.img");
+    folder.fails(
+        1,
+        &format!("create e {RELEASE}"),
+        "vendor_boot.img: it is not a vendor boot image",
+    );
+
+    let fuses = File::open(folder.0.path().join("d/fuses")).unwrap();
+    fuses.lock().unwrap();
+    folder.fails(1, "boot d", "another command is using it");
+    folder.run("status d");
+    for (name, message) in [
+        ("secure-element", "its secure element is missing, damaged"),
+        ("fuses", "its fuses are damaged"),
+    ] {
+        folder.shell(&format!("truncate -s -1 d/{name}"));
+        folder.fails(1, "status d", message);
+    }
+}
+
+#[test]
+fn the_secure_element_keeps_its_state_between_calls() {
+    let folder = fixture::device("");
+    let store = format!("apdu d {SELECT} 80030200080102030405060708");
+    assert_eq!(folder.run(&store), "9000\n6985\n");
+    assert_eq!(folder.run(&format!("{store} --boot-priv")), "9000\n9000\n");
+    assert_eq!(
+        folder.run(&format!("apdu d 80010200 {SELECT} 80010200")),
+        "6985\n9000\n01020304050607089000\n"
+    );
+    assert_eq!(folder.json("status d")["rollback_indexes"]["bl1"], 0x0102_0304_0506_0708_u64);
+}

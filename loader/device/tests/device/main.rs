@@ -1,0 +1,11 @@
+//! `pvmfw-device`, and the loader on the devices that it makes: on the host, and in QEMU with a
+//! kernel that only powers off. Linux boots are in `crosvm_tests`.
+
+mod card;
+mod chain;
+mod commands;
+mod fixture;
+mod images;
+mod simulation;
+mod slots;
+mod uefi;

@@ -1,0 +1,287 @@
+//! The loader's three stages on the host, over a copy of a device that lives in memory.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::rc::Rc;
+
+use avb_storage::{Applet, Memory, Store};
+use bcc_handover::{Cdi, Handover};
+use config_header::Config;
+use dtbo_apply::Tree;
+use loader_core::avb_ops::{AvbOps, Colour};
+use loader_core::bl2::{self, Outcome, Plan, Platform};
+use loader_core::board::model::Chip;
+use loader_core::board::{Board, Driver, Fuses, Report, storage};
+use loader_core::disk::{Disk, Drive};
+use loader_core::early::{self, Handoff};
+use loader_core::misc::{Slot, Slots};
+use loader_core::{Error, Result};
+use test_support::{Folder, vector};
+use zerocopy::TryFromBytes;
+
+const PAGE: u64 = 4096;
+
+/// One access, in order.
+#[derive(Clone, Debug)]
+pub enum Event {
+    Read(Range<u64>),
+    Write(u64, Vec<u8>),
+    Flush,
+    /// The secure element's new memory.
+    Commit(Vec<u8>),
+}
+
+/// A clone is another device in the same state.
+#[derive(Clone)]
+pub struct Device {
+    pub disk: Overlay,
+    pub memory: RefCell<Vec<u8>>,
+    pub fuses: Fuses,
+    pub secret: [u8; 32],
+    pub buffer_size: usize,
+}
+
+/// A disk image that is only read, under pages that were written.
+#[derive(Clone)]
+pub struct Overlay {
+    file: Rc<File>,
+    pages: BTreeMap<u64, Rc<Vec<u8>>>,
+    pub events: Rc<RefCell<Vec<Event>>>,
+    pub is_read_only: bool,
+}
+
+impl Overlay {
+    fn page(&self, number: u64) -> Rc<Vec<u8>> {
+        self.pages.get(&number).cloned().unwrap_or_else(|| {
+            let mut page = vec![0; PAGE as usize];
+            self.file.read_exact_at(&mut page, number * PAGE).unwrap();
+            page.into()
+        })
+    }
+
+    /// Each page that the bytes touch, their place in it, and their place among themselves.
+    fn pieces(offset: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+        let end = offset + size as u64;
+        (offset / PAGE..end.div_ceil(PAGE)).map(move |number| {
+            let (from, to) = (offset.max(number * PAGE), end.min((number + 1) * PAGE));
+            let minus = |base: u64| (from - base) as usize..(to - base) as usize;
+            (number, minus(number * PAGE), minus(offset))
+        })
+    }
+
+    pub fn put(&mut self, offset: u64, bytes: &[u8]) {
+        for (number, within, part) in Self::pieces(offset, bytes.len()) {
+            let mut page = self.page(number);
+            if page[within.clone()] != bytes[part.clone()] {
+                Rc::make_mut(&mut page)[within].copy_from_slice(&bytes[part]);
+                self.pages.insert(number, page);
+            }
+        }
+    }
+}
+
+impl Disk for Overlay {
+    fn size(&self) -> u64 {
+        self.file.metadata().unwrap().len()
+    }
+
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+        self.events.borrow_mut().push(Event::Read(offset..offset + buffer.len() as u64));
+        self.file.read_exact_at(buffer, offset).unwrap();
+        for (number, within, part) in Self::pieces(offset, buffer.len()) {
+            if let Some(page) = self.pages.get(&number) {
+                buffer[part].copy_from_slice(&page[within]);
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        if self.is_read_only {
+            return Err(Error::new("the disk is worn out"));
+        }
+        self.events.borrow_mut().push(Event::Write(offset, bytes.into()));
+        self.put(offset, bytes);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result {
+        self.events.borrow_mut().push(Event::Flush);
+        Ok(())
+    }
+}
+
+/// What a boot left, after all of its resets.
+pub struct Boot {
+    pub log: String,
+    /// Nothing started if this is missing. The log then says why.
+    pub started: Option<(Report, Plan)>,
+    buffer: Vec<u8>,
+}
+
+impl Device {
+    pub fn load(folder: &Folder) -> Self {
+        let file = File::open(folder.0.path().join("d/disk.img")).unwrap().into();
+        let fuses = folder.read("d/fuses");
+        let (fuses, secret) = Fuses::try_read_from_prefix(&fuses[8..]).unwrap();
+        Self {
+            disk: Overlay {
+                file,
+                pages: BTreeMap::new(),
+                events: Rc::default(),
+                is_read_only: false,
+            },
+            memory: folder.read("d/secure-element").into(),
+            fuses,
+            secret: secret.try_into().unwrap(),
+            buffer_size: 8 << 20,
+        }
+    }
+
+    pub fn new(flags: &str) -> Self {
+        Self::load(&crate::fixture::device(flags))
+    }
+
+    /// Powers the device without a reset, and so without BOOT_PRIV.
+    pub fn with<T>(&mut self, work: impl FnOnce(&mut Drive<'_>, &Chip<Keeper<'_>>) -> T) -> T {
+        let memory = Memory::parse(&self.memory.borrow()).unwrap();
+        let applet = Applet::new(memory, Keeper(&self.memory, self.disk.events.clone()));
+        work(
+            &mut Drive::open(&mut self.disk).unwrap(),
+            &Chip::new(self.fuses, self.secret.into(), applet),
+        )
+    }
+
+    pub fn flash(&mut self, partition: &str, image: &[u8]) -> &mut Self {
+        self.with(|drive, _| {
+            drive
+                .write(partition, 0, image)
+                .and_then(|()| drive.place_footer(partition, image.len() as u64))
+        })
+        .unwrap();
+        self
+    }
+
+    pub fn flip(&mut self, partition: &str, offset: u64) -> &mut Self {
+        self.with(|drive, _| crate::fixture::flip(drive, partition, offset));
+        self
+    }
+
+    pub fn edit_slots(&mut self, change: impl FnOnce(&mut Slots)) -> &mut Self {
+        self.with(|drive, _| Slots::edit(drive, change)).unwrap();
+        self
+    }
+
+    pub fn slots(&mut self) -> Slots {
+        self.with(|drive, _| Slots::read(drive)).unwrap()
+    }
+
+    pub fn indexes(&mut self) -> [u64; 8] {
+        self.with(|_, chip| std::array::from_fn(|n| storage(chip).unwrap().index(n).unwrap()))
+    }
+
+    pub fn boot(&mut self) -> Boot {
+        self.boot_with(&|driver| Box::new(driver))
+    }
+
+    /// `wrap` may put another driver in the place of the reference one.
+    pub fn boot_with(&mut self, wrap: &dyn for<'a> Fn(Driver<'a>) -> Box<dyn AvbOps + 'a>) -> Boot {
+        let (lines, mut buffer) = (RefCell::new(String::new()), vec![0xaa; self.buffer_size]);
+        let log = |line: std::fmt::Arguments<'_>| *lines.borrow_mut() += &format!("{line}\n");
+        let tree = vector("trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
+        let mut once = |drive: &mut Drive<'_>, board: &dyn Board| {
+            let pass = |handoff: Handoff| Handoff::parse(&handoff.to_bytes()).unwrap();
+            let handoff = pass(early::rom(drive, board, &|_| Ok(()), &log)?.handoff);
+            let handoff = match early::bl1(&handoff, board) {
+                Ok(next) => pass(next.handoff),
+                Err(error) => {
+                    return early::give_up(drive, handoff.slot, error, &log)
+                        .map(|()| Outcome::Reset);
+                }
+            };
+            let ops = wrap(Driver::new(board, handoff.key_hash));
+            let platform = Platform { ops: &*ops, board, tree: &tree, id: 0, log: &log };
+            bl2::boot(&platform, drive, &handoff, &mut buffer)
+        };
+        let mut ends = (0..5).map(|_| {
+            self.with(|drive, chip| (chip.reset().and_then(|()| once(drive, chip)), chip.report()))
+        });
+        let started = match ends.find(|end| !matches!(end.0, Ok(Outcome::Reset))).unwrap() {
+            (Ok(Outcome::Start(plan)), report) => Some((report.unwrap(), plan)),
+            (other, report) => {
+                assert_eq!(report, None);
+                log(format_args!("ends in {other:?}"));
+                None
+            }
+        };
+        Boot { log: lines.into_inner(), started, buffer }
+    }
+}
+
+pub struct Keeper<'a>(&'a RefCell<Vec<u8>>, Rc<RefCell<Vec<Event>>>);
+
+impl Store for Keeper<'_> {
+    fn commit(&mut self, memory: &[u8]) -> bool {
+        self.1.borrow_mut().push(Event::Commit(memory.into()));
+        self.0.replace(memory.into());
+        true
+    }
+}
+
+impl Boot {
+    /// Such as `a green`, `recovery orange`, or `nothing`.
+    pub fn summary(&self) -> String {
+        let Some((report, _)) = &self.started else { return "nothing".into() };
+        let what = if report.is_recovery {
+            "recovery".into()
+        } else {
+            Slot::ALL[usize::from(report.slot)].to_string()
+        };
+        format!("{what} {}", Colour::ALL[usize::from(report.colour)])
+    }
+
+    /// Demands the summary, and a text in the log.
+    #[track_caller]
+    pub fn is(self, summary: &str, text: &str) -> Self {
+        assert!(
+            self.summary() == summary && self.log.contains(text),
+            "{summary}, {text}: {}",
+            self.log
+        );
+        self
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.started.as_ref().expect(&self.log).1
+    }
+
+    pub fn memory(&self, range: &Range<u64>) -> &[u8] {
+        let base = self.buffer.as_ptr() as u64;
+        &self.buffer[(range.start - base) as usize..(range.end - base) as usize]
+    }
+
+    pub fn tree(&self) -> Tree {
+        Tree::parse(self.memory(&self.plan().tree)).unwrap()
+    }
+
+    pub fn command_line(&self) -> String {
+        dtbo_apply::as_str(self.tree().node("/chosen").unwrap().property("bootargs").unwrap())
+            .unwrap()
+            .into()
+    }
+
+    /// The fixture's pvmfw.bin takes two pages.
+    pub fn handover(&self) -> Handover<'_> {
+        Handover::verify(
+            Config::parse(&self.memory(&self.plan().pvmfw)[8192..]).unwrap().handover(),
+        )
+        .unwrap()
+    }
+
+    pub fn seal(&self) -> Cdi {
+        *self.handover().cdi_seal()
+    }
+}

@@ -1,0 +1,64 @@
+//! BL1, the platform's firmware: it verifies BL2, and installs the reference drivers for it.
+
+#![no_std]
+#![no_main]
+
+extern crate alloc;
+
+use alloc::boxed::Box;
+
+use loader_core::Result;
+use loader_core::avb_ops::IoError;
+use loader_core::board::{Board, Driver, Fuses};
+use loader_core::buffer::Kind;
+use loader_core::disk::Drive;
+use loader_core::early::{self, Target};
+use loader_efi::firmware::{self, BootDisk, Ready};
+use loader_efi::{avb_protocol, image_loading};
+use uefi::{Status, entry};
+
+const NAME: &str = "bl1";
+
+#[entry]
+fn main() -> Status {
+    match firmware::privately(run) {
+        Ok(Some(bl2)) => bl2.start(NAME),
+        Ok(None) => firmware::reset(),
+        Err(error) => firmware::halt(NAME, &error),
+    }
+}
+
+fn run() -> Result<Option<Ready>> {
+    let handoff = firmware::take_handoff()?;
+    let board = &*Box::leak(Box::new(firmware::board()?));
+    let verified = early::bl1(&handoff, board);
+    match verified.and_then(|next| Ok((Ready::load(&next)?, next.handoff.key_hash))) {
+        Ok((bl2, key_hash)) => {
+            install(Driver::new(board, key_hash), board.fuses()?).map(|()| Some(bl2))
+        }
+        Err(error) if handoff.target == Target::System => {
+            let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
+            early::give_up(&mut Drive::open(&mut BootDisk::find()?)?, handoff.slot, error, &log)
+                .map(|()| None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+#[allow(unsafe_code)]
+fn install(driver: Driver<'static>, fuses: Fuses) -> Result {
+    let avb = Box::leak(Box::new(avb_protocol::Provider::new(driver)));
+    // SAFETY: It is that protocol, and it is never freed. BL1 stays in memory under BL2.
+    unsafe { firmware::install(&avb_protocol::GUID, avb.as_ptr()) }?;
+    if fuses.buffer_sizes == [0, 0] {
+        return Ok(());
+    }
+    let answer = move |kind: Kind| match (fuses.buffer_sizes[kind as usize].get() as usize) << 20 {
+        0 => Err(IoError::Unsupported),
+        size if fuses.reserves_buffers => Ok((firmware::allocate(size)?, size)),
+        size => Ok((0, size)),
+    };
+    let buffers = Box::leak(Box::new(image_loading::Provider::new(answer)));
+    // SAFETY: The same.
+    unsafe { firmware::install(&image_loading::GUID, buffers.as_ptr()) }
+}

@@ -1,0 +1,63 @@
+//! BL2, the loader proper: it verifies a slot through the AVB protocol, and starts Linux.
+
+#![no_std]
+#![no_main]
+
+use core::fmt::Arguments;
+use core::ops::Range;
+
+use loader_core::bl2::{self, Outcome, Plan, Platform};
+use loader_core::buffer::{Kind, Origin};
+use loader_core::disk::Drive;
+use loader_core::{Error, Result};
+use loader_efi::avb_protocol::{self, Client};
+use loader_efi::firmware::{self, BootDisk};
+use uefi::{Status, entry};
+
+const NAME: &str = "bl2";
+
+#[entry]
+fn main() -> Status {
+    match firmware::privately(run) {
+        Ok(Some(plan)) => firmware::start_linux(&plan),
+        Ok(None) => firmware::reset(),
+        Err(error) => firmware::halt(NAME, &error),
+    }
+}
+
+fn log(line: Arguments<'_>) {
+    firmware::say(NAME, line);
+}
+
+fn run() -> Result<Option<Plan>> {
+    let handoff = firmware::take_handoff()?;
+    let (ops, board, mut disk) = (avb()?, firmware::board()?, BootDisk::find()?);
+    let mut drive = Drive::open(&mut disk)?;
+    let platform =
+        Platform { ops: &ops, board: &board, tree: firmware::firmware_tree(), id: 0, log: &log };
+    let mut held = 0..0;
+    match bl2::boot(&platform, &mut drive, &handoff, buffer(Kind::OsLoad, &mut held)?)? {
+        Outcome::Start(plan) => Ok(Some(plan)),
+        Outcome::Reset => Ok(None),
+        _ => {
+            buffer(Kind::Fastboot, &mut held)?;
+            Err(Error::fatal("there is nothing to start"))
+        }
+    }
+}
+
+/// Without the protocol nothing boots.
+#[allow(unsafe_code)]
+fn avb() -> Result<Client> {
+    let protocol = firmware::locate(&avb_protocol::GUID)
+        .ok_or(Error::fatal("the firmware has no AVB protocol"))?;
+    // SAFETY: What is installed under this GUID is such a protocol, and it stays.
+    Ok(unsafe { Client::new(protocol) }?)
+}
+
+fn buffer(kind: Kind, held: &mut Range<usize>) -> Result<&'static mut [u8]> {
+    let (buffer, origin) = firmware::buffer(kind, held)?;
+    let how = if matches!(origin, Origin::Reserved(_)) { "reserved" } else { "allocated" };
+    log(format_args!("{} buffer: {} MiB, {how}", kind.name(), buffer.len() >> 20));
+    Ok(buffer)
+}

@@ -1,0 +1,29 @@
+//! What stands for a boot ROM. QEMU gives it to UEFI, so it is not on the device's disk.
+
+#![no_std]
+#![no_main]
+
+use loader_core::disk::Drive;
+use loader_core::{Error, Result, early};
+use loader_efi::firmware::{self, BootDisk, Ready};
+use uefi::{Status, boot, entry};
+
+const NAME: &str = "rom";
+
+#[entry]
+fn main() -> Status {
+    match firmware::privately(run) {
+        Ok(bl1) => bl1.start(NAME),
+        Err(error) => firmware::halt(NAME, &error),
+    }
+}
+
+fn run() -> Result<Ready> {
+    let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
+    log(format_args!("version {}", env!("CARGO_PKG_VERSION")));
+    boot::set_watchdog_timer(0, 0x1_0000, None).map_err(Error::fatal)?;
+    firmware::connect_drivers()?;
+    let mut disk = BootDisk::find()?;
+    let mut drive = Drive::open(&mut disk)?;
+    Ready::load(&early::rom(&mut drive, &firmware::board()?, &firmware::probe, &log)?)
+}

@@ -1,0 +1,73 @@
+//! The disk, through UEFI's drivers.
+
+use loader_core::disk::{Disk, Drive};
+use loader_core::{Error, Result};
+use uefi::boot::{self, ScopedProtocol, SearchType};
+use uefi::proto::media::block::BlockIO;
+use uefi::proto::media::disk::DiskIo;
+
+use super::{failed, shared};
+
+/// The firmware starts its drivers only for a boot of its own.
+pub fn connect_drivers() -> Result {
+    let handles =
+        boot::locate_handle_buffer(SearchType::AllHandles).map_err(failed("list the devices"))?;
+    // Most handles are no device.
+    handles.iter().for_each(|&handle| _ = boot::connect_controller(handle, &[], None, true));
+    Ok(())
+}
+
+/// The first whole disk that has a `misc` partition.
+#[derive(Debug)]
+pub struct BootDisk {
+    blocks: ScopedProtocol<BlockIO>,
+    bytes: ScopedProtocol<DiskIo>,
+}
+
+impl BootDisk {
+    /// Finds it.
+    pub fn find() -> Result<Self> {
+        let mut last = Error::fatal("there is no disk");
+        for handle in boot::find_handles::<DiskIo>().unwrap_or_default() {
+            let (Ok(blocks), Ok(bytes)) = (shared::<BlockIO>(handle), shared(handle)) else {
+                continue;
+            };
+            let mut disk = Self { blocks, bytes };
+            if !disk.blocks.media().is_logical_partition() {
+                match Drive::open(&mut disk).and_then(|drive| drive.partition("misc").map(drop)) {
+                    Ok(()) => return Ok(disk),
+                    Err(error) => last = Error::fatal(error),
+                }
+            }
+        }
+        Err(last)
+    }
+}
+
+impl Disk for BootDisk {
+    fn size(&self) -> u64 {
+        self.blocks.media().last_block().saturating_add(1).saturating_mul(self.block_size())
+    }
+
+    fn block_size(&self) -> u64 {
+        self.blocks.media().block_size().into()
+    }
+
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+        self.bytes
+            .read_disk(self.blocks.media().media_id(), offset, buffer)
+            .map_err(|error| Error::new(error.status()))
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        self.bytes
+            .write_disk(self.blocks.media().media_id(), offset, bytes)
+            .map_err(|error| Error::new(error.status()))
+    }
+
+    fn flush(&mut self) -> Result {
+        self.blocks
+            .flush_blocks()
+            .map_err(|error| Error::new(error.status()).of("cannot flush the disk"))
+    }
+}

@@ -1,0 +1,135 @@
+//! What all three stages need of UEFI.
+
+mod disk;
+mod linux;
+mod memory;
+mod serial;
+
+use alloc::vec::Vec;
+use core::ffi::c_void;
+use core::fmt::{Arguments, Write};
+use core::slice;
+
+use loader_core::board::wire::Remote;
+use loader_core::early::{Handoff, Next};
+use loader_core::{Error, Result};
+use uefi::boot::{
+    self, LoadImageSource, OpenProtocolAttributes, OpenProtocolParams, ScopedProtocol,
+};
+use uefi::proto::ProtocolPointer;
+use uefi::proto::loaded_image::LoadedImage;
+use uefi::runtime::{self, ResetType};
+use uefi::{Guid, Handle, Status, system};
+
+pub use self::disk::{BootDisk, connect_drivers};
+pub use self::linux::{firmware_tree, start_linux};
+pub use self::memory::{allocate, buffer, privately};
+pub use self::serial::Serial;
+
+/// The PCI slot of the serial port that leads to the fuses and the secure element.
+const BOARD_SLOT: u8 = 0x10;
+
+/// The fuses and the secure element.
+pub fn board() -> Result<Remote<Serial>> {
+    Serial::open(BOARD_SLOT).map(Remote).map_err(|error| error.of("the board"))
+}
+
+/// Prints one line under a stage's name.
+pub fn say(stage: &str, line: Arguments<'_>) {
+    system::with_stdout(|out| _ = writeln!(out, "{stage}: {line}"));
+}
+
+/// A stage never returns, since UEFI would then start whatever it finds on a disk.
+pub fn halt(stage: &str, error: &Error) -> ! {
+    say(stage, format_args!("halted: {error}"));
+    runtime::reset(ResetType::SHUTDOWN, Status::SECURITY_VIOLATION, None)
+}
+
+/// Starts the boot over.
+pub fn reset() -> ! {
+    runtime::reset(ResetType::COLD, Status::SUCCESS, None)
+}
+
+#[panic_handler]
+fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
+    say("loader", format_args!("halted: {info}"));
+    runtime::reset(ResetType::SHUTDOWN, Status::ABORTED, None)
+}
+
+fn failed<T: core::fmt::Debug>(what: &'static str) -> impl Fn(uefi::Error<T>) -> Error {
+    move |error| Error::fatal(format_args!("cannot {what}: {}", error.status()))
+}
+
+/// A protocol, without taking it from the drivers that use it.
+fn shared<P: ProtocolPointer>(handle: Handle) -> uefi::Result<ScopedProtocol<P>> {
+    let parameters = OpenProtocolParams { handle, agent: boot::image_handle(), controller: None };
+    // SAFETY: Nothing is uninstalled or disconnected while the loader runs.
+    unsafe { boot::open_protocol(parameters, OpenProtocolAttributes::GetProtocol) }
+}
+
+/// The instance of a protocol that the `uefi` crate does not know, if one is installed.
+pub fn locate<P>(guid: &Guid) -> Option<*const P> {
+    let mut instance = core::ptr::null_mut();
+    // SAFETY: The system table is valid, and the output is ours.
+    let status = unsafe {
+        let services = uefi::table::system_table_raw()?.as_ref().boot_services;
+        ((*services).locate_protocol)(guid, core::ptr::null_mut(), &mut instance)
+    };
+    (status.is_success() && !instance.is_null()).then_some(instance.cast_const().cast())
+}
+
+/// Installs a protocol on a new handle.
+///
+/// # Safety
+///
+/// `instance` must be of the kind that `guid` names, and stay valid until the next reset.
+pub unsafe fn install<P>(guid: &Guid, instance: *const P) -> Result {
+    // SAFETY: The caller vouches for it.
+    let handle = unsafe { boot::install_protocol_interface(None, guid, instance.cast::<c_void>()) };
+    handle.map(drop).map_err(failed("install a protocol"))
+}
+
+/// A program that UEFI cannot load is the slot's fault.
+fn load(program: &[u8]) -> Result<Handle> {
+    let source = LoadImageSource::FromBuffer { buffer: program, file_path: None };
+    let handle = boot::load_image(boot::image_handle(), source);
+    handle.map_err(|error| Error::new(failed("load the next stage")(error)))
+}
+
+/// Whether UEFI can load a program.
+pub fn probe(program: &[u8]) -> Result {
+    boot::unload_image(load(program)?).map_err(failed("unload a stage"))
+}
+
+/// A stage that is loaded, and has its handoff.
+#[derive(Debug)]
+pub struct Ready(Handle);
+
+impl Ready {
+    /// Loads it.
+    pub fn load(next: &Next) -> Result<Self> {
+        let handle = load(&next.program)?;
+        // The next stage wipes it.
+        let handoff = Vec::leak(next.handoff.to_bytes().to_vec());
+        let mut image = shared::<LoadedImage>(handle).map_err(failed("open the next stage"))?;
+        // SAFETY: The bytes are never freed.
+        unsafe { image.set_load_options(handoff.as_mut_ptr(), handoff.len() as u32) };
+        Ok(Self(handle))
+    }
+
+    /// Starts it. If it returns, the device halts.
+    pub fn start(self, stage: &str) -> ! {
+        let status = boot::start_image(self.0).map_or_else(|it| it.status(), |()| Status::SUCCESS);
+        halt(stage, &Error::fatal(format_args!("the next stage returned {status}")))
+    }
+}
+
+/// What the stage before has left for this one, which is wiped from where it was.
+pub fn take_handoff() -> Result<Handoff> {
+    let image = shared::<LoadedImage>(boot::image_handle()).map_err(failed("open this stage"))?;
+    let options = image.load_options_as_bytes().unwrap_or_default();
+    let (handoff, start, size) = (Handoff::parse(options)?, options.as_ptr(), options.len());
+    // SAFETY: They have parsed, so they are the bytes that `Ready::load` gave away.
+    memory::wipe(unsafe { slice::from_raw_parts_mut(start.cast_mut(), size) });
+    Ok(handoff)
+}

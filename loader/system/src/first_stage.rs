@@ -1,0 +1,114 @@
+//! The ramdisk's init. It mounts the slot through dm-verity, and starts the init there.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::Duration;
+use std::{env, io, thread};
+
+use anyhow::{Context, Result, ensure};
+use avb::Chain;
+use loader_core::bl2::HASH_TREES;
+use loader_core::misc::Slots;
+use loader_core::vbmeta::{Image, Judge, Metadata};
+use rustix::mount::{MountFlags, mount, mount_move};
+use rustix::system::{RebootCommand, finit_module};
+
+use crate::device::{self, BootDisk, told};
+use crate::mapper::Mapper;
+
+const INIT: &str = "/sbin/init";
+
+pub fn run() -> Result<()> {
+    mount_kernel("")?;
+    for name in fs::read_to_string("/modules").unwrap_or_default().split_terminator('\0') {
+        // A driver may refuse a CPU that lacks its instructions.
+        if let Err(error) = finit_module(File::open(name)?, c"", 0) {
+            eprintln!("system: cannot load {name}: {error}");
+        }
+    }
+    if told("force_normal_boot").is_err() {
+        return crate::sample::recovery();
+    }
+    let mut watcher = Command::new("/init").arg0("watch").spawn()?;
+    let error = start_system().unwrap_or_else(|error| error);
+    if is_corrupted() {
+        watcher.wait()?;
+    }
+    Err(error)
+}
+
+fn mount_kernel(root: &str) -> Result<()> {
+    for (kind, folder) in [("devtmpfs", "dev"), ("proc", "proc"), ("sysfs", "sys")] {
+        let folder = format!("{root}/{folder}");
+        mount(kind, &folder, kind, MountFlags::empty(), None)
+            .with_context(|| format!("cannot mount {folder}"))?;
+    }
+    Ok(())
+}
+
+/// Returns only with an error.
+fn start_system() -> Result<anyhow::Error> {
+    let (mut disk, suffix) = (BootDisk::find()?, device::slot()?.suffix());
+    let metadata = Metadata::read(&mut disk.drive()?, "vbmeta", suffix, &mut ByDigest)?;
+    ensure!(
+        hex::encode(metadata.digest()?.2) == told("vbmeta.digest")?,
+        "the vbmeta is not the one that the loader verified"
+    );
+    for name in HASH_TREES {
+        let folder = if name == "system" { "/root".into() } else { format!("/root/{name}") };
+        let mut open = || {
+            let mut node = disk.node(&format!("{name}{suffix}"))?;
+            if !metadata.are_hash_trees_disabled() {
+                let tree = metadata.hash_tree(name)?.context("no hash tree covers it")?;
+                node = Mapper::open()?.map(name, &node, &tree)?;
+            }
+            let kinds = fs::read_to_string("/proc/filesystems")?;
+            let flags = MountFlags::RDONLY | MountFlags::SILENT;
+            let mut on_disks = kinds.lines().filter_map(|line| line.strip_prefix('\t'));
+            ensure!(
+                on_disks.any(|kind| mount(&node, &folder, kind, flags, None).is_ok()),
+                "it holds no file system that can be read"
+            );
+            Ok(())
+        };
+        open().with_context(|| format!("cannot mount {name}{suffix}"))?;
+    }
+    mount_kernel("/root")?;
+    env::set_current_dir("/root")?;
+    mount_move(".", "/")?;
+    std::os::unix::fs::chroot(".")?;
+    // A changed block that ended init would end Linux before the watcher had seen it.
+    io::copy(&mut File::open(INIT).context(INIT)?, &mut io::sink()).context(INIT)?;
+    Ok(anyhow::Error::new(Command::new(INIT).exec()).context(INIT))
+}
+
+/// The loader has judged them. What counts is that they are the same, which their digest shows.
+struct ByDigest;
+
+impl Judge for ByDigest {
+    fn judge(&mut self, _: &Image, _: Option<&Chain<'_>>) -> loader_core::Result {
+        Ok(())
+    }
+
+    fn tolerate(&mut self, _: loader_core::Error) -> loader_core::Result {
+        Ok(())
+    }
+}
+
+fn is_corrupted() -> bool {
+    Mapper::open().is_ok_and(|mapper| HASH_TREES.iter().any(|name| mapper.is_corrupted(name)))
+}
+
+/// Stays behind for as long as the system runs. At the first changed block it takes the slot out and
+/// resets, since a slot that has been successful would otherwise boot for ever.
+pub fn watch() -> Result<()> {
+    while !is_corrupted() {
+        thread::sleep(Duration::from_millis(250));
+    }
+    let slot = device::slot()?;
+    Slots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
+    println!("system: slot {slot} is corrupted");
+    crate::end(RebootCommand::Restart);
+    Ok(())
+}

@@ -1,0 +1,44 @@
+//! The sample system and the sample recovery. Each says hello, and powers off.
+
+use std::fs::{self, File};
+use std::time::Duration;
+use std::{io, thread};
+
+use anyhow::Result;
+use loader_core::misc::Request;
+
+use crate::device::{self, BootDisk, told};
+
+const TREE: &str = "/sys/firmware/devicetree/base";
+
+pub fn system() -> Result<()> {
+    for line in fs::read_to_string("/proc/mounts")?.lines().filter(|it| it.starts_with("/dev/dm-"))
+    {
+        let device = line.split(' ').next().unwrap_or_default();
+        // A real system finds a changed block only when it needs that block.
+        if let Err(error) = io::copy(&mut File::open(device)?, &mut io::sink()) {
+            println!("system: cannot read {device}: {error}");
+            // The watcher now resets the device.
+            thread::sleep(Duration::from_secs(60));
+            return Err(error.into());
+        }
+    }
+    let (slot, colour, mode) = (device::slot()?, told("verifiedbootstate")?, told("veritymode")?);
+    println!("system: hello from slot {slot}, which is {colour}, with dm-verity {mode}");
+    for path in ["/vendor/hello", "/product/hello", &format!("{TREE}/sample/hello")] {
+        if let Ok(text) = fs::read_to_string(path) {
+            println!("system: {}", text.trim_end_matches('\0').escape_debug());
+        }
+    }
+    let reg = fs::read(format!("{TREE}/reserved-memory/pkvm_guest_firmware/reg"))?;
+    if let [address, size] = reg.as_chunks().0 {
+        let [address, size] = [address, size].map(|it| u64::from_be_bytes(*it));
+        println!("system: pvmfw is reserved at {address:#x}, in {size} bytes");
+    }
+    Ok(())
+}
+
+pub fn recovery() -> Result<()> {
+    println!("recovery: hello, this boot is {}", told("verifiedbootstate")?);
+    Ok(Request::Nothing.write(&mut BootDisk::find()?.drive()?)?)
+}

@@ -1,0 +1,145 @@
+//! A place to run one of our commands in.
+
+#![allow(missing_docs, reason = "the rest say what they do by their names")]
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::{Child, ChildStderr, Command, Output, Stdio};
+
+use serde_json::Value;
+
+/// A working folder, and the program under test.
+#[derive(Debug)]
+pub struct Folder(pub tempfile::TempDir, &'static str);
+
+impl Folder {
+    pub fn of(program: &'static str) -> Self {
+        Self(tempfile::tempdir().unwrap(), program)
+    }
+
+    pub fn write(&self, name: &str, bytes: &[u8]) {
+        fs::write(self.0.path().join(name), bytes).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.0.path().join(name)).unwrap()
+    }
+
+    pub fn mode(&self, name: &str) -> u32 {
+        fs::metadata(self.0.path().join(name)).unwrap().permissions().mode() & 0o777
+    }
+
+    /// The folder comes first on the PATH, so that a test can stand in for a VMM.
+    pub fn command(&self, program: &str) -> Command {
+        let tools = Path::new(self.1).parent().unwrap().display();
+        let path = format!("{}:{tools}:/usr/sbin:/usr/bin:/sbin:/bin", self.0.path().display());
+        let mut command = Command::new(program);
+        command.env("PATH", path).current_dir(&self.0).stdin(Stdio::null());
+        command.env_remove("NO_COLOR").env_remove("CLICOLOR").env_remove("CLICOLOR_FORCE");
+        command
+    }
+
+    pub fn call(&self, arguments: &str) -> Output {
+        self.command(self.1).args(arguments.split(' ')).output().unwrap()
+    }
+
+    /// The standard output of a script that must succeed.
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> Vec<u8> {
+        crate::output(self.command("sh").args(["-ec", script]))
+    }
+
+    /// Another process writes the program: one that we held open for writing could not be started.
+    pub fn program(&self, name: &str, script: &str) {
+        self.write("script", format!("#!/bin/sh\n{script}\n").as_bytes());
+        self.shell(&format!("install script {name}"));
+    }
+
+    /// The one object that `--json` prints. It has an error exactly if the command failed.
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        let output = self.call(&format!("{arguments} --json"));
+        let errors = String::from_utf8_lossy(&output.stderr);
+        let facts: Value = serde_json::from_slice(&output.stdout).expect(&errors);
+        assert_eq!(output.status.code(), Some(facts["error"].is_string().into()), "{facts}");
+        facts
+    }
+
+    /// Standard output, then standard error.
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        let output = self.call(arguments);
+        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(output.status.success(), "{text}");
+        text
+    }
+
+    #[track_caller]
+    pub fn make(&self, arguments: &str) -> Vec<u8> {
+        self.run(&format!("{arguments} -o out"));
+        self.read("out")
+    }
+
+    /// Demands this status and message, and that no file changes.
+    #[track_caller]
+    pub fn fails(&self, status: i32, arguments: &str, message: &str) {
+        let contents = || {
+            let paths = fs::read_dir(&self.0).unwrap().map(|entry| entry.unwrap().path());
+            paths
+                .map(|path| (path.metadata().unwrap().modified().unwrap(), path))
+                .collect::<std::collections::BTreeSet<_>>()
+        };
+        let before = contents();
+        let output = self.call(arguments);
+        let errors = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(status), "{arguments}: {errors}");
+        assert!(
+            errors.contains(message) && !errors.contains("PVM_FIRMWARE_"),
+            "{arguments}: {errors}"
+        );
+        assert_eq!(contents(), before);
+    }
+}
+
+/// A command that listens. It is killed when this is dropped.
+#[derive(Debug)]
+pub struct Server {
+    child: Child,
+    errors: BufReader<ChildStderr>,
+    pub address: SocketAddr,
+}
+
+impl Server {
+    /// Returns once it has said where it listens. Its standard output goes to the file `console`.
+    pub fn start(folder: &Folder, arguments: &str) -> Self {
+        let console = fs::File::create(folder.0.path().join("console")).unwrap();
+        let mut command = folder.command(folder.1);
+        let mut child = command
+            .args(arguments.split(' '))
+            .stdout(console)
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let (mut errors, mut line) = (BufReader::new(child.stderr.take().unwrap()), String::new());
+        errors.read_line(&mut line).unwrap();
+        let address = line.trim().strip_prefix("listening on ").expect(&line).parse().unwrap();
+        Self { child, errors, address }
+    }
+
+    /// Waits for it to end by itself, and demands a success.
+    #[track_caller]
+    pub fn finish(mut self) {
+        let errors = std::io::read_to_string(&mut self.errors).unwrap();
+        assert!(self.child.wait().unwrap().success(), "{errors}");
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
