@@ -8,10 +8,13 @@ BARE_METAL=aarch64-unknown-none
 ARM64_LINUX=aarch64-unknown-linux-musl
 TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 BUILD_PACKAGES=(gcc libc6-dev)
+UEFI=aarch64-unknown-uefi
+DEVICE_PACKAGES=(qemu-efi-aarch64 e2fsprogs)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
 TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
-    softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin e2fsprogs
+    softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
+    fastboot pcscd libpcsclite1 iproute2
 )
 
 usage() {
@@ -20,7 +23,8 @@ usage: ./x TASK
 
   demo              boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
-  build             build pvmfw-tool, which carries the firmware, and pvmfw-guest in target/release
+  demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
+  build             build pvmfw-tool, pvmfw-device and pvmfw-guest in target/release
   dist              make an archive and a Debian package of them in target/dist
   test              run every lint and every test
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
@@ -99,8 +103,8 @@ need_rust() {
 }
 
 setup() {
-    need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
-    need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX clippy rustfmt
+    need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
+    need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX rust-std-$UEFI clippy rustfmt
 }
 
 build_tool() {
@@ -110,11 +114,12 @@ build_tool() {
 }
 
 build() {
-    build_tool "$@"
-    need_rust rust-std-$ARM64_LINUX
-    cargo rustc --locked --package pvmfw_guest --bin pvmfw-guest --profile firmware \
-        --target $ARM64_LINUX -- -Clinker=rust-lld -Cstrip=symbols
-    install "$TARGET/$ARM64_LINUX/firmware/pvmfw-guest" "$TARGET/release/"
+    need_packages "${BUILD_PACKAGES[@]}" "$@"
+    need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX rust-std-$UEFI
+    cargo build --locked --release --package pvmfw_tool --package pvmfw_device
+    cargo rustc --locked --package pvmfw_guest --bin pvmfw-guest --profile device \
+        --target $ARM64_LINUX --target-dir "$TARGET/bare-metal" -- -Clinker=rust-lld
+    install "$TARGET/bare-metal/$ARM64_LINUX/device/pvmfw-guest" "$TARGET/release/"
 }
 
 demo() {
@@ -125,16 +130,15 @@ demo() {
     "$TARGET/release/pvmfw-tool" demo --kernel "$kernel" "$@"
 }
 
-demo_guest() {
-    (($# <= 1)) || die "usage: ./x demo guest [DIR]"
-    build "${RUN_PACKAGES[@]}" e2fsprogs
-    local folder=$TARGET/guest-story kernel busybox cryptsetup
-    if (($#)); then folder=$(cd "$here" && realpath -m -- "$1"); else rm -rf "$folder"; fi
+story() {
+    (($# <= 2)) || die "usage: ./x demo $1 [DIR]"
+    build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}"
+    local folder=$TARGET/$1-story kernel files
+    if (($# == 2)); then folder=$(cd "$here" && realpath -m -- "$2"); else rm -rf "$folder"; fi
     kernel=$(scripts/debian-arm64 linux-image-cloud-arm64)
-    busybox=$(scripts/debian-arm64 busybox-static)
-    cryptsetup=$(scripts/debian-arm64 --with-depends cryptsetup-bin)
-    PATH=$TARGET/release:$PATH demo/guest-story "$folder" "$kernel" "$TARGET/release/pvmfw-guest" \
-        "$busybox" "$cryptsetup"
+    files=("$(scripts/debian-arm64 busybox-static)")
+    [[ $1 == device ]] || files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
+    PATH=$TARGET/release:$PATH "demo/$1-story" "$folder" "$kernel" "$TARGET/release/pvmfw-guest" "${files[@]}"
     say "its files are in $folder"
 }
 
@@ -147,6 +151,7 @@ lint() {
         cargo clippy --locked --package $package --all-features --target $BARE_METAL -- -D warnings
     done
     cargo clippy --locked --package test_vmm --all-features --target $ARM64_LINUX -- -D warnings
+    cargo clippy --locked --package loader_efi --all-features --target $UEFI -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     shellcheck x .ci/run scripts/* demo/*
 }
@@ -168,11 +173,11 @@ examples() {
 task=${1:-}
 shift || true
 case $task in
-demo) if [[ ${1:-} == guest ]]; then demo_guest "${@:2}"; else demo "$@"; fi ;;
+demo) if [[ ${1:-} =~ ^(guest|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
 build) build ;;
 dist)
     build
-    scripts/dist "$TARGET"/release/pvmfw-{tool,guest} "$TARGET/dist"
+    scripts/dist "$TARGET/release" "$TARGET/dist"
     ;;
 setup) setup ;;
 lint)
@@ -192,8 +197,8 @@ test-crosvm)
     PVMFW_CROSVM=$crosvm cargo test --locked --package crosvm_tests --features crosvm --test crosvm
     ;;
 test-install)
-    build "${RUN_PACKAGES[@]}" git
-    scripts/test-install "$TARGET"/release/pvmfw-{tool,guest}
+    build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" git
+    scripts/test-install "$TARGET/release"
     ;;
 bench)
     if [[ ${1:-} == tool ]]; then

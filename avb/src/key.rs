@@ -55,8 +55,9 @@ impl<'a> PublicKey<'a> {
         <fast_sha2::Sha256 as fast_sha2::Digest>::digest(self.bytes).into()
     }
 
-    /// RSASSA-PKCS1-v1_5. The expected block is built and compared whole, so nothing is parsed.
-    pub(crate) fn verifies(&self, hash: HashAlgorithm, digest: &[u8], signature: &[u8]) -> bool {
+    /// Whether this key signed `digest`, by RSASSA-PKCS1-v1_5. The expected block is built and compared
+    /// whole, so nothing is parsed.
+    pub fn verifies(&self, hash: HashAlgorithm, digest: &[u8], signature: &[u8]) -> bool {
         self.raise(signature) == Some(self.pad(hash, digest))
     }
 

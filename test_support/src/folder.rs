@@ -143,3 +143,15 @@ impl Drop for Server {
         let _ = self.child.wait();
     }
 }
+
+impl Server {
+    /// Runs Debian's fastboot against it. Returns what that said, as an error if it failed.
+    pub fn fastboot(&self, folder: &Folder, arguments: &str) -> Result<String, String> {
+        let mut client = folder.command("timeout");
+        client.args(["120", "fastboot", "-s", &format!("tcp:{}", self.address)]);
+        let output = client.args(arguments.split(' ')).output().unwrap();
+        let text = String::from_utf8(output.stderr).unwrap();
+        // It ends well even after a getvar that failed.
+        if output.status.success() && !text.contains("FAILED") { Ok(text) } else { Err(text) }
+    }
+}

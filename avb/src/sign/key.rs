@@ -51,7 +51,8 @@ impl SigningKey {
         &self.public
     }
 
-    pub(super) fn sign(&self, hash: HashAlgorithm, digest: &[u8]) -> Result<Vec<u8>, Error> {
+    /// Signs a digest, by RSASSA-PKCS1-v1_5.
+    pub fn sign(&self, hash: HashAlgorithm, digest: &[u8]) -> Result<Vec<u8>, Error> {
         match hash {
             HashAlgorithm::Sha256 => self.private.pkcs1v15_sign_prehash::<Sha256>(digest),
             HashAlgorithm::Sha512 => self.private.pkcs1v15_sign_prehash::<Sha512>(digest),

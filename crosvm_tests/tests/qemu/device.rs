@@ -2,15 +2,16 @@
 
 use std::fs::File;
 use std::os::unix::fs::symlink;
+use std::path::Path;
 
 use bcc_handover::Handover;
 use crosvm_tests::debian_kernel;
 use loader_core::disk::{Drive, FileDisk, Source};
 use loader_core::misc::{Slot, Slots};
-use test_support::{Folder, vector};
+use test_support::{Folder, Server, debian, repository, vector};
 
-/// A folder with the sample device `d`, and with both commands on its PATH.
-pub fn sample(flags: &str) -> Folder {
+/// A folder with Debian's kernel, and with both commands on its PATH.
+fn commands() -> Folder {
     let device = env!("CARGO_BIN_EXE_device-under-test");
     let folder = Folder::of(device);
     for (name, target) in [
@@ -20,6 +21,12 @@ pub fn sample(flags: &str) -> Folder {
     ] {
         symlink(target, folder.0.path().join(name)).unwrap();
     }
+    folder
+}
+
+/// That, and the sample device `d`.
+fn sample(flags: &str) -> Folder {
+    let folder = commands();
     folder.run(format!("create d --linux linux {flags}").trim_end());
     folder
 }
@@ -102,4 +109,85 @@ fn a_changed_byte_under_dm_verity_sends_the_device_to_the_other_slot() {
         assert_eq!(folder.json("status d")["slots"]["a"]["corrupted"], true);
         on_disk(&folder, flip).unwrap();
     }
+}
+
+#[test]
+fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
+    let folder = sample("");
+    // The sample kernel is slow to pack, and no slot has to run here.
+    folder.shell("cp d/images/pvmfw.img d/images/boot.img");
+    let mut package = folder.make("ota create --keys d/keys --images d/images");
+    on_disk(&folder, |drive| {
+        Slots::edit(drive, |slots| Slot::ALL.into_iter().for_each(|it| slots.mark_unbootable(it)))
+    })
+    .unwrap();
+    let slot = || {
+        on_disk(&folder, |drive| {
+            ["boot_a", "vbmeta_a"].map(|name| drive.read_vec(name, 0, 4096).unwrap())
+        })
+    };
+    let (before, middle) = (slot(), package.len() / 2);
+    package[middle] ^= 1;
+    folder.write("bad", &package);
+
+    let output = folder.call("boot d --sideload bad");
+    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    assert!(
+        text.contains("starting recovery, green")
+            && text.contains("does not match its signed hash"),
+        "{text}"
+    );
+    assert!(output.status.code() == Some(1) && slot() == before, "{text}");
+    assert_eq!(folder.json("status d")["next_boot"], "recovery");
+
+    assert!(folder.run("boot d --sideload out").contains("update: slot a boots next"));
+    assert!(slot() != before && folder.json("status d")["next_boot"] == "system");
+}
+
+#[test]
+fn fastbootd_runs_in_recovery() {
+    let folder = sample("--state unlocked");
+    let server = Server::start(&folder, "boot d --into fastbootd --listen 127.0.0.1:0");
+    let fastboot = |arguments| server.fastboot(&folder, arguments);
+    assert!(fastboot("getvar is-userspace").unwrap().contains("is-userspace: yes"));
+    fastboot("create-logical-partition odm 0").unwrap();
+    fastboot("flash odm d/images/pvmfw.img").unwrap();
+    assert!(fastboot("flashing lock").unwrap_err().contains("only the bootloader can"));
+    fastboot("reboot bootloader").unwrap();
+    assert!(fastboot("getvar is-logical:odm").unwrap().contains("is-logical:odm: yes"));
+    let image = folder.read("d/images/pvmfw.img");
+    assert!(
+        on_disk(&folder, |drive| drive.read_vec("super", 1 << 20, image.len())).unwrap() == image
+    );
+}
+
+#[test]
+fn a_guest_keeps_its_secret_through_an_update_and_a_fallback() {
+    let folder = commands();
+    let build = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bare-metal");
+    folder.write(
+        "pvmfw-guest",
+        &bare_build::for_linux("pvmfw_guest", "pvmfw-guest", &build).unwrap(),
+    );
+    let mut story = folder.command("timeout");
+    story.arg("1200").arg(repository("demo").join("device-story")).args([
+        "story",
+        "linux",
+        "pvmfw-guest",
+    ]);
+    let result = story.arg(debian(&["busybox-static"])).output().unwrap();
+    let text = String::from_utf8_lossy(&[result.stdout, result.stderr].concat()).into_owned();
+    assert!(result.status.success(), "{text}");
+
+    let after = |prefix| {
+        text.lines().filter_map(|line| line.trim_end().strip_prefix(prefix)).collect::<Vec<_>>()
+    };
+    assert_eq!(after("bl2: starting slot ").concat().replace(", green", ""), "abaab");
+    assert_eq!(after("update: slot "), ["b boots next"]);
+    let secrets = after("guest: my secret's hash is ");
+    assert!(
+        secrets.len() == 3 && secrets.iter().all(|it| it.len() == 16 && *it == secrets[0]),
+        "{text}"
+    );
+    assert_eq!(after("min_rollback_index: "), ["0", "1", "1"]);
 }

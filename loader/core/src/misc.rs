@@ -184,6 +184,14 @@ impl Slots {
         self.set(slot, SlotState { priority: TOP_PRIORITY, tries: TRIES, ..SlotState::default() });
     }
 
+    /// Puts a bootable slot back on trial, since its content changes.
+    pub fn distrust(&mut self, slot: Slot) {
+        let state = self.get(slot);
+        if state.is_bootable() {
+            self.set(slot, SlotState { tries: TRIES, is_successful: false, ..state });
+        }
+    }
+
     /// Ends a slot's trial. It keeps one try, since Android reads none as unbootable.
     pub fn mark_successful(&mut self, slot: Slot) {
         self.set(slot, SlotState { tries: 1, is_successful: true, ..self.get(slot) });

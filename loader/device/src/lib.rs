@@ -6,13 +6,14 @@ extern crate host_support;
 
 mod commands;
 mod device;
+mod relay;
 mod release;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{apdu, boot, card, create, sign, status};
+use crate::commands::{apdu, boot, card, create, fastboot, ota, sign, status};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -43,6 +44,13 @@ enum Command {
     Status(status::Status),
     /// Sign a release, and write the image of each partition
     Sign(sign::Sign),
+    /// Make or apply an update, or end its trial
+    #[command(subcommand)]
+    Ota(ota::Ota),
+    /// Serve fastboot for it, without QEMU
+    Fastboot(fastboot::Fastboot),
+    /// Allow or forbid unlocking it, as its user would in its settings
+    AllowUnlock(fastboot::AllowUnlock),
     /// Send commands to its secure element
     Apdu(apdu::Apdu),
     /// Offer its secure element to PC/SC, through vpcd
@@ -58,6 +66,9 @@ pub fn main() -> ExitCode {
         Command::Boot(command) => command.run(facts),
         Command::Status(command) => command.run(facts),
         Command::Sign(command) => command.run(facts),
+        Command::Ota(command) => command.run(facts),
+        Command::Fastboot(command) => command.run(),
+        Command::AllowUnlock(command) => command.run(facts),
         Command::Apdu(command) => command.run(facts),
         Command::Card(command) => command.run(),
     })

@@ -4,11 +4,13 @@ mod device;
 mod first_stage;
 mod mapper;
 mod sample;
+mod service;
 
 use std::env;
 use std::process::ExitCode;
 
 use anyhow::{Result, bail};
+use loader_core::board::allow_unlock;
 use rustix::system::{RebootCommand, reboot};
 
 fn main() -> ExitCode {
@@ -29,7 +31,12 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["/init", ..] => first_stage::run(),
         ["watch"] => first_stage::watch(),
         ["/sbin/init", ..] => sample::system(),
-        _ => bail!("this program is a device's /init and /sbin/init"),
+        [_, "apply", package] => service::update(package, Some(device::slot()?)),
+        [_, "mark-successful"] => service::mark_successful(),
+        [_, "allow-unlock", answer @ ("yes" | "no")] => {
+            Ok(allow_unlock(&service::board()?, *answer == "yes")?)
+        }
+        _ => bail!("give `apply FILE`, `apply URL`, `mark-successful`, or `allow-unlock yes|no`"),
     }
 }
 

@@ -1,13 +1,16 @@
-//! The sample system and the sample recovery. Each says hello, and powers off.
+//! The sample system and the sample recovery. Each says hello, takes an update if one is offered,
+//! and powers off.
 
 use std::fs::{self, File};
 use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Result;
-use loader_core::misc::Request;
+use loader_core::misc::{Request, Slot};
+use rustix::system::RebootCommand;
 
 use crate::device::{self, BootDisk, told};
+use crate::service;
 
 const TREE: &str = "/sys/firmware/devicetree/base";
 
@@ -35,10 +38,26 @@ pub fn system() -> Result<()> {
         let [address, size] = [address, size].map(|it| u64::from_be_bytes(*it));
         println!("system: pvmfw is reserved at {address:#x}, in {size} bytes");
     }
+    take_update(Some(slot));
     Ok(())
 }
 
 pub fn recovery() -> Result<()> {
     println!("recovery: hello, this boot is {}", told("verifiedbootstate")?);
-    Ok(Request::Nothing.write(&mut BootDisk::find()?.drive()?)?)
+    let mut disk = BootDisk::find()?;
+    let request = Request::read(&mut disk.drive()?)?;
+    Request::Nothing.write(&mut disk.drive()?)?;
+    if request == Request::Fastbootd {
+        service::fastbootd()?;
+        crate::end(RebootCommand::Restart);
+    }
+    take_update(None);
+    Ok(())
+}
+
+/// A package that is refused is no reason to reset.
+fn take_update(running: Option<Slot>) {
+    if let Some(Err(error)) = service::offered_package().map(|it| service::update(&it, running)) {
+        println!("update: refused: {}", format!("{error:#}").replace(char::is_control, "?"));
+    }
 }

@@ -29,6 +29,9 @@ use crate::{Error, Log, Result};
 pub const LOADED: [&str; 4] = ["boot", "vendor_boot", "dtbo", "pvmfw"];
 /// Those that Linux checks as it reads them.
 pub const HASH_TREES: [&str; 3] = ["system", "vendor", "product"];
+/// Every partition of a slot. An update writes vbmeta last.
+pub const SLOTTED: [&str; 9] =
+    ["bootloader", "boot", "vendor_boot", "dtbo", "pvmfw", "system", "vendor", "product", "vbmeta"];
 /// The largest page of any kernel or hypervisor.
 const PAGE: usize = 64 << 10;
 

@@ -18,7 +18,7 @@ const ALLOWED: &[u8; 32] = b"the user allows unlocking\0\0\0\0\0\0\0";
 pub struct Lock {
     /// Whether the user has unlocked the device.
     pub is_unlocked: bool,
-    /// Random, and new at each change of the lock. Every guest's secrets depend on it, so none
+    /// Random at first, and new at each change of the lock. Every guest's secrets depend on it, so none
     /// survives a change. It need not be secret, only never come back.
     pub nonce: [u8; 30],
 }
@@ -30,6 +30,13 @@ impl Lock {
             [VERSION, flag @ (0 | 1), nonce @ ..] => Ok(Self { is_unlocked: flag == 1, nonce }),
             _ => Err(Error::fatal("the secure element has no valid lock state")),
         }
+    }
+
+    /// The state after a change. Its nonce is a hash of this one, so it needs no entropy.
+    #[must_use]
+    pub fn changed(&self, is_unlocked: bool) -> Self {
+        let digest = bcc_handover::Stage::digest(&self.nonce);
+        Self { is_unlocked, nonce: core::array::from_fn(|at| digest[at]) }
     }
 
     /// It needs BOOT_PRIV.

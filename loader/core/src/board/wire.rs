@@ -85,3 +85,22 @@ impl<P: Port> Board for Remote<P> {
         self.ask(END_BOOT, report.as_bytes(), |_| Some(()))
     }
 }
+
+/// A file or a socket as a [`Port`].
+#[cfg(feature = "std")]
+#[derive(Debug)]
+pub struct Stream<T>(pub T);
+
+#[cfg(feature = "std")]
+impl<T> Port for Stream<T>
+where
+    for<'a> &'a T: std::io::Read + std::io::Write,
+{
+    fn send(&self, bytes: &[u8]) -> Result {
+        std::io::Write::write_all(&mut &self.0, bytes).map_err(Error::new)
+    }
+
+    fn receive(&self, buffer: &mut [u8]) -> Result {
+        std::io::Read::read_exact(&mut &self.0, buffer).map_err(Error::new)
+    }
+}

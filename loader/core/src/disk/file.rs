@@ -40,4 +40,9 @@ impl Disk for FileDisk {
     fn flush(&mut self) -> Result {
         self.file.sync_data().map_err(|error| Error::new(error).of("cannot flush the disk"))
     }
+
+    #[cfg(target_os = "linux")]
+    fn forget(&mut self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
+    }
 }

@@ -34,6 +34,9 @@ pub trait Disk {
 
     /// Makes every write so far last.
     fn flush(&mut self) -> Result;
+
+    /// Drops what is cached of the disk, so that a read shows what it really holds.
+    fn forget(&mut self) {}
 }
 
 /// Named images to verify: a disk's partitions, or those of an update.
@@ -114,12 +117,20 @@ impl<'a> Drive<'a> {
         if Footer::locate(&footer, size).is_err() {
             footer.fill(0);
         }
+        if self.read_vec(name, end - length, footer.len())? == footer {
+            return Ok(());
+        }
         self.write(name, end - length, &footer)
     }
 
     /// Makes every write so far last.
     pub fn flush(&mut self) -> Result {
         self.disk.flush()
+    }
+
+    /// The same, and then the next read comes from the disk itself.
+    pub fn flush_and_forget(&mut self) -> Result {
+        self.disk.flush().map(|()| self.disk.forget())
     }
 
     fn locate(&self, name: &str, offset: u64, size: usize) -> Result<u64> {

@@ -1,5 +1,6 @@
 //! The `bootloader` partition: BL1's vbmeta, BL1, BL2's vbmeta and BL2, with nothing between them.
 
+use alloc::format;
 use alloc::vec::Vec;
 
 use avb::{Claims, Descriptor, PublicKey, Unverified};
@@ -8,6 +9,7 @@ use bcc_handover::{Mode, Stage};
 use crate::Result;
 use crate::board::{Board, Lifecycle, storage};
 use crate::disk::Source;
+use crate::misc::Slot;
 
 /// The name in each stage's hash descriptor. Its place here is its rollback location.
 pub const STAGES: [&str; 2] = ["bl1", "bl2"];
@@ -39,6 +41,16 @@ impl Bootloader {
     /// The bytes that hold them.
     pub fn read(source: &mut dyn Source, partition: &str) -> Result<Vec<u8>> {
         source.read_vec(partition, 0, source.size(partition)?.min(MAX_SIZE) as usize)
+    }
+
+    /// That of the first slot in which it verifies.
+    pub fn find(source: &mut dyn Source, slots: [Slot; 2], board: &dyn Board) -> Result<Self> {
+        let mut of = |slot: Slot| {
+            Self::verify(&Self::read(source, &format!("bootloader{}", slot.suffix()))?, board)
+        };
+        of(slots[0])
+            .or_else(|_| of(slots[1]))
+            .map_err(|error| error.of("neither bootloader verifies"))
     }
 
     /// Verifies those bytes against the fuses and the stored rollback indexes.

@@ -2,34 +2,40 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::FileExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use host_support::files::{self, Access, IMAGE, Scratch};
 use host_support::qemu::{self, RAM_START, Vm, option};
-use host_support::values::between;
+use host_support::values::{between, one_of};
 use loader_core::avb_ops::Colour;
 use loader_core::board::Report;
-use loader_core::board::wire::{self, Port};
+use loader_core::board::wire::{self, Stream};
 use loader_core::disk::Drive;
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{Request, Slot};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use crate::built;
 use crate::device::{DISK, Device};
+use crate::{built, relay};
 
 /// Both slots' tries and recovery take 7.
 const MAX_RESETS: u32 = 12;
+const MODES: [(&str, Request); 3] = [
+    ("recovery", Request::Recovery),
+    ("bootloader", Request::Bootloader),
+    ("fastbootd", Request::Fastbootd),
+];
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   pvmfw-device boot phone
-  pvmfw-device boot phone --out-image pvmfw.img")]
+  pvmfw-device boot phone --out-image pvmfw.img
+  pvmfw-device boot phone --sideload update.bin
+  pvmfw-device boot phone --into bootloader --listen 127.0.0.1:5554")]
 pub struct Boot {
     /// The device
     #[arg(value_name = "DIR")]
@@ -38,6 +44,18 @@ pub struct Boot {
     /// hold secrets
     #[arg(long, value_name = "F")]
     out_image: Option<PathBuf>,
+    /// Start there, and not in a system
+    #[arg(long, value_name = "MODE", value_parser = one_of(MODES))]
+    into: Option<Request>,
+    /// Where fastboot listens, if the device gets there [default: it then halts]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    listen: Option<SocketAddr>,
+    /// Attach a package as a disk, for the sample system to apply
+    #[arg(long, value_name = "PACKAGE")]
+    update: Option<PathBuf>,
+    /// The same, for recovery
+    #[arg(long, value_name = "PACKAGE", conflicts_with_all = ["update", "into"])]
+    sideload: Option<PathBuf>,
     /// The RAM
     #[arg(long, value_name = "MIB", default_value_t = 1024, value_parser = between::<128, { 1 << 20 }>)]
     memory: u64,
@@ -60,31 +78,63 @@ impl Boot {
         if let Some(output) = &self.out_image {
             device.keep(output)?;
         }
-        for resets in 0..=MAX_RESETS {
+        self.package()
+            .map(|path| {
+                files::disk::open(path).with_context(|| format!("package {}", path.display()))
+            })
+            .transpose()?;
+        let listener = self.listen.map(relay::listen).transpose()?;
+        let request = self.into.or(self.sideload.as_ref().map(|_| Request::Recovery));
+        if let Some(request) = request {
+            request.write(&mut Drive::open(&mut device.disk(true)?)?)?;
+        }
+        // Someone at fastboot may reset as often as they like.
+        for resets in (0..).take_while(|&resets| resets <= MAX_RESETS || listener.is_some()) {
             let folder = Scratch::new()?;
-            if !self.run_once(&mut device, &folder)? {
-                note!("the device resets");
-                continue;
+            let was_asked =
+                Request::read(&mut Drive::open(&mut device.disk(false)?)?)? != Request::Nothing;
+            if let (true, console) = self.run_once(&mut device, &folder, listener.as_ref())? {
+                let is_updated = console.contains("\nupdate: slot ");
+                ensure!(
+                    is_updated || self.package().is_none(),
+                    "the device has not taken the update"
+                );
+                facts["resets"] = resets.into();
+                return self.judge(&device, was_asked, &folder, facts);
             }
-            let report = device.chip.report().context("the loader has halted")?;
-            facts["resets"] = resets.into();
-            facts["target"] = if report.is_recovery { "recovery" } else { "system" }.into();
-            facts["slot"] = Slot::ALL.get(usize::from(report.slot)).map(Slot::to_string).into();
-            facts["boot_state"] =
-                Colour::ALL.get(usize::from(report.colour)).map(Colour::to_string).into();
-            let has_slot =
-                Slots::read(&mut Drive::open(&mut device.disk(false)?)?)?.active().is_some();
-            ensure!(has_slot || !report.is_recovery, "no slot is bootable, so recovery has run");
-            return self
-                .out_image
-                .as_ref()
-                .map_or(Ok(()), |path| save(&report, &folder.path.join("ram"), path));
+            note!("the device resets");
         }
         bail!("the device has reset {MAX_RESETS} times, and no system has powered off")
     }
 
-    /// Returns whether the device powered off.
-    fn run_once(&self, device: &mut Device, folder: &Scratch) -> Result<bool> {
+    fn package(&self) -> Option<&Path> {
+        self.update.as_deref().or(self.sideload.as_deref())
+    }
+
+    /// Says how a boot that has powered off went.
+    fn judge(
+        &self,
+        device: &Device,
+        was_asked: bool,
+        folder: &Scratch,
+        facts: &mut Value,
+    ) -> Result<()> {
+        let report = device.chip.report().context("the loader has halted")?;
+        facts["target"] = if report.is_recovery { "recovery" } else { "system" }.into();
+        facts["slot"] = Slot::ALL.get(usize::from(report.slot)).map(Slot::to_string).into();
+        facts["boot_state"] =
+            Colour::ALL.get(usize::from(report.colour)).map(Colour::to_string).into();
+        ensure!(was_asked || !report.is_recovery, "no slot is bootable, so recovery has run");
+        self.out_image.as_ref().map_or(Ok(()), |path| save(&report, &folder.path.join("ram"), path))
+    }
+
+    /// Returns whether the device powered off, and the start of its console.
+    fn run_once(
+        &self,
+        device: &mut Device,
+        folder: &Scratch,
+        listener: Option<&TcpListener>,
+    ) -> Result<(bool, String)> {
         Drive::open(&mut device.disk(true)?)?;
         let rom = folder.path.join("rom.efi");
         fs::write(&rom, built!("rom.efi"))?;
@@ -95,6 +145,20 @@ impl Boot {
         qemu::attach(&mut qemu, 0, &device.path(DISK))?;
         let line = qemu::socket(&mut qemu, folder, "board")?;
         qemu.args(["-device", "pci-serial,addr=0x10,chardev=board"]);
+        if let Some(path) = self.package() {
+            let driver = "node-name=update,read-only=on,driver=raw,file.driver=file,file.filename=";
+            qemu.arg("-blockdev").arg(option(driver, path)?);
+            qemu.args(["-device", "virtio-blk-pci,drive=update,serial=update"]);
+        }
+        let fastboot = listener.map(|_| qemu::socket(&mut qemu, folder, "fastboot")).transpose()?;
+        if fastboot.is_some() {
+            qemu.args([
+                "-device",
+                "virtio-serial-device,max_ports=1",
+                "-device",
+                "virtconsole,chardev=fastboot",
+            ]);
+        }
         if self.out_image.is_some() {
             let ram =
                 format!("memory-backend-file,id=ram,share=on,size={}M,mem-path=", self.memory);
@@ -104,10 +168,14 @@ impl Boot {
 
         device.chip.reset()?;
         let vm = Vm::start(qemu, folder, &self.extra)?;
-        let (line, chip) = (Line(line.accept()?.0), &mut device.chip);
+        let (line, chip) = (Stream(line.accept()?.0), &mut device.chip);
         thread::scope(|scope| {
             scope.spawn(move || while wire::serve(chip, &line).is_ok() {});
-            Ok(vm.wait("rom: ")?.0)
+            if let Some((listener, line)) = listener.zip(fastboot) {
+                // It ends, with an error or without, when QEMU does.
+                scope.spawn(move || relay::pass(listener, line.accept()?.0));
+            }
+            vm.wait("rom: ")
         })
     }
 }
@@ -123,16 +191,4 @@ fn save(report: &Report, ram: &Path, path: &Path) -> Result<()> {
     files::write(path, &image, Access::Secret)?;
     note!("wrote {}: the {size} bytes at {address:#x}", path.display());
     Ok(())
-}
-
-struct Line(UnixStream);
-
-impl Port for Line {
-    fn send(&self, bytes: &[u8]) -> loader_core::Result {
-        (&self.0).write_all(bytes).map_err(loader_core::Error::new)
-    }
-
-    fn receive(&self, buffer: &mut [u8]) -> loader_core::Result {
-        (&self.0).read_exact(buffer).map_err(loader_core::Error::new)
-    }
 }

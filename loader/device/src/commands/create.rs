@@ -6,6 +6,7 @@ use anyhow::Result;
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 use host_support::files::{self, Access, MIB};
 use host_support::values::{self, between, one_of};
+use loader_core::bl2::SLOTTED;
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};
 use loader_core::misc::{Slot, Slots};
@@ -13,7 +14,7 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use crate::device::{DISK, Device, random};
-use crate::release::{RECOVERY, Release, SLOTTED, STATES, State, image, samples};
+use crate::release::{RECOVERY, Release, STATES, State, image, samples};
 
 /// The least MiB of each of [`SLOTTED`]. A partition also has room for twice its first image.
 const SLOTTED_SIZES: [u64; 9] = [4, 96, 64, 8, 4, 64, 16, 16, 1];
@@ -116,7 +117,7 @@ fn write_disk(device: &Device, signed: &Path) -> Result<()> {
     {
         let path = Some(image(signed, name)).filter(|path| path.exists());
         let content = path.map(|path| files::disk::open(&path)).transpose()?;
-        let size = content.as_ref().map_or(0, |(_, size)| 2 * size.div_ceil(MIB));
+        let size = content.as_ref().map_or(0, |(_, size)| (2 * size).div_ceil(MIB));
         layout.push((partition, content, size.max(least)));
     }
     let sizes: Vec<_> = layout.iter().map(|(name, _, size)| (name.as_str(), *size)).collect();

@@ -4,5 +4,7 @@ pub mod apdu;
 pub mod boot;
 pub mod card;
 pub mod create;
+pub mod fastboot;
+pub mod ota;
 pub mod sign;
 pub mod status;

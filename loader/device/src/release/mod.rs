@@ -17,9 +17,6 @@ use loader_core::images::{self, Boot, VendorBoot};
 
 use crate::built;
 
-/// The partitions of a slot.
-pub const SLOTTED: [&str; 9] =
-    ["bootloader", "boot", "vendor_boot", "dtbo", "pvmfw", "system", "vendor", "product", "vbmeta"];
 pub const RECOVERY: &str = "recovery";
 /// The rollback locations. Those of the bootloader are 0 and 1.
 const VBMETA_LOCATION: u32 = 2;
@@ -32,7 +29,7 @@ const STATE_KEYS: [(&str, Lifecycle); 3] =
 /// The flags of a command that signs.
 #[derive(clap::Args)]
 pub struct Release {
-    /// A folder of RSA keys: root.pem for BL1, bl2.pem, and avb.pem for all else
+    /// A folder of RSA keys: root.pem for BL1, bl2.pem, avb.pem for the other images, and ota.pem for updates
     #[arg(long, value_name = "DIR")]
     pub keys: PathBuf,
     /// A folder of plain images: boot.img, vendor_boot.img, dtbo.img, pvmfw.img, system.img,
@@ -70,7 +67,7 @@ impl Release {
         Ok(PublicKey::parse(&key::read_public(&self.key_path(name))?)?.fingerprint())
     }
 
-    fn private(&self, name: &str) -> Result<SigningKey> {
+    pub fn private(&self, name: &str) -> Result<SigningKey> {
         key::read_private(&self.key_path(name))
     }
 
@@ -84,11 +81,20 @@ impl Release {
         builder
     }
 
+    /// Without one the device takes no update.
+    fn add_update_key(&self, builder: &mut Builder) -> Result<()> {
+        if self.key_path("ota").exists() {
+            builder
+                .property(loader_update::KEY_PROPERTY, &key::read_public(&self.key_path("ota"))?);
+        }
+        Ok(())
+    }
+
     /// Writes the images of a slot into `out`.
     pub fn sign_slot(&self, out: &Path) -> Result<()> {
         files::write(&image(out, "bootloader"), &self.bootloader()?, Access::Public)?;
         let mut top = self.builder();
-        top.rollback_location(VBMETA_LOCATION);
+        self.add_update_key(top.rollback_location(VBMETA_LOCATION))?;
         for (name, location) in CHAINED {
             // A partition may have a key of its own.
             let own = if self.key_path(name).exists() { name } else { self.state_key() };
@@ -121,7 +127,7 @@ impl Release {
 
     pub fn sign_recovery(&self, out: &Path) -> Result<()> {
         let mut builder = self.builder();
-        builder.rollback_location(RECOVERY_LOCATION);
+        self.add_update_key(builder.rollback_location(RECOVERY_LOCATION))?;
         self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)
     }
 

@@ -20,7 +20,7 @@ use pvmfw_core::{Platform, Slot};
 use super::{RECOVERY, image};
 use crate::built;
 
-const SYSTEM: &[u8] = built!("device-system");
+pub const SYSTEM: &[u8] = built!("device-system");
 const ARGUMENTS: &str = "quiet panic=-1";
 const FETCH: &str = include_str!("../../../../scripts/debian-arm64");
 
@@ -41,7 +41,8 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
         key::read_public(guest_key).context("the sample pvmfw needs the key of its guests")?;
     Slot::new(Platform::QemuVirt, &key).write(&mut pvmfw)?;
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
-    let modules = Modules::for_root(&linux, [])?;
+    // For fastbootd's line to the host.
+    let modules = Modules::for_root(&linux, ["virtio_mmio", "virtio_console"])?;
     let kernel =
         lz4(&Kernel::read(&find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?)?
             .bytes);

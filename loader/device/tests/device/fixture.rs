@@ -94,3 +94,15 @@ pub fn flip(drive: &mut Drive<'_>, partition: &str, offset: u64) {
     let byte = drive.read_vec(partition, offset, 1).unwrap()[0];
     drive.write(partition, offset, &[byte ^ 1]).unwrap();
 }
+
+/// It differs after any write to the disk, and after any change in the secure element.
+pub fn contents(folder: &Folder) -> (std::time::SystemTime, Vec<u8>) {
+    (
+        folder.0.path().join("d/disk.img").metadata().unwrap().modified().unwrap(),
+        folder.read("d/secure-element"),
+    )
+}
+
+pub fn read(folder: &Folder, partition: &str, size: usize) -> Vec<u8> {
+    on_disk(folder, |drive| drive.read_vec(partition, 0, size)).unwrap()
+}

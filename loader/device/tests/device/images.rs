@@ -99,12 +99,7 @@ fn each_version_that_mkbootimg_writes_boots() {
     );
     let long = "a".repeat(600);
     for version in 0..=3 {
-        let more = [
-            "--second dtb",
-            "--second dtb --recovery_dtbo dtb",
-            "--recovery_dtbo ramdisk --dtb dtb",
-            "",
-        ][version];
+        let more = ["--second dtb", "", "--second ramdisk --dtb dtb", ""][version];
         folder.shell(&format!("mkbootimg --header_version {version} --kernel kernel --ramdisk ramdisk --cmdline {long} {more} -o out"));
         let boot = with(&device, "boot", &folder.read("out")).is("a green", "");
         assert!(boot.memory(&boot.plan().kernel).starts_with(&kernel(b"theirs")));

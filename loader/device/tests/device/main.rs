@@ -4,8 +4,14 @@
 mod card;
 mod chain;
 mod commands;
+mod fastboot;
 mod fixture;
 mod images;
+mod matrix;
+mod ota;
+mod power;
+mod protocol;
+mod server;
 mod simulation;
 mod slots;
 mod uefi;

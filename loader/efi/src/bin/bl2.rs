@@ -9,9 +9,10 @@ use core::ops::Range;
 use loader_core::bl2::{self, Outcome, Plan, Platform};
 use loader_core::buffer::{Kind, Origin};
 use loader_core::disk::Drive;
+use loader_core::fastboot::{Fastboot, line};
 use loader_core::{Error, Result};
 use loader_efi::avb_protocol::{self, Client};
-use loader_efi::firmware::{self, BootDisk};
+use loader_efi::firmware::{self, BootDisk, Console};
 use uefi::{Status, entry};
 
 const NAME: &str = "bl2";
@@ -40,8 +41,11 @@ fn run() -> Result<Option<Plan>> {
         Outcome::Start(plan) => Ok(Some(plan)),
         Outcome::Reset => Ok(None),
         _ => {
-            buffer(Kind::Fastboot, &mut held)?;
-            Err(Error::fatal("there is nothing to start"))
+            let buffer = buffer(Kind::Fastboot, &mut held)?;
+            let console = Console::find()?;
+            log(format_args!("serving fastboot"));
+            line::serve(&mut Fastboot::new(&mut drive, &board, buffer, false), &console)
+                .map(|_| None)
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What all three stages need of UEFI.
 
+mod console;
 mod disk;
 mod linux;
 mod memory;
@@ -21,6 +22,7 @@ use uefi::proto::loaded_image::LoadedImage;
 use uefi::runtime::{self, ResetType};
 use uefi::{Guid, Handle, Status, system};
 
+pub use self::console::Console;
 pub use self::disk::{BootDisk, connect_drivers};
 pub use self::linux::{firmware_tree, start_linux};
 pub use self::memory::{allocate, buffer, privately};

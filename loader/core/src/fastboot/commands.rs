@@ -1,0 +1,176 @@
+//! What each command does. None writes before it has checked all that it can.
+
+use alloc::string::String;
+use alloc::vec;
+
+use super::logical::{Super, Target};
+use super::policy::{Action, Rule, permit};
+use super::sparse::{Content, Image};
+use super::{Done, Fastboot, reply, signed};
+use crate::Result;
+use crate::bl2::LOADED;
+use crate::board::wire::Port;
+use crate::board::{Lock, is_unlock_allowed};
+use crate::disk::Drive;
+use crate::misc::{Request, Slot, Slots};
+
+const PIECE: u64 = 1 << 20;
+
+impl Fastboot<'_, '_> {
+    pub(super) fn execute(&mut self, command: &str, port: &dyn Port) -> Result<Done> {
+        let (name, argument) = command.split_once(':').unwrap_or((command, ""));
+        match name {
+            "getvar" => return self.getvar(argument, port).map(Done::Okay),
+            "reboot" | "continue" => return self.reboot(Request::Nothing),
+            "reboot-bootloader" => return self.reboot(Request::Bootloader),
+            "reboot-recovery" => return self.reboot(Request::Recovery),
+            "reboot-fastboot" => return self.reboot(Request::Fastbootd),
+            "download" => {
+                permit(self.board, Action::Change).and_then(|_| self.download(argument, port))
+            }
+            "flash" => self.flash(argument, port),
+            "erase" => self.erase(argument, port),
+            "set_active" => self.set_active(argument),
+            "oem unlock" | "flashing unlock" => self.set_lock(true, port),
+            "oem lock" | "flashing lock" => self.set_lock(false, port),
+            "flashing get_unlock_ability" => {
+                let answer = u8::from(is_unlock_allowed(self.board)?);
+                reply(port, "INFO", &alloc::format!("get_unlock_ability: {answer}"))
+            }
+            "create-logical-partition" => self
+                .edit_super(|all| sized(argument).and_then(|(name, size)| all.create(name, size))),
+            "resize-logical-partition" => self
+                .edit_super(|all| sized(argument).and_then(|(name, size)| all.resize(name, size))),
+            "delete-logical-partition" => self.edit_super(|all| all.delete(argument)),
+            _ => Err(fault!("there is no command {name:?}")),
+        }?;
+        self.drive.flush().map(|()| Done::Okay(String::new()))
+    }
+
+    fn reboot(&mut self, request: Request) -> Result<Done> {
+        permit(self.board, Action::Reboot)?;
+        if Request::read(self.drive)? != request {
+            request.write(self.drive)?;
+        }
+        Ok(Done::Reboot(request))
+    }
+
+    /// Finds a partition that is about to change.
+    fn target(&mut self, name: &str) -> Result<Target> {
+        if name == "persist" {
+            permit(self.board, Action::Persist)?;
+        }
+        let target = Target::find(self.drive, name)?;
+        demand!(
+            self.is_userspace || !target.is_logical(),
+            "{name} is logical; use `fastboot reboot fastboot` first"
+        );
+        Ok(target)
+    }
+
+    fn flash(&mut self, name: &str, port: &dyn Port) -> Result {
+        let (rule, target) = (permit(self.board, Action::Flash)?, self.target(name)?);
+        demand!(self.downloaded > 0, "nothing has been downloaded");
+        let image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
+        let (base, slot) = split(name);
+        if rule == Rule::Signed {
+            signed::check(self.drive, self.board, base, slot, &image)
+                .map_err(|error| error.of("only signed images are allowed"))?;
+        }
+        distrust(self.drive, slot)?;
+        for (offset, content) in image.chunks() {
+            match content {
+                Content::Raw(bytes) => target.write(self.drive, offset, bytes)?,
+                Content::Fill(pattern, size) => {
+                    fill(self.drive, &target, offset, size, pattern, port)?
+                }
+            }
+        }
+        if !target.is_logical() && (LOADED.contains(&base) || base == "recovery") {
+            self.drive.place_footer(name, image.size)?;
+        }
+        Ok(())
+    }
+
+    fn erase(&mut self, name: &str, port: &dyn Port) -> Result {
+        let target = permit(self.board, Action::Change).and_then(|_| self.target(name))?;
+        distrust(self.drive, split(name).1)?;
+        fill(self.drive, &target, 0, target.size(), [0; 4], port)
+    }
+
+    fn set_active(&mut self, name: &str) -> Result {
+        permit(self.board, Action::Change)?;
+        let slot = Slot::named(name).ok_or_else(|| fault!("there is no slot {name:?}"))?;
+        Slots::edit(self.drive, |slots| slots.activate(slot))
+    }
+
+    /// The data is gone for good before the state changes, so a power cut never leaves the old data
+    /// under the new state.
+    fn set_lock(&mut self, is_unlocked: bool, port: &dyn Port) -> Result {
+        permit(self.board, if is_unlocked { Action::Unlock } else { Action::Lock })?;
+        demand!(
+            !self.is_userspace,
+            "only the bootloader can do that; use `fastboot reboot bootloader` first"
+        );
+        for target in [Target::find(self.drive, "metadata")?, Target::find(self.drive, "userdata")?]
+        {
+            fill(self.drive, &target, 0, target.size(), [0; 4], port)?;
+        }
+        self.drive.flush()?;
+        Lock::read(self.board)?.changed(is_unlocked).write(self.board)
+    }
+
+    fn edit_super(&mut self, change: impl FnOnce(&mut Super) -> Result) -> Result {
+        permit(self.board, Action::Change)?;
+        demand!(
+            self.is_userspace,
+            "logical partitions are fastbootd's; use `fastboot reboot fastboot` first"
+        );
+        let mut all = Super::read(self.drive)?;
+        change(&mut all)?;
+        all.write(self.drive)
+    }
+}
+
+/// A name without its slot, and that slot.
+fn split(name: &str) -> (&str, Option<Slot>) {
+    let found = Slot::ALL
+        .into_iter()
+        .find_map(|slot| Some((name.strip_suffix(slot.suffix())?, Some(slot))));
+    found.unwrap_or((name, None))
+}
+
+fn sized(argument: &str) -> Result<(&str, u64)> {
+    let parsed = argument.split_once(':').and_then(|(name, size)| Some((name, size.parse().ok()?)));
+    parsed.ok_or_else(|| fault!("give a name, and a size in decimal"))
+}
+
+fn distrust(drive: &mut Drive<'_>, slot: Option<Slot>) -> Result {
+    slot.map_or(Ok(()), |slot| Slots::edit(drive, |slots| slots.distrust(slot)))
+}
+
+/// What holds the pattern already is not written, which spares flash and keeps a file's holes.
+fn fill(
+    drive: &mut Drive<'_>,
+    target: &Target,
+    start: u64,
+    size: u64,
+    pattern: [u8; 4],
+    port: &dyn Port,
+) -> Result {
+    let wanted = pattern.repeat(size.min(PIECE).div_ceil(4) as usize);
+    let mut found = vec![0; wanted.len()];
+    for (count, done) in (1_u64..).zip((0..size).step_by(PIECE as usize)) {
+        let length = (size - done).min(PIECE) as usize;
+        if target.read(drive, start + done, &mut found[..length]).is_err()
+            || found[..length] != wanted[..length]
+        {
+            target.write(drive, start + done, &wanted[..length])?;
+        }
+        // The client gives up after 30 seconds of silence. Its going must not stop a wipe.
+        if count.is_multiple_of(256) {
+            let _ = reply(port, "INFO", &alloc::format!("{count} MiB"));
+        }
+    }
+    Ok(())
+}

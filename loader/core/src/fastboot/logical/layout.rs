@@ -1,0 +1,225 @@
+//! liblp's metadata, version 10. Each slot gets the same table, as from Android's fastbootd.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use avb::{HashAlgorithm, Hasher};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::SUPER;
+use crate::Result;
+use crate::disk::{Drive, Source};
+use crate::misc::Slots;
+
+pub const SECTOR: u64 = 512;
+pub const LINEAR: u32 = 0;
+const GEOMETRY_MAGIC: u32 = 0x616c_4467;
+const HEADER_MAGIC: u32 = 0x414c_5030;
+const GEOMETRIES: [u64; 2] = [4096, 8192];
+const AREAS: u64 = 12288;
+const MIB: u32 = 1 << 20;
+
+macro_rules! stored {
+    ($(struct $name:ident { $($field:ident: $type:ty,)* })*) => {$(
+        #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+        #[repr(C)]
+        pub struct $name { $(pub $field: $type,)* }
+    )*};
+}
+
+stored! {
+    struct Geometry { magic: U32, size: U32, checksum: [u8; 32], area_size: U32, slots: U32, block_size: U32, }
+    struct Table { offset: U32, count: U32, entry_size: U32, }
+    struct Header {
+        magic: U32, major: U16, minor: U16, size: U32, checksum: [u8; 32],
+        tables_size: U32, tables_checksum: [u8; 32], tables: [Table; 4],
+    }
+    struct Partition { name: [u8; 36], attributes: U32, first_extent: U32, extents: U32, group: U32, }
+    struct Extent { sectors: U64, kind: U32, start: U64, device: U32, }
+    struct Group { name: [u8; 36], flags: U32, max_size: U64, }
+    struct Device { first_sector: U64, alignment: U32, alignment_offset: U32, size: U64, name: [u8; 36], flags: U32, }
+}
+
+pub struct Metadata {
+    geometry: Geometry,
+    minor: U16,
+    /// What later minor versions add to the header.
+    more_header: Vec<u8>,
+    pub partitions: Vec<Partition>,
+    pub extents: Vec<Extent>,
+    pub groups: Vec<Group>,
+    device: Device,
+}
+
+fn sha256(first: &[u8], second: &[u8]) -> [u8; 32] {
+    let mut hasher = Hasher::new(HashAlgorithm::Sha256, first);
+    hasher.update(second);
+    hasher.finish().try_into().unwrap_or_default()
+}
+
+fn name(text: &str) -> [u8; 36] {
+    core::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
+}
+
+impl Geometry {
+    fn own_checksum(&self) -> [u8; 32] {
+        sha256(Self { checksum: [0; 32], ..*self }.as_bytes(), &[])
+    }
+
+    fn is_valid(&self) -> bool {
+        let is_sound =
+            (512..=MIB).contains(&self.area_size.get()) && (1..=4).contains(&self.slots.get());
+        let has_sectors =
+            self.block_size != 0 && u64::from(self.block_size.get()).is_multiple_of(SECTOR);
+        self.magic == GEOMETRY_MAGIC
+            && self.checksum == self.own_checksum()
+            && is_sound
+            && has_sectors
+    }
+
+    /// The slots' areas come first, then their copies.
+    fn area(&self, number: u32) -> u64 {
+        AREAS + u64::from(number) * u64::from(self.area_size.get())
+    }
+}
+
+impl Metadata {
+    /// An erased `super` has an empty table.
+    pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
+        let mut geometries = [Geometry::new_zeroed(); 2];
+        for (geometry, offset) in geometries.iter_mut().zip(GEOMETRIES) {
+            drive.read(SUPER, offset, geometry.as_mut_bytes())?;
+        }
+        let Some(geometry) = geometries.into_iter().find(Geometry::is_valid) else {
+            demand!(geometries.iter().any(|it| it.magic == 0), "its geometry is damaged; erase it");
+            return Ok(Self::empty(drive.size(SUPER)?));
+        };
+        let slot = Slots::read(drive)?.ranked()[0] as u32 % geometry.slots.get();
+        for number in [slot, slot + geometry.slots.get()] {
+            let area =
+                drive.read_vec(SUPER, geometry.area(number), geometry.area_size.get() as usize)?;
+            if let Some(metadata) = Self::parse(geometry, &area) {
+                return Ok(metadata);
+            }
+        }
+        Err(fault!("its table is damaged, or spans several devices; erase it"))
+    }
+
+    fn empty(size: u64) -> Self {
+        let [magic, own_size, area_size, slots, block_size] =
+            [GEOMETRY_MAGIC, 52, 65536, 2, 4096].map(U32::new);
+        let mut geometry =
+            Geometry { magic, size: own_size, checksum: [0; 32], area_size, slots, block_size };
+        geometry.checksum = geometry.own_checksum();
+        let first_sector = (u64::from(MIB) / SECTOR).into();
+        Self {
+            geometry,
+            minor: 0.into(),
+            more_header: Vec::new(),
+            partitions: Vec::new(),
+            extents: Vec::new(),
+            groups: Vec::from([Group { name: name("default"), ..Group::new_zeroed() }]),
+            device: Device {
+                first_sector,
+                alignment: MIB.into(),
+                size: size.into(),
+                name: name(SUPER),
+                ..Device::new_zeroed()
+            },
+        }
+    }
+
+    fn parse(geometry: Geometry, area: &[u8]) -> Option<Self> {
+        fn entries<T: FromBytes>(all: &[u8], table: Table) -> Option<Vec<T>> {
+            let bytes = all
+                .get(table.offset.get() as usize..)?
+                .get(..table.count.get() as usize * size_of::<T>());
+            let bytes = bytes.filter(|_| table.entry_size.get() as usize == size_of::<T>())?;
+            bytes.chunks(size_of::<T>()).map(|it| T::read_from_bytes(it).ok()).collect()
+        }
+        let (header, _) = Header::read_from_prefix(area).ok()?;
+        let more_header = area.get(size_of::<Header>()..header.size.get() as usize)?;
+        let all = area[header.size.get() as usize..].get(..header.tables_size.get() as usize)?;
+        let is_valid = header.magic == HEADER_MAGIC
+            && header.major == 10
+            && header.minor <= 2
+            && header.checksum
+                == sha256(Header { checksum: [0; 32], ..header }.as_bytes(), more_header)
+            && header.tables_checksum == sha256(all, &[]);
+        let [partitions, extents, groups, devices] = is_valid.then_some(header.tables)?;
+        let [device] = entries(all, devices)?[..] else { return None };
+        Some(Self {
+            geometry,
+            minor: header.minor,
+            more_header: more_header.into(),
+            partitions: entries(all, partitions)?,
+            extents: entries(all, extents)?,
+            groups: entries(all, groups)?,
+            device,
+        })
+    }
+
+    /// The bytes of `super` that partitions may have.
+    pub fn usable(&self, size: u64) -> Result<Range<u64>> {
+        let (start, end) =
+            (self.device.first_sector.get().saturating_mul(SECTOR), self.device.size.get());
+        demand!(
+            self.geometry.area(2 * self.geometry.slots.get()) <= start
+                && start <= end
+                && end <= size,
+            "its table is for another size"
+        );
+        Ok(start..end / SECTOR * SECTOR)
+    }
+
+    pub fn block_size(&self) -> u64 {
+        self.geometry.block_size.get().into()
+    }
+
+    pub fn alignment(&self) -> u64 {
+        u64::from(self.device.alignment.get()).max(1).next_multiple_of(self.block_size())
+    }
+
+    /// Each copy is whole on the disk before the next is touched, so a power cut leaves one.
+    pub fn write(&self, drive: &mut Drive<'_>) -> Result {
+        let parts = [
+            self.partitions.as_bytes(),
+            self.extents.as_bytes(),
+            self.groups.as_bytes(),
+            self.device.as_bytes(),
+        ];
+        let sizes =
+            [size_of::<Partition>(), size_of::<Extent>(), size_of::<Group>(), size_of::<Device>()];
+        let (all, word) = (parts.concat(), |it: usize| U32::new(it as u32));
+        let table = |n: usize| Table {
+            offset: word(parts[..n].iter().map(|it| it.len()).sum()),
+            count: word(parts[n].len() / sizes[n]),
+            entry_size: word(sizes[n]),
+        };
+        let mut header = Header {
+            magic: HEADER_MAGIC.into(),
+            major: 10.into(),
+            minor: self.minor,
+            size: word(size_of::<Header>() + self.more_header.len()),
+            checksum: [0; 32],
+            tables_size: word(all.len()),
+            tables_checksum: sha256(&all, &[]),
+            tables: core::array::from_fn(table),
+        };
+        header.checksum = sha256(header.as_bytes(), &self.more_header);
+        let area = [header.as_bytes(), &self.more_header, &all].concat();
+        demand!(
+            area.len() <= self.geometry.area_size.get() as usize,
+            "the table of {SUPER} is full"
+        );
+
+        let areas = (0..2 * self.geometry.slots.get())
+            .rev()
+            .map(|number| (self.geometry.area(number), &area[..]));
+        let mut writes = areas.chain(GEOMETRIES.map(|offset| (offset, self.geometry.as_bytes())));
+        writes.try_for_each(|(offset, bytes)| {
+            drive.write(SUPER, offset, bytes).and_then(|()| drive.flush())
+        })
+    }
+}

@@ -1,0 +1,211 @@
+//! Logical partitions, within `super`.
+
+mod layout;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use zerocopy::FromZeros;
+
+use self::layout::{Extent, LINEAR, Metadata, Partition, SECTOR};
+use crate::Result;
+use crate::disk::{Drive, Source};
+
+const SUPER: &str = "super";
+
+/// A partition of either kind: runs of bytes within a physical one.
+pub(super) struct Target {
+    physical: String,
+    runs: Vec<Range<u64>>,
+    is_logical: bool,
+}
+
+impl Target {
+    pub fn find(drive: &mut Drive<'_>, name: &str) -> Result<Self> {
+        if let Ok(size) = drive.size(name) {
+            return Ok(Self {
+                physical: name.into(),
+                runs: core::iter::once(0..size).collect(),
+                is_logical: false,
+            });
+        }
+        let found = Super::read(drive)
+            .ok()
+            .and_then(|all| all.partitions.into_iter().find(|it| it.name == name));
+        let runs = found.ok_or_else(|| fault!("there is no partition {name:?}"))?.runs;
+        Ok(Self { physical: SUPER.into(), runs, is_logical: true })
+    }
+
+    pub fn is_logical(&self) -> bool {
+        self.is_logical
+    }
+
+    pub fn size(&self) -> u64 {
+        total(&self.runs)
+    }
+
+    pub fn read(&self, drive: &mut Drive<'_>, offset: u64, buffer: &mut [u8]) -> Result {
+        self.pieces(offset, buffer.len())
+            .try_for_each(|(at, part)| drive.read(&self.physical, at, &mut buffer[part]))
+    }
+
+    pub fn write(&self, drive: &mut Drive<'_>, offset: u64, bytes: &[u8]) -> Result {
+        self.pieces(offset, bytes.len())
+            .try_for_each(|(at, part)| drive.write(&self.physical, at, &bytes[part]))
+    }
+
+    /// For `size` bytes at `offset`: each physical offset, and the bytes that go there.
+    fn pieces(&self, offset: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let mut end = 0;
+        self.runs.iter().filter_map(move |run| {
+            let start = end;
+            end += run.end - run.start;
+            let (from, to) = (offset.max(start), end.min(offset + size as u64));
+            (from < to).then(|| {
+                (run.start + from - start, (from - offset) as usize..(to - offset) as usize)
+            })
+        })
+    }
+}
+
+fn total(runs: &[Range<u64>]) -> u64 {
+    runs.iter().map(|run| run.end - run.start).sum()
+}
+
+struct Logical {
+    name: String,
+    stored: Partition,
+    runs: Vec<Range<u64>>,
+}
+
+/// The table, whose runs lie in the usable part of `super` and apart from each other.
+pub(super) struct Super {
+    metadata: Metadata,
+    partitions: Vec<Logical>,
+    usable: Range<u64>,
+    /// The physical partitions' names, which a logical one may not have.
+    taken: Vec<String>,
+}
+
+impl Super {
+    pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
+        Self::check(Metadata::read(drive), drive).map_err(|error| error.of(SUPER))
+    }
+
+    fn check(metadata: Result<Metadata>, drive: &Drive<'_>) -> Result<Self> {
+        let metadata = metadata?;
+        let usable = metadata.usable(drive.size(SUPER)?)?;
+        let (mut partitions, mut all) = (Vec::new(), Vec::new());
+        for &stored in &metadata.partitions {
+            let extents = metadata.extents.get(stored.first_extent.get() as usize..);
+            let extents = extents.and_then(|rest| rest.get(..stored.extents.get() as usize));
+            let run = |it: &Extent| {
+                let start = it
+                    .start
+                    .get()
+                    .checked_mul(SECTOR)
+                    .filter(|_| it.kind == LINEAR && it.device == 0)?;
+                let end = start.checked_add(it.sectors.get().checked_mul(SECTOR)?)?;
+                (usable.start <= start && end <= usable.end).then_some(start..end)
+            };
+            let runs: Option<Vec<_>> =
+                extents.and_then(|extents| extents.iter().map(run).collect());
+            let runs = runs.ok_or_else(|| fault!("an extent is not a range within it"))?;
+            demand!(
+                (stored.group.get() as usize) < metadata.groups.len(),
+                "a partition has no group"
+            );
+            all.extend(runs.iter().cloned());
+            demand!(all.len() <= metadata.extents.len(), "two partitions share an extent");
+            let name = stored.name.split(|&byte| byte == 0).next().unwrap_or_default();
+            partitions.push(Logical { name: String::from_utf8_lossy(name).into(), stored, runs });
+        }
+        all.sort_by_key(|run| run.start);
+        demand!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "two extents overlap");
+        let taken = drive.partitions().iter().map(|it| it.name.clone()).collect();
+        Ok(Self { metadata, partitions, usable, taken })
+    }
+
+    pub fn sizes(&self) -> Vec<(String, u64)> {
+        self.partitions.iter().map(|it| (it.name.clone(), total(&it.runs))).collect()
+    }
+
+    pub fn create(&mut self, name: &str, size: u64) -> Result {
+        let mut stored = Partition::new_zeroed();
+        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        demand!(
+            is_plain && (1..stored.name.len()).contains(&name.len()),
+            "a name has 1 to 35 letters, digits and underscores"
+        );
+        demand!(
+            self.find(name).is_err() && !self.taken.iter().any(|it| it == name),
+            "{name} exists already"
+        );
+        stored.name[..name.len()].copy_from_slice(name.as_bytes());
+        self.partitions.push(Logical { name: name.into(), stored, runs: Vec::new() });
+        self.resize(name, size)
+    }
+
+    pub fn delete(&mut self, name: &str) -> Result {
+        self.find(name).map(|index| drop(self.partitions.remove(index)))
+    }
+
+    /// What stays of a partition keeps its content.
+    pub fn resize(&mut self, name: &str, size: u64) -> Result {
+        let (index, no_room) =
+            (self.find(name)?, || fault!("{SUPER} has no room for {size} bytes"));
+        let mut wanted =
+            size.checked_next_multiple_of(self.metadata.block_size()).ok_or_else(no_room)?;
+        let mut used: Vec<_> = self.partitions.iter().flat_map(|it| it.runs.clone()).collect();
+        used.push(self.usable.end..self.usable.end);
+        used.sort_by_key(|run| run.start);
+        let mut next = self.usable.start;
+        let free = used.iter().map(|run| {
+            core::mem::replace(&mut next, run.end).next_multiple_of(self.metadata.alignment())
+                ..run.start
+        });
+
+        let mut runs = Vec::new();
+        for run in self.partitions[index].runs.iter().cloned().chain(free) {
+            let length = run.end.saturating_sub(run.start).min(wanted);
+            runs.extend((length > 0).then(|| run.start..run.start + length));
+            wanted -= length;
+        }
+        demand!(wanted == 0, "{}", no_room());
+        self.partitions[index].runs = runs;
+
+        let group = self.partitions[index].stored.group;
+        let members = self.partitions.iter().filter(|it| it.stored.group == group);
+        let limit = self.metadata.groups.get(group.get() as usize).map(|it| it.max_size.get());
+        let sum: u64 = members.map(|it| total(&it.runs)).sum();
+        demand!(
+            limit.is_some_and(|limit| limit == 0 || sum <= limit),
+            "its group has no room for {size} bytes"
+        );
+        Ok(())
+    }
+
+    fn find(&self, name: &str) -> Result<usize> {
+        self.partitions
+            .iter()
+            .position(|it| it.name == name)
+            .ok_or_else(|| fault!("there is no logical partition {name:?}"))
+    }
+
+    pub fn write(self, drive: &mut Drive<'_>) -> Result {
+        let Self { mut metadata, partitions, .. } = self;
+        (metadata.partitions, metadata.extents) = (Vec::new(), Vec::new());
+        for Logical { stored, runs, .. } in partitions {
+            let [first_extent, extents] =
+                [metadata.extents.len(), runs.len()].map(|it| (it as u32).into());
+            metadata.partitions.push(Partition { first_extent, extents, ..stored });
+            metadata.extents.extend(runs.iter().map(|run| Extent {
+                sectors: ((run.end - run.start) / SECTOR).into(),
+                start: (run.start / SECTOR).into(),
+                ..Extent::new_zeroed()
+            }));
+        }
+        metadata.write(drive)
+    }
+}

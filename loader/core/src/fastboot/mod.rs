@@ -1,0 +1,134 @@
+//! fastboot. One engine serves BL2, fastbootd and a host.
+
+mod commands;
+pub mod line;
+mod logical;
+mod policy;
+mod signed;
+mod sparse;
+mod variables;
+
+use alloc::string::{String, ToString};
+use alloc::{format, vec};
+
+use crate::board::Board;
+use crate::board::wire::Port;
+use crate::disk::Drive;
+use crate::misc::Request;
+use crate::{Error, Result};
+
+const HANDSHAKE: &[u8; 4] = b"FB01";
+const MAX_COMMAND: u64 = 4096;
+const MAX_REPLY: usize = 256;
+
+/// The device's side of the protocol.
+pub struct Fastboot<'a, 'd> {
+    drive: &'a mut Drive<'d>,
+    board: &'a dyn Board,
+    buffer: &'a mut [u8],
+    /// How much of the buffer the last whole download filled.
+    downloaded: usize,
+    is_userspace: bool,
+}
+
+/// How a command has ended well.
+enum Done {
+    Okay(String),
+    Reboot(Request),
+}
+
+impl<'a, 'd> Fastboot<'a, 'd> {
+    /// `buffer` takes downloads. In user space, as fastbootd, there is no BOOT_PRIV, and there are
+    /// logical partitions.
+    pub fn new(
+        drive: &'a mut Drive<'d>,
+        board: &'a dyn Board,
+        buffer: &'a mut [u8],
+        is_userspace: bool,
+    ) -> Self {
+        Self { drive, board, buffer, downloaded: 0, is_userspace }
+    }
+
+    /// Serves one TCP connection. It ends in an error when the client goes, and otherwise in a
+    /// reboot, whose request is on the disk by then.
+    pub fn serve(&mut self, port: &dyn Port) -> Result<Request> {
+        let mut hello = [0; 4];
+        port.receive(&mut hello)?;
+        demand!(
+            hello.starts_with(b"FB") && hello[2..] >= HANDSHAKE[2..],
+            "this is no fastboot client"
+        );
+        port.send(HANDSHAKE)?;
+        loop {
+            match self.next_command(port) {
+                Ok(Done::Okay(text)) => reply(port, "OKAY", &text)?,
+                Ok(Done::Reboot(request)) => {
+                    // The request stands, whether or not the client hears of it.
+                    let _ = reply(port, "OKAY", "");
+                    return Ok(request);
+                }
+                Err(error) => {
+                    reply(port, "FAIL", &error.to_string())?;
+                    if error.is_fatal() {
+                        return Err(error);
+                    }
+                }
+            }
+        }
+    }
+
+    fn next_command(&mut self, port: &dyn Port) -> Result<Done> {
+        let mut command = vec![0; packet_size(port, MAX_COMMAND)?];
+        port.receive(&mut command).map_err(Error::fatal)?;
+        demand!(
+            command.iter().all(|byte| matches!(byte, b' '..=b'~')),
+            "a command must be printable ASCII"
+        );
+        self.execute(&String::from_utf8_lossy(&command), port)
+    }
+
+    fn download(&mut self, size: &str, port: &dyn Port) -> Result {
+        self.downloaded = 0;
+        let is_hex = size.len() == 8 && size.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let size = usize::from_str_radix(size, 16).ok().filter(|&size| is_hex && size > 0);
+        let (size, limit) =
+            (size.ok_or_else(|| fault!("a size is 8 hex digits, and not 0"))?, self.buffer.len());
+        let mut rest = self
+            .buffer
+            .get_mut(..size)
+            .ok_or_else(|| fault!("{size} bytes are more than the buffer's {limit}"))?;
+        reply(port, "DATA", &format!("{size:08x}"))?;
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) =
+                packet_size(port, rest.len() as u64).map(|size| rest.split_at_mut(size))?;
+            port.receive(piece).map_err(Error::fatal)?;
+        }
+        self.downloaded = size;
+        Ok(())
+    }
+}
+
+/// After an error here the stream cannot be followed, so it is fatal to the connection.
+fn packet_size(port: &dyn Port, limit: u64) -> Result<usize> {
+    let mut size = [0; 8];
+    port.receive(&mut size).map_err(Error::fatal)?;
+    match u64::from_be_bytes(size) {
+        size if size <= limit => Ok(size as usize),
+        size => Err(Error::fatal(format_args!(
+            "a packet of {size} bytes is more than the {limit} that may come"
+        ))),
+    }
+}
+
+fn reply(port: &dyn Port, kind: &str, text: &str) -> Result {
+    let plain = text.chars().map(|c| if matches!(c, ' '..='~') { c as u8 } else { b'?' });
+    let packet: vec::Vec<_> = kind.bytes().chain(plain).take(MAX_REPLY).collect();
+    port.send(&[&(packet.len() as u64).to_be_bytes()[..], &packet].concat())
+}
+
+impl core::fmt::Debug for Fastboot<'_, '_> {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("Fastboot").field("is_userspace", &self.is_userspace).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,144 @@
+//! A download: a raw image, or one in Android's sparse format.
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, KnownLayout};
+
+use crate::{CRC, Result};
+
+const MAGIC: u32 = 0xed26_ff3a;
+const RAW: u16 = 0xcac1;
+const FILL: u16 = 0xcac2;
+const SKIP: u16 = 0xcac3;
+const CHECKSUM: u16 = 0xcac4;
+
+#[derive(FromBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    magic: U32,
+    major: U16,
+    minor: U16,
+    header_size: U16,
+    chunk_header_size: U16,
+    block_size: U32,
+    blocks: U32,
+    chunks: U32,
+    checksum: U32,
+}
+
+#[derive(FromBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Chunk {
+    kind: U16,
+    reserved: U16,
+    blocks: U32,
+    size: U32,
+}
+
+/// What goes to one offset. What is skipped stays as it is: another piece may have written it.
+#[derive(Clone, Copy)]
+pub(super) enum Content<'a> {
+    Raw(&'a [u8]),
+    Fill([u8; 4], u64),
+}
+
+/// An image that has been checked whole, and fits its partition.
+pub(super) struct Image<'a> {
+    bytes: &'a [u8],
+    header: Option<&'a Header>,
+    /// Its size once unpacked.
+    pub size: u64,
+}
+
+impl<'a> Image<'a> {
+    pub fn parse(bytes: &'a [u8], room: u64) -> Result<Self> {
+        let mut image = Self { bytes, header: None, size: bytes.len() as u64 };
+        if bytes.starts_with(&MAGIC.to_le_bytes()) {
+            let (header, _) =
+                Header::ref_from_prefix(bytes).or(Err(fault!("the sparse header is cut short")))?;
+            demand!(header.major == 1, "sparse version {} is not supported", header.major);
+            let is_sound = header.header_size >= 28
+                && header.chunk_header_size >= 12
+                && header.block_size != 0
+                && header.block_size.get().is_multiple_of(4);
+            demand!(is_sound, "the sparse header is malformed");
+            image = Self {
+                bytes,
+                header: Some(header),
+                size: u64::from(header.blocks.get()) * u64::from(header.block_size.get()),
+            };
+        }
+        demand!(image.size <= room, "the image has {} bytes, and the partition {room}", image.size);
+        image.check()?;
+        Ok(image)
+    }
+
+    /// The image, if it is not sparse.
+    pub fn raw(&self) -> Option<&'a [u8]> {
+        self.header.is_none().then_some(self.bytes)
+    }
+
+    /// Each offset that gets something.
+    pub fn chunks(&self) -> impl Iterator<Item = (u64, Content<'a>)> {
+        let sparse =
+            self.walk().map_while(Result::ok).filter_map(|(kind, offset, size, body)| match kind {
+                RAW => Some((offset, Content::Raw(body))),
+                FILL => Some((offset, Content::Fill(*body.first_chunk()?, size))),
+                _ => None,
+            });
+        self.raw().map(|bytes| (0, Content::Raw(bytes))).into_iter().chain(sparse)
+    }
+
+    /// Each chunk's kind, its offset and size once unpacked, and its body.
+    fn walk(&self) -> impl Iterator<Item = Result<(u16, u64, u64, &'a [u8])>> {
+        let (bytes, whole) = (self.bytes, self.size);
+        self.header.into_iter().flat_map(move |header| {
+            let (mut rest, mut end) = (bytes.get(header.header_size.get().into()..).unwrap_or_default(), 0);
+            (1..=header.chunks.get()).map(move |number| {
+                let cut = || fault!("sparse chunk {number} is cut short; pad a large image to a multiple of 4096 bytes");
+                let (chunk, _) = Chunk::ref_from_prefix(rest).map_err(|_| cut())?;
+                let all = rest.split_off(..chunk.size.get() as usize).ok_or_else(cut)?;
+                let (offset, size) = (end, u64::from(chunk.blocks.get()) * u64::from(header.block_size.get()));
+                let expected = match (chunk.kind.get(), size) {
+                    (RAW, _) => Some(size),
+                    (FILL, _) | (CHECKSUM, 0) => Some(4),
+                    (SKIP, _) => Some(0),
+                    _ => None,
+                };
+                let body = all.get(header.chunk_header_size.get().into()..).filter(|it| Some(it.len() as u64) == expected);
+                demand!(size <= whole - offset, "sparse chunk {number} runs past the image's end");
+                end += size;
+                Ok((chunk.kind.get(), offset, size, body.ok_or_else(|| fault!("sparse chunk {number} is malformed"))?))
+            })
+        })
+    }
+
+    fn check(&self) -> Result {
+        let Some(header) = self.header else { return Ok(()) };
+        let (mut end, mut used, mut has_checksum) =
+            (0, usize::from(header.header_size.get()), false);
+        for chunk in self.walk() {
+            let (kind, offset, size, body) = chunk?;
+            (end, used) =
+                (offset + size, used + usize::from(header.chunk_header_size.get()) + body.len());
+            has_checksum |= kind == CHECKSUM;
+        }
+        demand!(
+            end == self.size && used == self.bytes.len(),
+            "the sparse chunks do not add up to the image"
+        );
+
+        // What is skipped counts as zeroes.
+        let mut crc = CRC.digest();
+        for (kind, _, size, body) in self.walk().map_while(Result::ok).filter(|_| has_checksum) {
+            match kind {
+                RAW => crc.update(body),
+                CHECKSUM => demand!(
+                    crc.clone().finalize().to_le_bytes() == body,
+                    "the sparse image's checksum is wrong"
+                ),
+                _ => (0..size / 4).for_each(|_| crc.update(body.get(..4).unwrap_or(&[0; 4]))),
+            }
+        }
+        Ok(())
+    }
+}

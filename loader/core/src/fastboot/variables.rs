@@ -1,0 +1,91 @@
+//! `getvar`.
+
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+
+use super::logical::Super;
+use super::policy::{Action, Rule, permit};
+use super::{Fastboot, reply};
+use crate::Result;
+use crate::avb_ops::AvbOps;
+use crate::board::Driver;
+use crate::board::wire::Port;
+use crate::misc::{Slot, Slots};
+
+type List = Vec<(String, String)>;
+
+impl Fastboot<'_, '_> {
+    pub(super) fn getvar(&mut self, name: &str, port: &dyn Port) -> Result<String> {
+        let is_limited = permit(self.board, Action::Getvar)? == Rule::Limited;
+        let mut all = self.public()?;
+        if !is_limited {
+            all.extend(self.private()?);
+        }
+        if name == "all" {
+            all.iter()
+                .try_for_each(|(name, value)| reply(port, "INFO", &format!("{name}:{value}")))?;
+            return Ok(String::new());
+        }
+        let found = all.into_iter().find(|it| it.0 == name).map(|it| it.1);
+        found.ok_or_else(|| {
+            fault!(
+                "there is no such variable{}",
+                if is_limited { " while the device is locked" } else { "" }
+            )
+        })
+    }
+
+    fn public(&mut self) -> Result<List> {
+        let (slots, is_unlocked) =
+            (Slots::read(self.drive)?, Driver::new(self.board, [0; 32]).is_unlocked()?);
+        let plain = [
+            ("version", "0.4".into()),
+            ("product", "pvmfw".into()),
+            ("secure", word(!is_unlocked)),
+            ("unlocked", word(is_unlocked)),
+            ("is-userspace", word(self.is_userspace)),
+            ("max-download-size", format!("{:#x}", self.buffer.len())),
+            ("current-slot", slots.ranked()[0].to_string()),
+            ("slot-count", "2".into()),
+        ];
+        let mut all: List = plain.map(|(name, value)| (name.into(), value)).into();
+        for (slot, state) in Slot::ALL.map(|slot| (slot, slots.get(slot))) {
+            all.push((format!("slot-successful:{slot}"), word(state.is_successful)));
+            all.push((format!("slot-unbootable:{slot}"), word(!state.is_bootable())));
+            all.push((format!("slot-retry-count:{slot}"), state.tries.to_string()));
+        }
+        Ok(all)
+    }
+
+    fn private(&mut self) -> Result<List> {
+        let fuses = self.board.fuses()?;
+        let mut all = Vec::from([
+            ("version-bootloader".into(), env!("CARGO_PKG_VERSION").into()),
+            ("serialno".into(), hex::encode(fuses.serial_number)),
+            ("lifecycle".into(), fuses.lifecycle.to_string()),
+        ]);
+        // A damaged `super` has no partitions, and can still be flashed or erased.
+        let logical = Super::read(self.drive).map(|all| all.sizes()).unwrap_or_default();
+        let physical = self.drive.partitions().iter().map(|it| (&it.name, it.size, false));
+        for (name, size, is_logical) in
+            physical.chain(logical.iter().map(|(name, size)| (name, *size, true)))
+        {
+            match name.strip_suffix("_a") {
+                Some(base) => all.push((format!("has-slot:{base}"), word(true))),
+                None if !name.ends_with("_b") => {
+                    all.push((format!("has-slot:{name}"), word(false)))
+                }
+                None => {}
+            }
+            all.push((format!("partition-size:{name}"), format!("{size:#x}")));
+            all.push((format!("partition-type:{name}"), "raw".into()));
+            all.push((format!("is-logical:{name}"), word(is_logical)));
+        }
+        Ok(all)
+    }
+}
+
+fn word(is_so: bool) -> String {
+    if is_so { "yes" } else { "no" }.into()
+}

@@ -1,0 +1,197 @@
+//! Applying an update. Nothing is written before all of the package has been verified.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use avb::PublicKey;
+use fast_sha2::{Digest, Sha256};
+use loader_core::bl2::SLOTTED;
+use loader_core::board::Board;
+use loader_core::disk::{Drive, Source};
+use loader_core::early::Bootloader;
+use loader_core::misc::{Slot, Slots};
+
+use crate::download::{self, Http, STAGED};
+use crate::package::{Package, Unpacked};
+use crate::{KEY_PROPERTY, slot};
+
+/// The usual least charge, in percent.
+pub const MIN_BATTERY: u8 = 20;
+
+/// The state of a battery.
+#[derive(Clone, Copy, Debug)]
+pub struct Battery {
+    /// Its charge.
+    pub percent: u8,
+    /// Whether a charger is there.
+    pub is_charging: bool,
+}
+
+/// The device that is to be updated.
+pub struct Client<'a> {
+    /// Its fuses and secure element, which are only read.
+    pub board: &'a dyn Board,
+    /// The slot whose system runs. There is none on a host, and none in recovery.
+    pub running: Option<Slot>,
+    /// Its battery, if it has one.
+    pub battery: Option<Battery>,
+    /// The least charge without a charger.
+    pub min_battery: u8,
+    /// The folder for a download.
+    pub staging: &'a Path,
+    /// Takes a line of progress.
+    pub log: &'a dyn Fn(&str),
+}
+
+impl Client<'_> {
+    /// Applies the package at a path or an `http://` URL. Returns the slot that now boots next.
+    pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<Slot> {
+        if let Some(Battery { percent, is_charging: false }) = self.battery {
+            ensure!(
+                percent >= self.min_battery,
+                "the battery is at {percent}%; charge it to {}%, or connect a charger",
+                self.min_battery
+            );
+        }
+        let target = self.choose(&Slots::read(drive)?)?;
+        let (key, least) = self
+            .trust(drive, target.other())
+            .context("the device has no verified key for updates")?;
+        let accepted = self.accept(drive, target, location, PublicKey::parse(&key)?, least);
+        let (package, file) =
+            accepted.with_context(|| format!("package {}", location.display()))?;
+
+        (self.log)(&format!("the package is verified; writing slot {target}"));
+        self.install(drive, target, &package, &file)
+            .with_context(|| format!("slot {target} is left unbootable"))?;
+        Slots::edit(drive, |slots| slots.activate(target))?;
+        let _ = fs::remove_file(self.staging.join(STAGED));
+        Ok(target)
+    }
+
+    /// The slot that is kept must be one that is known to work, unless none is.
+    fn choose(&self, slots: &Slots) -> Result<Slot> {
+        let current = self.running.unwrap_or(slots.current());
+        let state = slots.get(current);
+        if self.running.is_none() && !state.is_bootable() {
+            return Ok(current);
+        }
+        ensure!(state.is_successful, "slot {current} is still on trial; mark it successful first");
+        Ok(current.other())
+    }
+
+    /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
+    fn trust(&self, drive: &mut Drive<'_>, kept: Slot) -> Result<(Vec<u8>, u64)> {
+        let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
+        let (metadata, least) =
+            match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
+                Ok(metadata) => (metadata.clone(), metadata.images()[0].index),
+                Err(_) => (slot::metadata(drive, self.board, key_hash, "recovery", "")?, 0),
+            };
+        Ok((
+            metadata.property(KEY_PROPERTY).context("it was signed without an ota.pem")?.into(),
+            least,
+        ))
+    }
+
+    fn accept(
+        &self,
+        drive: &Drive<'_>,
+        target: Slot,
+        location: &Path,
+        key: PublicKey<'_>,
+        least: u64,
+    ) -> Result<(Package, File)> {
+        let check_room = |package: Package| {
+            for image in &package.images {
+                let (name, size) = (image.name, image.size);
+                let room = drive.size(&format!("{name}{}", target.suffix()))?;
+                ensure!(
+                    size <= room,
+                    "insufficient space: its {name} has {size} bytes, and the partition {room}"
+                );
+            }
+            Ok(package)
+        };
+        let (package, file) =
+            match location.to_str().and_then(|it| Some((it, it.split_once("://")?.0))) {
+                Some((url, "http")) => {
+                    let mut http = Http::new(url);
+                    let package = check_room(Package::open(&mut http, key)?)?;
+                    let file = download::stage(&package, &mut http, self.staging, self.log)?;
+                    (package, file)
+                }
+                Some((_, scheme)) if !location.exists() => {
+                    bail!("{scheme}:// is not supported; give a file, or an http:// URL")
+                }
+                _ => {
+                    let file = File::open(location)?;
+                    (check_room(Package::open(&mut &file, key)?)?, file)
+                }
+            };
+        package.verify(&mut &file, key)?;
+        let index = slot::verify(&mut Unpacked(&package, &mut &file), self.board, "")?;
+        // The stored indexes rise only at the next boot.
+        ensure!(index >= least, "its rollback index {index} is below the running system's {least}");
+        Ok((package, file))
+    }
+
+    /// The slot has no vbmeta from its first write to its last. So it cannot boot half written, even if
+    /// the slot metadata is lost.
+    fn install(
+        &self,
+        drive: &mut Drive<'_>,
+        target: Slot,
+        package: &Package,
+        mut file: &File,
+    ) -> Result<()> {
+        let partition = |name: &str| format!("{name}{}", target.suffix());
+        Slots::edit(drive, |slots| slots.mark_unbootable(target))?;
+        drive.write(&partition("vbmeta"), 0, &[0; 256])?;
+        for image in
+            SLOTTED.iter().filter_map(|&name| package.images.iter().find(|it| it.name == name))
+        {
+            let name = partition(image.name);
+            drive.flush()?;
+            for chunk in &image.chunks {
+                drive.write(&name, chunk.place.start, &chunk.unpack(&mut file)?)?;
+            }
+            drive.place_footer(&name, image.size)?;
+        }
+
+        drive.flush_and_forget()?;
+        for image in &package.images {
+            let (name, mut hash) = (partition(image.name), Sha256::new());
+            slot::stream(drive, &name, image.size, &mut |piece| hash.update(piece))?;
+            ensure!(
+                hash.finalize()[..] == image.sha256,
+                "{name} does not read back as it was written"
+            );
+        }
+        slot::verify(drive, self.board, target.suffix()).map(drop)
+    }
+}
+
+/// Ends the trial of the slot that runs, or on a host of the one that was started last.
+pub fn mark_successful(drive: &mut Drive<'_>, running: Option<Slot>) -> Result<Slot> {
+    let slots = Slots::read(drive)?;
+    let slot = running.unwrap_or(slots.current());
+    let state = slots.get(slot);
+    ensure!(
+        state.priority > 0 && !state.is_corrupted,
+        "slot {slot} has failed, so it cannot be successful"
+    );
+    let waiting = slots.active().filter(|&it| it != slot && !slots.get(it).is_successful);
+    if let (Some(waiting), None, true) = (waiting, running, state.is_successful) {
+        bail!("slot {waiting} has not booted yet");
+    }
+    Slots::edit(drive, |slots| slots.mark_successful(slot))?;
+    Ok(slot)
+}
+
+impl std::fmt::Debug for Client<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("running", &self.running).finish_non_exhaustive()
+    }
+}

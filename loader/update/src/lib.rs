@@ -1,0 +1,19 @@
+//! Full updates in Android's `payload.bin`, and their client. The client runs on a host against a
+//! disk image, in a device's system, and in its recovery.
+
+#![forbid(unsafe_code)]
+
+mod client;
+#[cfg(feature = "create")]
+mod create;
+mod download;
+mod format;
+mod package;
+mod slot;
+
+pub use client::{Battery, Client, MIN_BATTERY, mark_successful};
+#[cfg(feature = "create")]
+pub use create::create;
+
+/// The property of a device's vbmeta and recovery that holds the key of its updates.
+pub const KEY_PROPERTY: &str = "pvmfw.ota_key";

@@ -1,0 +1,249 @@
+//! A package whose manifest is signed. No chunk leaves it before its hash is checked.
+
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result, bail, ensure};
+use avb::PublicKey;
+use fast_sha2::{Digest, Sha256};
+use loader_core::bl2::SLOTTED;
+use loader_core::disk::Source;
+use prost::Message;
+
+use crate::format::{self, *};
+
+/// An xz stream that wants a larger dictionary is refused.
+const XZ_KIB: u32 = 20 << 10;
+
+/// Where a package's bytes are.
+pub trait Origin {
+    fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>>;
+}
+
+impl Origin for &File {
+    fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; (range.end - range.start).try_into()?];
+        match self.read_exact_at(&mut bytes, range.start) {
+            Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
+                bail!("it is cut short")
+            }
+            result => Ok(result.map(|()| bytes)?),
+        }
+    }
+}
+
+pub struct Chunk {
+    /// Its place in the package.
+    pub packed: Range<u64>,
+    /// Its place in its partition.
+    pub place: Range<u64>,
+    sha256: Vec<u8>,
+    is_xz: bool,
+}
+
+impl Chunk {
+    /// Its packed bytes.
+    pub fn read(&self, origin: &mut dyn Origin) -> Result<Vec<u8>> {
+        let bytes = origin.read(self.packed.clone())?;
+        ensure!(
+            Sha256::digest(&bytes)[..] == self.sha256,
+            "the chunk at byte {} does not match its signed hash",
+            self.packed.start
+        );
+        Ok(bytes)
+    }
+
+    /// What goes into the partition.
+    pub fn unpack(&self, origin: &mut dyn Origin) -> Result<Vec<u8>> {
+        let (packed, size) = (self.read(origin)?, self.place.end - self.place.start);
+        let mut bytes = Vec::with_capacity(size as usize + 1);
+        let reader: Box<dyn Read> = match self.is_xz {
+            true => Box::new(lzma_rust2::XzReader::new_mem_limit(&packed[..], false, XZ_KIB)),
+            false => Box::new(&packed[..]),
+        };
+        let context =
+            || format!("the chunk at byte {} does not unpack to {size} bytes", self.packed.start);
+        reader.take(size + 1).read_to_end(&mut bytes).with_context(context)?;
+        ensure!(bytes.len() as u64 == size, context());
+        Ok(bytes)
+    }
+}
+
+/// The image for one partition. Its chunks cover it exactly, in order.
+pub struct Image {
+    pub name: &'static str,
+    pub size: u64,
+    pub sha256: Vec<u8>,
+    pub chunks: Vec<Chunk>,
+}
+
+pub struct Package {
+    /// The header, the manifest and its signature.
+    pub head: Vec<u8>,
+    /// How much of that is signed.
+    signed: usize,
+    /// In the package's order. There is one for each partition of a slot.
+    pub images: Vec<Image>,
+    /// The place of the last signature, with which the package ends.
+    pub tail: Range<u64>,
+}
+
+impl Package {
+    /// The manifest is parsed only once `key` is known to have signed it.
+    pub fn open(origin: &mut dyn Origin, key: PublicKey<'_>) -> Result<Self> {
+        let mut head = origin.read(0..HEADER_SIZE as u64)?;
+        ensure!(!head.starts_with(b"PK"), "it is a zip archive; give the payload.bin inside it");
+        ensure!(head.starts_with(MAGIC), "it is not an update package");
+        let number = |range: Range<usize>| {
+            head[range].iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
+        };
+        let (version, manifest, signatures) = (number(4..12), number(12..20), number(20..24));
+        ensure!(version == VERSION, "its version {version} is not supported");
+        ensure!(
+            manifest <= MAX_MANIFEST,
+            "its manifest is larger than the limit of {} MiB",
+            MAX_MANIFEST >> 20
+        );
+        ensure!(
+            signatures <= MAX_SIGNATURES,
+            "its signatures are larger than the limit of {} KiB",
+            MAX_SIGNATURES >> 10
+        );
+        let signed = HEADER_SIZE + manifest as usize;
+        head.extend(origin.read(HEADER_SIZE as u64..signed as u64 + signatures)?);
+        format::verify(&head[signed..], &Sha256::digest(&head[..signed]), key, "manifest")?;
+
+        let manifest =
+            Manifest::decode(&head[HEADER_SIZE..signed]).context("its manifest is malformed")?;
+        ensure!(manifest.minor_version == 0 && !manifest.is_partial, "it is not a full update");
+        ensure!(
+            manifest.block_size.is_none_or(|it| u64::from(it) == BLOCK_SIZE),
+            "its blocks do not have {BLOCK_SIZE} bytes"
+        );
+        let (start, mut next, mut images) = (head.len() as u64, 0, Vec::<Image>::new());
+        for partition in manifest.partitions {
+            let name = partition.name.clone();
+            ensure!(images.iter().all(|it| it.name != name), "it has {name:?} twice");
+            images.push(
+                Image::new(partition, start, &mut next).with_context(|| format!("its {name:?}"))?,
+            );
+        }
+        if let Some(name) = SLOTTED.iter().find(|&&name| images.iter().all(|it| it.name != name)) {
+            bail!("it lacks {name}");
+        }
+        ensure!(
+            manifest.signatures_offset == next && manifest.signatures_size <= MAX_SIGNATURES,
+            "its last signature is not behind its chunks"
+        );
+        Ok(Self {
+            head,
+            signed,
+            images,
+            tail: start + next..start + next + manifest.signatures_size,
+        })
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.images.iter().flat_map(|image| &image.chunks)
+    }
+
+    /// Checks every chunk, every image that they unpack to, and the last signature.
+    pub fn verify(&self, origin: &mut dyn Origin, key: PublicKey<'_>) -> Result<()> {
+        let mut whole = Sha256::new_with_prefix(&self.head[..self.signed]);
+        for chunk in self.chunks() {
+            whole.update(chunk.read(origin)?);
+        }
+        format::verify(&origin.read(self.tail.clone())?, &whole.finalize(), key, "payload")?;
+        for image in &self.images {
+            let hash =
+                |hash: Sha256, chunk: &Chunk| chunk.unpack(origin).map(|it| hash.chain_update(it));
+            let digest = image.chunks.iter().try_fold(Sha256::new(), hash)?.finalize();
+            ensure!(
+                digest[..] == image.sha256,
+                "its {} does not match its signed hash",
+                image.name
+            );
+        }
+        Ok(())
+    }
+}
+
+impl Image {
+    /// The chunks start at `start` in the package, and `next` is how much of them came before.
+    fn new(partition: Partition, start: u64, next: &mut u64) -> Result<Self> {
+        let name = SLOTTED
+            .into_iter()
+            .find(|&it| it == partition.name)
+            .context("that is no partition of a slot")?;
+        ensure!(partition.old.is_none(), "it is a delta");
+        ensure!(!partition.runs_postinstall, "it has a program to run afterwards");
+        ensure!(
+            partition.hash_tree_to_compute.or(partition.fec_to_compute).is_none(),
+            "it leaves its hash tree or error correction to the device"
+        );
+        let (mut chunks, mut end) = (Vec::new(), 0);
+        for Operation { kind, offset, size, extents, sha256 } in partition.operations {
+            ensure!(
+                [REPLACE, REPLACE_XZ].contains(&kind),
+                "it has operation {kind}, and only REPLACE and REPLACE_XZ are supported"
+            );
+            ensure!(sha256.len() == 32, "a chunk has no hash");
+            let from = end;
+            for Extent { start, blocks } in extents {
+                ensure!(
+                    start == end / BLOCK_SIZE && offset == *next,
+                    "its chunks do not follow each other"
+                );
+                end = blocks.saturating_mul(BLOCK_SIZE).saturating_add(end);
+            }
+            ensure!(
+                size.max(end - from) <= MAX_CHUNK,
+                "a chunk is larger than the limit of {} MiB",
+                MAX_CHUNK >> 20
+            );
+            ensure!(end > from, "a chunk is empty");
+            chunks.push(Chunk {
+                packed: start + offset..start + offset + size,
+                place: from..end,
+                sha256,
+                is_xz: kind == REPLACE_XZ,
+            });
+            *next += size;
+        }
+        let Info { size, sha256 } = partition.new;
+        ensure!(size == end && sha256.len() == 32, "its chunks do not cover it, or it has no hash");
+        Ok(Self { name, size, sha256, chunks })
+    }
+}
+
+/// The images of a package, as the partitions of a slot without a suffix.
+pub struct Unpacked<'a>(pub &'a Package, pub &'a mut dyn Origin);
+
+fn image<'a>(package: &'a Package, name: &str) -> loader_core::Result<&'a Image> {
+    package
+        .images
+        .iter()
+        .find(|it| it.name == name)
+        .ok_or_else(|| loader_core::fault!("the package has no {name:?}"))
+}
+
+impl Source for Unpacked<'_> {
+    fn size(&self, name: &str) -> loader_core::Result<u64> {
+        Ok(image(self.0, name)?.size)
+    }
+
+    fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> loader_core::Result {
+        let (image, end) = (image(self.0, name)?, offset.saturating_add(buffer.len() as u64));
+        loader_core::demand!(end <= image.size, "{name} is cut short");
+        let first = image.chunks.partition_point(|it| it.place.end <= offset);
+        for chunk in image.chunks[first..].iter().take_while(|it| it.place.start < end) {
+            let bytes = chunk.unpack(self.1).map_err(loader_core::Error::new)?;
+            let (from, to) = (offset.max(chunk.place.start), end.min(chunk.place.end));
+            let within = |base: u64| (from - base) as usize..(to - base) as usize;
+            buffer[within(offset)].copy_from_slice(&bytes[within(chunk.place.start)]);
+        }
+        Ok(())
+    }
+}
