@@ -191,3 +191,34 @@ fn a_guest_keeps_its_secret_through_an_update_and_a_fallback() {
     );
     assert_eq!(after("min_rollback_index: "), ["0", "1", "1"]);
 }
+
+#[test]
+fn a_system_of_one_s_own_ends_its_trial_and_allows_unlocking_but_cannot_unlock() {
+    let folder = sample("");
+    symlink(debian(&["busybox-static"]), folder.0.path().join("busybox")).unwrap();
+    // The last two requests select the applet, and store a lock state with the flag set.
+    folder.shell(
+        r#"mkdir -p root/sbin root/dev root/proc root/sys root/vendor root/product
+        cp "$(find busybox/ -path '*bin/busybox')" root && pvmfw-device ota client -o root/ota
+        cat >root/sbin/init <<'END'
+#!/busybox sh
+/ota mark-successful && /ota allow-unlock yes
+exec 3<>/dev/ttyS0
+printf '160000A4040010A000000476504958454C424F4F540100 460080030B00400101%0124d' 0 | /busybox xxd -r -p >&3
+echo "answers: $(/busybox head -c 8 <&3 | /busybox xxd -p)"
+/busybox poweroff -f
+END
+        chmod +x root/sbin/init && rm d/images/system.img
+        mke2fs -q -t ext4 -O ^has_journal -d root d/images/system.img 8M
+        mv d first && pvmfw-device create d --keys first/keys --images first/images"#,
+    );
+    on_disk(&folder, |drive| Slots::edit(drive, |slots| slots.activate(Slot::B))).unwrap();
+    let text = folder.run("boot d");
+    assert!(text.contains("answers: 0300900003006985"), "{text}");
+    let status = folder.json("status d");
+    assert!(
+        status["slots"]["b"]["successful"] == true && status["unlock_allowed"] == true,
+        "{text}"
+    );
+    assert_eq!(status["state"], "locked");
+}

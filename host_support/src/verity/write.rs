@@ -20,7 +20,7 @@ pub fn write(input: &File, size: u64, geometry: Geometry, output: &File) -> Resu
     write_from(0, input, size, geometry, output)
 }
 
-/// Like [`write`], but `output` gets only what follows the data.
+/// Like [`write()`], but `output` gets only what follows the data.
 pub fn write_tree(input: &File, size: u64, geometry: Geometry, output: &File) -> Result<Digest> {
     write_from(geometry.data_size, input, size, geometry, output)
 }

@@ -161,8 +161,8 @@ impl<T: AvbOps> Provider<T> {
         metadata_size: usize,
         out: *mut u32,
     ) -> Status {
-        // SAFETY: A pointer that is not null is valid for its size.
         let bytes = |start: *const u8, size| {
+            // SAFETY: A pointer that is not null is valid for its size.
             (!start.is_null()).then(|| unsafe { slice::from_raw_parts(start, size) })
         };
         let call = |ops: &T| {

@@ -15,7 +15,7 @@ use uefi::boot::{self, AllocateType, MemoryType, PAGE_SIZE};
 
 use crate::image_loading;
 
-/// A stage uses about a fifth of it.
+/// Twice the stack that UEFI promises an application.
 const STACK_SIZE: usize = 256 << 10;
 
 struct Wiping;

@@ -48,7 +48,7 @@ impl Serial {
         self.bridge
             .borrow_mut()
             .io()
-            .read_one((self.base + register).into())
+            .read_one(self.base + register)
             .map_err(failed("read a serial port"))
     }
 
@@ -70,7 +70,7 @@ impl Port for Serial {
             self.bridge
                 .borrow_mut()
                 .io()
-                .write_one(self.base.into(), byte)
+                .write_one(self.base, byte)
                 .map_err(failed("write a serial port"))
         })
     }
