@@ -142,16 +142,20 @@ story() {
     say "its files are in $folder"
 }
 
+# lint_for TARGET PROFILE PACKAGE, in the folder where its macros are built already.
+lint_for() {
+    cargo clippy --locked --package "$3" --all-features --target "$1" --profile "$2" \
+        --target-dir "$TARGET/bare-metal" -- -D warnings
+}
+
 lint() {
     cargo fmt --all --check
     cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm -- -D warnings
     # One at a time: built together, the guests would inherit the firmware's need for a heap.
-    local package
-    for package in pvmfw guests; do
-        cargo clippy --locked --package $package --all-features --target $BARE_METAL -- -D warnings
-    done
-    cargo clippy --locked --package test_vmm --all-features --target $ARM64_LINUX -- -D warnings
-    cargo clippy --locked --package loader_efi --all-features --target $UEFI -- -D warnings
+    lint_for $BARE_METAL firmware pvmfw
+    lint_for $BARE_METAL firmware guests
+    lint_for $ARM64_LINUX device test_vmm
+    lint_for $UEFI device loader_efi
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     shellcheck x .ci/run scripts/* demo/*
 }

@@ -88,8 +88,8 @@ impl Boot {
         if let Some(request) = request {
             request.write(&mut Drive::open(&mut device.disk(true)?)?)?;
         }
-        // Someone at fastboot may reset as often as they like.
-        for resets in (0..).take_while(|&resets| resets <= MAX_RESETS || listener.is_some()) {
+        let (mut resets, mut unasked) = (0, 0);
+        while unasked <= MAX_RESETS {
             let folder = Scratch::new()?;
             let was_asked =
                 Request::read(&mut Drive::open(&mut device.disk(false)?)?)? != Request::Nothing;
@@ -103,6 +103,8 @@ impl Boot {
                 return self.judge(&device, was_asked, &folder, facts);
             }
             note!("the device resets");
+            // Someone at fastboot may reset as often as they like.
+            (resets, unasked) = (resets + 1, if was_asked { 0 } else { unasked + 1 });
         }
         bail!("the device has reset {MAX_RESETS} times, and no system has powered off")
     }
