@@ -62,6 +62,8 @@ fn fastbootd_creates_resizes_and_flashes_logical_partitions() {
     bench.allowed("delete-logical-partition between");
     bench.refused("flash between small", "there is no partition");
     bench.allowed("reboot bootloader");
+    // The answer shows that the reboot, which writes to `misc`, is over.
+    assert!(bench.allowed("getvar is-userspace").starts_with("is-userspace: no"));
     bench.refused("flash odm small", "fastboot reboot fastboot");
     bench.allowed("flashing lock");
     bench.allowed("reboot fastboot");
