@@ -78,11 +78,9 @@ impl Boot {
         if let Some(output) = &self.out_image {
             device.keep(output)?;
         }
-        self.package()
-            .map(|path| {
-                files::disk::open(path).with_context(|| format!("package {}", path.display()))
-            })
-            .transpose()?;
+        if let Some(path) = self.package() {
+            files::disk::open(path).with_context(|| format!("package {}", path.display()))?;
+        }
         let listener = self.listen.map(relay::listen).transpose()?;
         let request = self.into.or(self.sideload.as_ref().map(|_| Request::Recovery));
         if let Some(request) = request {
@@ -92,7 +90,7 @@ impl Boot {
         while unasked <= MAX_RESETS {
             let folder = Scratch::new()?;
             let was_asked =
-                Request::read(&mut Drive::open(&mut device.disk(false)?)?)? != Request::Nothing;
+                Request::read(&mut Drive::open(&mut device.disk(true)?)?)? != Request::Nothing;
             if let (true, console) = self.run_once(&mut device, &folder, listener.as_ref())? {
                 let is_updated = console.contains("\nupdate: slot ");
                 ensure!(
@@ -137,7 +135,6 @@ impl Boot {
         folder: &Scratch,
         listener: Option<&TcpListener>,
     ) -> Result<(bool, String)> {
-        Drive::open(&mut device.disk(true)?)?;
         let rom = folder.path.join("rom.efi");
         fs::write(&rom, built!("rom.efi"))?;
         let mut qemu = qemu::machine("max", 1, self.memory);

@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use avb_storage::STORAGE_REGISTERS;
 use host_support::outline;
 use loader_core::avb_ops::AvbOps;
 use loader_core::board::{self, Board, Driver, Lock};
@@ -10,11 +9,7 @@ use loader_core::misc::{Request, Slot, Slots};
 use serde_json::{Map, Value, json};
 
 use crate::device::Device;
-use crate::release::STATES;
-
-/// What our images keep at each rollback location.
-const LOCATIONS: [&str; STORAGE_REGISTERS] =
-    ["bl1", "bl2", "vbmeta", "recovery", "vendor_boot", "boot", "dtbo", "pvmfw"];
+use crate::release::{LOCATIONS, STATES};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-device status phone --json")]

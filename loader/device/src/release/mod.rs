@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use avb::sign::{Builder, SigningKey, append_footer};
 use avb::{Footer, HashAlgorithm, HashTree, PublicKey};
+use avb_storage::STORAGE_REGISTERS;
 use host_support::files::{self, ANY, Access, key};
 use host_support::values::{self, one_of};
 use host_support::verity::{self, HASH_BLOCK};
-use loader_core::bl2::HASH_TREES;
+use loader_core::bl2::{HASH_TREES, LOADED};
 use loader_core::board::Lifecycle;
 use loader_core::early::{NEXT_KEY, STAGES, key_property};
 use loader_core::images::{self, Boot, VendorBoot};
@@ -18,10 +19,9 @@ use loader_core::images::{self, Boot, VendorBoot};
 use crate::built;
 
 pub const RECOVERY: &str = "recovery";
-/// The rollback locations. Those of the bootloader are 0 and 1.
-const VBMETA_LOCATION: u32 = 2;
-const RECOVERY_LOCATION: u32 = 3;
-const CHAINED: [(&str, u32); 4] = [("boot", 5), ("vendor_boot", 4), ("dtbo", 6), ("pvmfw", 7)];
+/// The image at each rollback location.
+pub const LOCATIONS: [&str; STORAGE_REGISTERS] =
+    ["bl1", "bl2", "vbmeta", RECOVERY, "vendor_boot", "boot", "dtbo", "pvmfw"];
 /// The key that signs vbmeta for each lifecycle.
 const STATE_KEYS: [(&str, Lifecycle); 3] =
     [("avb", Lifecycle::Locked), ("mfg", Lifecycle::Mfg), ("rma", Lifecycle::Rma)];
@@ -53,6 +53,11 @@ pub const STATES: [(&str, State); 5] = [
     ("unlocked", (Lifecycle::Locked, true)),
     ("rma", (Lifecycle::Rma, false)),
 ];
+
+fn location(name: &str) -> Result<u32> {
+    let found = (0..).zip(LOCATIONS).find(|it| it.1 == name);
+    found.map(|it| it.0).with_context(|| format!("{name} has no rollback location"))
+}
 
 pub fn image(folder: &Path, name: &str) -> PathBuf {
     folder.join(format!("{name}.img"))
@@ -94,13 +99,13 @@ impl Release {
     pub fn sign_slot(&self, out: &Path) -> Result<()> {
         files::write(&image(out, "bootloader"), &self.bootloader()?, Access::Public)?;
         let mut top = self.builder();
-        self.add_update_key(top.rollback_location(VBMETA_LOCATION))?;
-        for (name, location) in CHAINED {
+        self.add_update_key(top.rollback_location(location("vbmeta")?))?;
+        for name in LOADED {
             // A partition may have a key of its own.
             let own = if self.key_path(name).exists() { name } else { self.state_key() };
             let key = self.private(own)?;
             self.sign_image(name, self.builder(), &key, out)?;
-            top.chain(name, location, key.public_key());
+            top.chain(name, location(name)?, key.public_key());
         }
         for name in HASH_TREES {
             let path = image(&self.images, name);
@@ -127,7 +132,7 @@ impl Release {
 
     pub fn sign_recovery(&self, out: &Path) -> Result<()> {
         let mut builder = self.builder();
-        self.add_update_key(builder.rollback_location(RECOVERY_LOCATION))?;
+        self.add_update_key(builder.rollback_location(location(RECOVERY)?))?;
         self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)
     }
 
