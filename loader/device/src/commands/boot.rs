@@ -86,8 +86,8 @@ impl Boot {
         if let Some(request) = request {
             request.write(&mut Drive::open(&mut device.disk(true)?)?)?;
         }
-        let (mut resets, mut unasked) = (0, 0);
-        while unasked <= MAX_RESETS {
+        let (mut resets, mut unattended) = (0, 0);
+        while unattended <= MAX_RESETS {
             let folder = Scratch::new()?;
             let was_asked =
                 Request::read(&mut Drive::open(&mut device.disk(true)?)?)? != Request::Nothing;
@@ -102,7 +102,8 @@ impl Boot {
             }
             note!("the device resets");
             // Someone at fastboot may reset as often as they like.
-            (resets, unasked) = (resets + 1, if was_asked { 0 } else { unasked + 1 });
+            let is_attended = was_asked && listener.is_some();
+            (resets, unattended) = (resets + 1, if is_attended { 0 } else { unattended + 1 });
         }
         bail!("the device has reset {MAX_RESETS} times, and no system has powered off")
     }

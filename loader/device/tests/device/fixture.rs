@@ -27,6 +27,13 @@ pub fn kernel(tail: &[u8]) -> Vec<u8> {
     header.into_iter().chain(code).flat_map(u32::to_le_bytes).chain(tail.iter().copied()).collect()
 }
 
+/// One that resets instead, as after a panic.
+pub fn crashing_kernel() -> Vec<u8> {
+    let mut kernel = kernel(b"");
+    kernel[68] |= 0x20;
+    kernel
+}
+
 pub fn noise(seed: u64, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);

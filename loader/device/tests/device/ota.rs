@@ -268,10 +268,7 @@ fn tc_ota_008_a_low_battery_needs_a_charger() {
 #[test]
 fn tc_ota_009_after_two_failed_boots_the_previous_slot_is_back() {
     let folder = fixture::device("");
-    // SYSTEM_RESET, as after a panic.
-    let mut crashing = kernel(b"");
-    crashing[68] |= 0x20;
-    folder.write("images/boot.img", &android::boot(&crashing, b"", "").unwrap());
+    folder.write("images/boot.img", &android::boot(&fixture::crashing_kernel(), b"", "").unwrap());
     folder.run(&format!("ota create {RELEASE} --rollback-index 5 -o update"));
     folder.run("ota apply d update");
     let text = folder.run("boot d");

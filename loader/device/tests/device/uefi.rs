@@ -1,6 +1,7 @@
 //! The real stages under UEFI in QEMU.
 
 use bcc_handover::Handover;
+use host_support::files::android;
 use loader_core::board::Board;
 use loader_core::early;
 use loader_core::misc::{Request, Slot, Slots};
@@ -108,4 +109,16 @@ fn each_stage_has_the_firmware_s_own_sha_256_loop() {
         let stage = std::fs::read(format!("{}/{name}.efi", env!("OUT_DIR"))).unwrap();
         assert!(stage.windows(256).any(|it| it == &firmware[start..][..256]), "{name}");
     }
+}
+
+#[test]
+fn a_recovery_that_crashes_before_it_clears_its_request_is_given_up_on() {
+    let folder = fixture::release();
+    folder.write(
+        "images/recovery.img",
+        &android::boot(&fixture::crashing_kernel(), b"", "").unwrap(),
+    );
+    folder.run(&format!("create d {RELEASE}"));
+    let text = folder.shell("timeout 600 pvmfw-device boot d --into recovery 2>&1 | tail -n 1");
+    assert!(String::from_utf8(text).unwrap().contains("has reset 12 times"));
 }
