@@ -2,10 +2,10 @@
 //! and under UEFI.
 //!
 //! The `sha2` crate asks the operating system what the CPU has, so without one it stays portable.
-//! This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own loops. On a CPU without the
-//! instructions, and on every other target, the blocks go to `sha2`.
+//! This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own loops, with the instructions or
+//! without. On every other target the blocks go to `sha2`.
 //!
-//! The state is not wiped on drop: these types are for public data, such as a guest.
+//! The state is not wiped on drop.
 //!
 //! ```
 //! use fast_sha2::{Digest, Sha256};
@@ -22,7 +22,7 @@ mod constants;
 mod lanes;
 
 #[cfg(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi")))]
-use aarch64::{compress256, compress512};
+use aarch64::{compress256, compress256_pair, compress512};
 use digest::array::Array;
 use digest::block_api::{BlockSizeUser, Eager};
 use digest::block_buffer::BlockBuffer;
@@ -41,6 +41,39 @@ pub fn sha256_each(data: &[u8], size: core::num::NonZeroUsize, digests: &mut [[u
     let done = 0;
     for (piece, digest) in data.chunks_exact(size.get()).zip(digests).skip(done) {
         *digest = Sha256::digest(piece).into();
+    }
+}
+
+#[cfg(not(all(target_arch = "aarch64", any(target_os = "none", target_os = "uefi"))))]
+fn compress256_pair(streams: [(&mut [u32; 8], &[[u8; 64]]); 2]) {
+    streams.into_iter().for_each(|(state, blocks)| compress256(state, blocks));
+}
+
+impl Sha256 {
+    /// Takes `data`, while `other` takes `other_data`. Each SHA instruction waits for the one
+    /// before it, and a second message fills those gaps.
+    pub fn update_beside(&mut self, data: &[u8], other: &mut Self, other_data: &[u8]) {
+        let (mut data, mut other_data) = (self.end_block(data), other.end_block(other_data));
+        let size = data.len().min(other_data.len()) / 64 * 64;
+        if let (Some(own), Some(others)) = (data.split_off(..size), other_data.split_off(..size)) {
+            compress256_pair([self.bypass(own), other.bypass(others)]);
+        }
+        Update::update(self, data);
+        Update::update(other, other_data);
+    }
+
+    /// Takes as much as completes the block in the buffer. If any is left, the buffer is empty.
+    fn end_block<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
+        let (head, rest) =
+            data.split_at_checked(self.buffer.remaining() % 64).unwrap_or((data, &[]));
+        Update::update(self, head);
+        rest
+    }
+
+    /// Counts whole blocks that the caller will compress itself.
+    fn bypass<'a>(&'a mut self, blocks: &'a [u8]) -> (&'a mut [u32; 8], &'a [[u8; 64]]) {
+        self.length = self.length.wrapping_add(blocks.len() as u64);
+        (&mut self.state, blocks.as_chunks().0)
     }
 }
 

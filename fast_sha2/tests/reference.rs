@@ -36,3 +36,20 @@ fn each_piece_gets_the_reference_s_digest() {
         assert_eq!(digests, expected);
     }
 }
+
+#[test]
+fn two_messages_side_by_side_get_their_own_digests() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    for _ in 0..2000 {
+        let mut ours = [(); 2].map(|()| fast_sha2::Sha256::new());
+        let mut reference = [(); 2].map(|()| sha2::Sha256::new());
+        for _ in 0..3 {
+            let pieces =
+                [(); 2].map(|()| (0..rng.usize(..300)).map(|_| rng.u8(..)).collect::<Vec<_>>());
+            let [one, other] = &mut ours;
+            one.update_beside(&pieces[0], other, &pieces[1]);
+            reference.iter_mut().zip(pieces).for_each(|(hasher, piece)| hasher.update(piece));
+        }
+        assert_eq!(ours.map(Digest::finalize), reference.map(Digest::finalize));
+    }
+}

@@ -7,9 +7,12 @@ use crate::vm;
 
 #[test]
 fn both_hashes_agree_with_the_reference_at_every_length_and_alignment() {
+    let mut hidden = HASHES.to_vec();
+    firmware::hide_sha2(&mut hidden);
     // The Cortex-A72 has the SHA-256 instructions, and would fault on those of SHA-512.
-    for cpu in ["max", "cortex-a72"] {
-        let outcome = vm().without_firmware(HASHES).arguments(&["--cpu", cpu]).run().booted();
+    for (cpu, guest) in [("max", HASHES), ("cortex-a72", HASHES), ("cortex-a53", &hidden)] {
+        let outcome = vm().without_firmware(guest).arguments(&["--cpu", cpu]).run().booted();
+        assert_eq!(outcome.field("pair agrees"), "2400", "{cpu}");
         for hash in ["sha256", "sha512"] {
             assert_eq!(outcome.field(&format!("{hash} agrees")), "9600", "{cpu}");
             let digest =

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod plain;
 mod sha256;
 mod sha512;
 
@@ -24,7 +25,17 @@ pub(crate) fn compress256(state: &mut [u32; 8], blocks: &[[u8; 64]]) {
         // SAFETY: The CPU has the SHA-256 instructions.
         unsafe { sha256::compress(state, blocks) }
     } else {
-        sha2::block_api::compress256(state, blocks);
+        plain::compress256(state, blocks);
+    }
+}
+
+/// The two lists of blocks are equally long.
+pub(crate) fn compress256_pair(streams: [(&mut [u32; 8], &[[u8; 64]]); 2]) {
+    if sha2_level() >= 1 {
+        // SAFETY: The CPU has the SHA-256 instructions.
+        unsafe { sha256::compress_pair(streams) }
+    } else {
+        streams.into_iter().for_each(|(state, blocks)| compress256(state, blocks));
     }
 }
 
@@ -33,6 +44,6 @@ pub(crate) fn compress512(state: &mut [u64; 8], blocks: &[[u8; 128]]) {
         // SAFETY: The CPU has the SHA-512 instructions.
         unsafe { sha512::compress(state, blocks) }
     } else {
-        sha2::block_api::compress512(state, blocks);
+        plain::compress512(state, blocks);
     }
 }
