@@ -77,6 +77,16 @@ impl Hasher {
         }
     }
 
+    /// Takes the next piece, while `other` takes its own. For two SHA-256 that is the faster way.
+    pub fn update_beside(&mut self, piece: &[u8], other: &mut Self, other_piece: &[u8]) {
+        if let (State::Sha256(state), State::Sha256(other)) = (&mut self.0, &mut other.0) {
+            state.update_beside(piece, other, other_piece);
+        } else {
+            self.update(piece);
+            other.update(other_piece);
+        }
+    }
+
     /// The digest.
     pub fn finish(self) -> Vec<u8> {
         match self.0 {

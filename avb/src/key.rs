@@ -1,10 +1,10 @@
 //! AVB's public key format, and RSA verification under such a key.
 
-use alloc::vec;
+use alloc::string::String;
 use alloc::vec::Vec;
 
-use crypto_bigint::modular::{BoxedMontyForm, BoxedMontyParams};
-use crypto_bigint::{BoxedUint, Odd};
+use crypto_bigint::modular::{FixedMontyForm, FixedMontyParams};
+use crypto_bigint::{Odd, U4096, U8192, Uint, Word};
 
 use crate::layout::{Cursor, KeyHeader};
 use crate::{Error, HashAlgorithm};
@@ -50,7 +50,13 @@ impl<'a> PublicKey<'a> {
         self.bits
     }
 
-    /// The key's SHA-256, by which messages name it.
+    /// The first 16 hex digits of its fingerprint, by which messages name it.
+    pub fn id(&self) -> String {
+        let [a, b, c, d, e, f, g, h, ..] = self.fingerprint();
+        alloc::format!("{:016x}", u64::from_be_bytes([a, b, c, d, e, f, g, h]))
+    }
+
+    /// The key's SHA-256.
     pub fn fingerprint(&self) -> [u8; 32] {
         <fast_sha2::Sha256 as fast_sha2::Digest>::digest(self.bytes).into()
     }
@@ -64,8 +70,9 @@ impl<'a> PublicKey<'a> {
     /// The block that raw RSA turns into a signature of `digest`.
     pub(crate) fn pad(&self, hash: HashAlgorithm, digest: &[u8]) -> Vec<u8> {
         let tail = [&[0], hash.digest_info(), digest].concat();
-        let mut block = vec![0, 1];
-        block.resize(self.modulus.len() - tail.len(), 0xff);
+        let mut block = alloc::vec![0, 1];
+        // A digest that leaves no room for the padding gives a block that is too long to match.
+        block.resize(self.modulus.len().saturating_sub(tail.len()).max(10), 0xff);
         block.extend(tail);
         block
     }
@@ -75,10 +82,31 @@ impl<'a> PublicKey<'a> {
         if signature.len() != self.modulus.len() || signature >= self.modulus {
             return None;
         }
-        let number = |bytes: &[u8]| BoxedUint::from_be_slice(bytes, self.bits).ok();
-        let modulus = BoxedMontyParams::new_vartime(Odd::new(number(self.modulus)?).into_option()?);
-        let base = BoxedMontyForm::new(number(signature)?, &modulus);
-        let power = (0..16).fold(base.clone(), |power, _| power.square()).mul(&base);
-        Some(power.retrieve().to_be_bytes().into_vec())
+        match self.bits {
+            ..=4096 => raise::<{ U4096::LIMBS }>(signature, self.modulus),
+            _ => raise::<{ U8192::LIMBS }>(signature, self.modulus),
+        }
     }
+}
+
+/// Two fixed sizes take less code than boxed numbers, which bring every kind of multiplication.
+#[inline(never)]
+fn raise<const LIMBS: usize>(base: &[u8], modulus: &[u8]) -> Option<Vec<u8>> {
+    let parameters =
+        FixedMontyParams::new_vartime(Odd::new(number::<LIMBS>(modulus)).into_option()?);
+    let base = FixedMontyForm::new(&number(base), &parameters);
+    let mut power = base;
+    for step in 0..17 {
+        power = power.mul(if step < 16 { &power } else { &base });
+    }
+    power.retrieve().to_be_bytes().rchunks(modulus.len().max(1)).next().map(Vec::from)
+}
+
+/// From big-endian bytes, which fit.
+fn number<const LIMBS: usize>(bytes: &[u8]) -> Uint<LIMBS> {
+    let mut number = Uint::ZERO;
+    for (word, bytes) in number.as_mut_words().iter_mut().zip(bytes.as_rchunks().1.iter().rev()) {
+        *word = Word::from_be_bytes(*bytes);
+    }
+    number
 }

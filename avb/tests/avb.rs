@@ -251,7 +251,7 @@ fn keys_are_read_in_each_form_that_openssl_writes() {
 }
 
 #[test]
-fn unusable_keys_are_named() {
+fn unusable_keys_from_openssl_are_named() {
     let refusal = |file: &[u8]| SigningKey::parse(file).unwrap_err();
     assert_eq!(refusal(&openssl("genrsa -3 2048")), sign::Error::Exponent);
     assert_eq!(refusal(&openssl("genrsa 3072")), Error::KeySize(3072).into());

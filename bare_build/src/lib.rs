@@ -13,6 +13,16 @@ const BARE_METAL: &str = "aarch64-unknown-none";
 const LINUX: &str = "aarch64-unknown-linux-musl";
 const UEFI: &str = "aarch64-unknown-uefi";
 
+/// Without an operating system these crates never find the CPU's instructions, so that code can
+/// go. What is left handles a few kilobytes in a boot, so it need not be unrolled.
+const SMALL_BACKENDS: &[&str] = &[
+    r#"--cfg=aes_backend="soft""#,
+    r#"--cfg=aes_backend_soft="compact""#,
+    r#"--cfg=polyval_backend="soft""#,
+    r#"--cfg=sha2_backend="soft""#,
+    r#"--cfg=sha2_backend_soft="compact""#,
+];
+
 /// Builds the program `name` of `package`, and leaves `name.elf` and `name.bin` in `OUT_DIR`.
 pub fn embed(package: &str, name: &str) -> Result<()> {
     let (out, folder) = folders()?;
@@ -80,7 +90,7 @@ impl Build<'_> {
     /// Runs cargo's `command`, and returns the folder of the programs.
     fn run(&self, command: &str, arguments: &[&str]) -> Result<PathBuf> {
         check_target(self.target)?;
-        let mut cargo = cargo();
+        let mut cargo = cargo(if self.target == BARE_METAL { SMALL_BACKENDS } else { &[] });
         cargo.args([command, "--quiet", "--locked", "--package", self.package]);
         cargo.args(self.names.iter().flat_map(|name| ["--bin", name]));
         cargo.args(["--profile", self.profile, "--target", self.target]);
@@ -102,7 +112,7 @@ fn workspace() -> &'static Path {
 
 /// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the
 /// host.
-fn cargo() -> Command {
+fn cargo(flags: &[&str]) -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     cargo.current_dir(workspace()).env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");
     let is_outer = |name: &str| name.starts_with("CARGO_PROFILE_") || name == "CARGO_INCREMENTAL";
@@ -116,7 +126,8 @@ fn cargo() -> Command {
         .or(env::home_dir().map(|home| home.join(".cargo")));
     let registries = home.and_then(|home| fs::read_dir(home.join("registry/src")).ok());
     let remap = |folder: fs::DirEntry| format!("--remap-path-prefix={}=", folder.path().display());
-    let flags: Vec<_> = registries.into_iter().flatten().flatten().map(remap).collect();
+    let remaps = registries.into_iter().flatten().flatten().map(remap);
+    let flags: Vec<_> = flags.iter().map(|&flag| flag.into()).chain(remaps).collect();
     cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
     cargo
 }

@@ -67,7 +67,7 @@ impl<'a> Reader<'a> {
             Problem::Truncated if !beyond.is_empty() => Problem::TooLarge,
             other => other,
         })?;
-        self.rest = &self.rest[inner.since(window).len()..];
+        self.rest.split_off(..inner.since(window).len()).ok_or(Problem::Truncated)?;
         Ok(value)
     }
 
@@ -132,7 +132,7 @@ impl<'a> Reader<'a> {
 
     /// The bytes read since `rest` was `start`.
     pub fn since(&self, start: &'a [u8]) -> &'a [u8] {
-        &start[..start.len() - self.rest.len()]
+        &start[..start.len().saturating_sub(self.rest.len())]
     }
 }
 

@@ -185,7 +185,7 @@ impl Parent<'_> {
         }
 
         // One allocation, with room for the CDIs and the headers, so that growth leaves no copy.
-        let capacity = 80 + self.members.len() + certificate.len();
+        let capacity = self.members.len().saturating_add(80 + certificate.len());
         let mut out = Zeroizing::new(Vec::with_capacity(capacity));
         cbor::push_header(&mut out, Header::Map(Some(3)));
         for (field, cdi) in [(CDI_ATTEST, &cdi_attest), (CDI_SEAL, &cdi_seal)] {

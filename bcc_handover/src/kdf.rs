@@ -6,9 +6,9 @@ use zeroize::Zeroizing;
 
 use crate::Hash;
 
-/// SHA-512 of the parts, joined.
+/// SHA-512 of the parts, joined. Versioned sealing takes up to 1023 of these.
 pub(crate) fn hash(parts: &[&[u8]]) -> Hash {
-    parts.iter().fold(Sha512::new(), Digest::chain_update).finalize().into()
+    parts.iter().fold(fast_sha2::Sha512::new(), Digest::chain_update).finalize().into()
 }
 
 /// HKDF-SHA-512.

@@ -8,6 +8,7 @@ use core::fmt;
 use ciborium::Value;
 use coset::iana::{self, Ec2KeyParameter, EllipticCurve, KeyOperation, KeyParameter, KeyType};
 use ed25519_dalek::Verifier;
+use p256::elliptic_curve::point::AffineCoordinates;
 
 use crate::cbor::{self, Field, Map, Reader};
 use crate::kdf::kdf;
@@ -95,8 +96,8 @@ impl PublicKey {
     pub fn to_bytes(&self) -> Vec<u8> {
         match &self.0 {
             Point::Ed25519(key) => key.as_bytes().to_vec(),
-            Point::P256(key) => key.to_sec1_point(false).as_bytes()[1..].to_vec(),
-            Point::P384(key) => key.to_sec1_point(false).as_bytes()[1..].to_vec(),
+            Point::P256(key) => coordinates(key.as_affine()),
+            Point::P384(key) => coordinates(key.as_affine()),
         }
     }
 
@@ -142,17 +143,21 @@ impl PublicKey {
         }
 
         let x = key.required(X, cbor::bytes)?;
-        let uncompressed = || match key.required(Y, cbor::bytes)? {
-            y if y.len() == x.len() => Ok([&[4], x, y].concat()),
+        let y = || match key.required(Y, cbor::bytes)? {
+            y if y.len() == x.len() => Ok(y),
             _ => Err(Problem::Malformed(Y.1)),
         };
         match algorithm {
-            Algorithm::Ed25519 => x.try_into().map(Point::Ed25519),
-            Algorithm::P256 => uncompressed()?[..].try_into().map(Point::P256),
-            Algorithm::P384 => uncompressed()?[..].try_into().map(Point::P384),
+            Algorithm::Ed25519 => x.try_into().ok().map(Point::Ed25519),
+            Algorithm::P256 => {
+                on_curve(x, y()?, p256::ecdsa::VerifyingKey::from_affine).map(Point::P256)
+            }
+            Algorithm::P384 => {
+                on_curve(x, y()?, p384::ecdsa::VerifyingKey::from_affine).map(Point::P384)
+            }
         }
         .map(Self)
-        .map_err(|_| Problem::Malformed("key's point"))
+        .ok_or(Problem::Malformed("key's point"))
     }
 
     /// The key as a COSE_Key.
@@ -174,4 +179,17 @@ impl PublicKey {
         }
         cbor::encode(&Value::Map(fields))
     }
+}
+
+fn coordinates(point: &impl AffineCoordinates) -> Vec<u8> {
+    [point.x().as_ref(), point.y().as_ref()].concat()
+}
+
+/// Not by way of SEC1, whose compressed points would bring a square root for each curve.
+fn on_curve<Affine, Key, E>(x: &[u8], y: &[u8], to_key: fn(Affine) -> Result<Key, E>) -> Option<Key>
+where
+    Affine: AffineCoordinates<FieldRepr: for<'a> TryFrom<&'a [u8]>>,
+{
+    let point = Affine::from_coordinates(&x.try_into().ok()?, &y.try_into().ok()?);
+    to_key(point.into_option()?).ok()
 }

@@ -25,6 +25,10 @@ fn reserved_memory_has_records_of_five_words() {
             "{word}"
         );
     }
+    let touching = words(&[2, 0, 2, 2, 0, 0, 0, 4, 1, 0, 0], b"a\x00123");
+    assert_eq!(ReservedBlob::read_all(&touching).unwrap()[1].bytes, b"3");
+    let overlapping = words(&[2, 0, 1, 3, 0, 0, 0, 3, 1, 0, 0], b"\x00123");
+    assert_eq!(ReservedBlob::read_all(&overlapping), Err(Error::Record { entry, index: 1 }));
     for blob in
         [ReservedBlob::new("a\0", "x", b"1", false), ReservedBlob::new("a", "x", b"", false)]
     {

@@ -4,13 +4,14 @@ use object::{Object, ObjectSymbol};
 
 /// The image, with an empty slot.
 pub const BINARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.bin"));
-const ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.elf"));
+/// The same, with its symbols.
+pub const ELF: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.elf"));
 
 /// `mov x0, #8; movk x0, #0x8400, lsl #16; hvc #0`: PSCI's SYSTEM_OFF.
 pub const POWER_OFF: [u32; 3] = [0xd280_0100, 0xf2b0_8000, 0xd400_0002];
 
 /// The function that hashes the guest. By then the loader's secrets are on the stack.
-pub const HASH_LOOP: &str = "6sha2568compress";
+pub const HASH_LOOP: &str = "6sha2568compress17h";
 /// The first instruction of the wipe.
 pub const WIPE: &str = "leave";
 

@@ -1,9 +1,22 @@
 //! Inputs at the firmware's limits, in the shapes that cost it the most memory.
 
+use config_header::Entry;
 use dtbo_apply::{Blob, MAX_ITEMS, MAX_MEMBERS, Node, Tree};
+use pvmfw_core::Platform;
 use test_support::vector;
 
+use crate::Vm;
+
 const CPUS: u32 = 256;
+
+/// The largest trees, with the largest key and the largest curve.
+pub fn boot(vm: Vm) -> Vm {
+    let (host, overlay) = trees();
+    let mut vm = vm.slot(Platform::QemuVirt, &vector("keys/rsa8192.avbpubkey"));
+    vm.kernel = vector("guest/sha512-rsa8192.img");
+    vm.blobs(&[(Entry::Handover, &vector("dice/p384-normal.bcc")), (Entry::Overlay, &overlay)])
+        .under_crosvm(0x8200_0000, host)
+}
 
 /// A tree of crosvm's with all that the firmware keeps, and a trusted overlay that takes all the
 /// room that config data has for trees.

@@ -1,5 +1,6 @@
 //! Boots the real image in QEMU, through the real tool, and keeps the VM's memory to look into.
 
+pub mod anatomy;
 pub mod firmware;
 pub mod initramfs;
 pub mod largest;
@@ -26,6 +27,14 @@ pub const HASHES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hashes.bin")
 macro_rules! tool {
     () => {
         env!("CARGO_BIN_EXE_tool-under-test")
+    };
+}
+
+/// The folder of the nested builds, in a test or a benchmark.
+#[macro_export]
+macro_rules! build_folder {
+    () => {
+        &std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bare-metal")
     };
 }
 

@@ -81,8 +81,13 @@ impl Vm {
     }
 
     /// Merges source into the root of the host's tree.
-    pub fn host(mut self, content: &str) -> Self {
-        self.host_overlays.push(root_overlay(content));
+    pub fn host(self, content: &str) -> Self {
+        self.host_overlay(root_overlay(content))
+    }
+
+    /// Applies an overlay to the host's tree.
+    pub fn host_overlay(mut self, overlay: Vec<u8>) -> Self {
+        self.host_overlays.push(overlay);
         self
     }
 

@@ -23,7 +23,6 @@ fn libraries() -> Vec<(String, Vec<u8>)> {
 #[test]
 fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
     let crosvm = env::var_os("PVMFW_CROSVM").expect("run this as ./x test-crosvm PATH");
-    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/../bare-metal");
     let kernel = debian_kernel();
     let initrd = initramfs::reading_a_disk(
         &kernel,
@@ -41,7 +40,8 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
             ("bin/crosvm", fs::read(crosvm).unwrap()),
             (
                 "bin/pvmfw-tool",
-                bare_build::for_linux("pvmfw_tool", "pvmfw-tool", folder.as_ref()).unwrap(),
+                bare_build::for_linux("pvmfw_tool", "pvmfw-tool", crosvm_tests::build_folder!())
+                    .unwrap(),
             ),
             ("image", vm.image()),
             ("instance", instance_disk::create(&[1; 32])),

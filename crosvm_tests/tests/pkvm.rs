@@ -21,8 +21,7 @@ fn vm() -> Vm {
 /// Runs each guest with its command, in turn. There is a new instance disk, named `disk`.
 /// The tree is one that crosvm wrote, less the devices that `test_vmm` lacks.
 fn run<const N: usize>(cpu: &str, guests: [(&str, Vm); N]) -> [Outcome; N] {
-    let folder = concat!(env!("CARGO_TARGET_TMPDIR"), "/../bare-metal");
-    let vmm = bare_build::for_linux("test_vmm", "test_vmm", folder.as_ref()).unwrap();
+    let vmm = bare_build::for_linux("test_vmm", "test_vmm", crosvm_tests::build_folder!()).unwrap();
     let mut files =
         vec![("bin/test_vmm".to_owned(), vmm), ("disk".into(), instance_disk::create(&[1; 32]))];
     let mut index = 0;

@@ -3,7 +3,7 @@
 //! Every query of the `fdt` crate can fail, but none does on a blob that passed validation, which
 //! is stricter. So the queries here return plain values.
 
-use core::fmt;
+use core::{fmt, iter};
 
 use fdt::helpers::UnalignedFallibleNode;
 use fdt::nodes::{AsNode, NodeName};
@@ -70,8 +70,9 @@ impl<'a> NodeRef<'a> {
 
     /// The names and values of the properties.
     pub fn properties(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
-        let all = self.0.properties().into_iter().flatten().map_while(Result::ok);
-        all.map(|property| (property.name, property.value))
+        let mut all = self.0.properties().ok().map(|all| all.iter());
+        iter::from_fn(move || all.as_mut()?.next()?.ok())
+            .map(|property| (property.name, property.value))
     }
 
     /// The value of a property.
@@ -86,16 +87,22 @@ impl<'a> NodeRef<'a> {
 
     /// The children.
     pub fn children(&self) -> impl Iterator<Item = Self> + use<'a> {
-        self.0.children().into_iter().flat_map(|all| all.iter()).map_while(Result::ok).map(Self)
+        let mut all = self.0.children().ok().map(|all| all.iter());
+        iter::from_fn(move || all.as_mut()?.next()?.ok().map(Self))
     }
 
     /// The child with exactly this name.
     pub fn child(&self, name: &str) -> Option<Self> {
-        let wanted = match name.split_once('@') {
-            Some((base, unit_address)) => NodeName::new(base, Some(unit_address)),
-            None => NodeName::new(name, None),
-        };
-        self.children().find(|child| child.name() == wanted)
+        self.children().find(|child| child.is_named(name))
+    }
+
+    /// Whether this is exactly its name, with the unit address.
+    pub fn is_named(&self, name: &str) -> bool {
+        let own = self.name();
+        match (name.strip_prefix(own.name), own.unit_address) {
+            (Some(rest), Some(_)) => rest.strip_prefix('@') == own.unit_address,
+            (rest, _) => rest == Some(""),
+        }
     }
 }
 

@@ -28,6 +28,7 @@ mod node;
 mod overlay;
 mod tree;
 mod validate;
+mod walk;
 mod write;
 
 pub use blob::{Blob, NodeRef};
@@ -59,6 +60,11 @@ pub fn as_u32(value: &[u8]) -> Option<u32> {
 
 /// The names under which a node gives its phandle, in order of precedence.
 const PHANDLE_NAMES: [&str; 2] = ["phandle", "linux,phandle"];
+
+/// A heap sort is a tenth of the code of a slice's own, and as safe from a hostile order.
+fn sorted(names: alloc::vec::Vec<&[u8]>) -> alloc::vec::Vec<&[u8]> {
+    alloc::collections::BinaryHeap::from(names).into_sorted_vec()
+}
 
 fn phandle<'a>(property: impl Fn(&str) -> Option<&'a [u8]>) -> Option<u32> {
     PHANDLE_NAMES.iter().find_map(|name| as_u32(property(name)?)).filter(|&phandle| phandle != 0)

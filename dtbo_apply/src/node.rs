@@ -53,7 +53,7 @@ impl Node {
     pub fn set(&mut self, name: &str, value: &[u8]) -> &mut Self {
         match self.property_mut(name) {
             Some(old) => *old = value.into(),
-            None => push(&mut self.properties, (name.into(), value.into())),
+            None => _ = push(&mut self.properties, (name.into(), value.into())),
         }
         self
     }
@@ -94,7 +94,7 @@ impl Node {
 
     /// The child with this name.
     pub fn child(&self, name: &str) -> Option<&Self> {
-        self.position(name).map(|index| &self.children[index])
+        self.children().find(|child| child.name() == name)
     }
 
     /// The child with this name, which is added if it is not there.
@@ -104,15 +104,14 @@ impl Node {
 
     /// Removes a child and all below it.
     pub fn remove_child(&mut self, name: &str) -> Option<Self> {
-        self.position(name).map(|index| self.children.remove(index))
+        self.children.extract_if(.., |child| child.name() == name).next()
     }
 
     pub(crate) fn child_at_or_new(&mut self, index: Option<usize>, name: &str) -> &mut Self {
-        let index = index.unwrap_or_else(|| {
-            push(&mut self.children, Self { name: name.into(), ..Self::default() });
-            self.children.len() - 1
-        });
-        &mut self.children[index]
+        match index {
+            Some(index) if index < self.children.len() => &mut self.children[index],
+            _ => push(&mut self.children, Self { name: name.into(), ..Self::default() }),
+        }
     }
 
     fn position(&self, name: &str) -> Option<usize> {
@@ -128,9 +127,9 @@ impl Node {
 }
 
 /// Doubles from one, not from four: most lists are short, and a firmware's heap is small.
-fn push<T>(list: &mut Vec<T>, item: T) {
+fn push<T>(list: &mut Vec<T>, item: T) -> &mut T {
     if list.len() == list.capacity() {
         list.reserve_exact(list.len().max(1));
     }
-    list.push(item);
+    list.push_mut(item)
 }

@@ -41,12 +41,12 @@ impl Tree {
 
     /// The node at `path`, which may start with an alias and may leave out unit addresses.
     pub fn node(&self, path: &str) -> Option<&Node> {
-        Some(self.at(&self.route(path)?))
+        self.at(&self.route(path)?)
     }
 
     /// The node at `path`, to edit.
     pub fn node_mut(&mut self, path: &str) -> Option<&mut Node> {
-        Some(self.at_mut(&self.route(path)?))
+        self.at_mut(&self.route(path)?)
     }
 
     /// Applies an overlay. On an error the tree is as it was.
@@ -72,17 +72,17 @@ impl Tree {
         for name in names.filter(|name| !name.is_empty()) {
             let index = node.lookup(name)?;
             route.push(index);
-            node = &node.children[index];
+            node = node.children.get(index)?;
         }
         Some(route)
     }
 
-    pub(crate) fn at(&self, route: &[usize]) -> &Node {
-        route.iter().fold(&self.root, |node, &index| &node.children[index])
+    fn at(&self, route: &[usize]) -> Option<&Node> {
+        route.iter().try_fold(&self.root, |node, &index| node.children.get(index))
     }
 
-    pub(crate) fn at_mut(&mut self, route: &[usize]) -> &mut Node {
-        route.iter().fold(&mut self.root, |node, &index| &mut node.children[index])
+    pub(crate) fn at_mut(&mut self, route: &[usize]) -> Option<&mut Node> {
+        route.iter().try_fold(&mut self.root, |node, &index| node.children.get_mut(index))
     }
 }
 

@@ -1,85 +1,105 @@
 //! Turns a tree into a blob. It measures first and allocates once, because a growing buffer would
 //! need half as much again, which a firmware's heap may not have.
 
-use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
+use core::num::Saturating;
 
 use zerocopy::IntoBytes;
 
 use crate::layout::{COMPATIBLE_VERSION, Header, MAGIC, RESERVATION_SIZE, VERSION, token};
-use crate::{Error, HEADER_SIZE, MAX_DEPTH, Node, Tree, validate};
+use crate::{Error, HEADER_SIZE, MAX_DEPTH, Node, Tree, sorted, validate};
 
 const WORD: usize = 4;
 
+/// A sum that is too large stays too large, and is refused once.
+type Size = Saturating<usize>;
+
 pub(crate) fn flatten(tree: &Tree) -> Result<Vec<u8>, Error> {
-    let mut strings = Strings::default();
-    let structure_size = strings.measure(&tree.root, 1)? + WORD;
-    let structure_offset = HEADER_SIZE + tree.reservations.len() + RESERVATION_SIZE;
+    let mut names = Vec::new();
+    let structure_size = measure(&tree.root, MAX_DEPTH, &mut names)? + Saturating(WORD);
+    let mut strings = Strings::new(names);
+    let strings_size = strings.full_size();
+    let structure_offset = Saturating(HEADER_SIZE + tree.reservations.len() + RESERVATION_SIZE);
     let strings_offset = structure_offset + structure_size;
-    let total_size = strings_offset + strings.size;
+    let total_size = strings_offset + strings_size;
     // No other size or offset is larger, so from here on each fits a word.
-    u32::try_from(total_size).or(Err(Error::TooLarge))?;
-    let field = |size: usize| (size as u32).into();
+    u32::try_from(total_size.0).or(Err(Error::TooLarge))?;
+    let field = |size: Size| (size.0 as u32).into();
     let header = Header {
         magic: MAGIC.into(),
         total_size: field(total_size),
         structure_offset: field(structure_offset),
         strings_offset: field(strings_offset),
-        reservations_offset: field(HEADER_SIZE),
+        reservations_offset: field(Saturating(HEADER_SIZE)),
         version: VERSION.into(),
         compatible_version: COMPATIBLE_VERSION.into(),
         boot_cpu: tree.boot_cpu.into(),
-        strings_size: field(strings.size),
+        strings_size: field(strings_size),
         structure_size: field(structure_size),
     };
 
-    let mut blob = Vec::with_capacity(total_size);
+    let mut blob = Vec::with_capacity(total_size.0);
     for part in [header.as_bytes(), &tree.reservations, &[0; RESERVATION_SIZE]] {
         blob.extend_from_slice(part);
     }
-    push_node(&mut blob, &tree.root, &strings);
+    push_node(&mut blob, &tree.root, &mut strings);
     push_word(&mut blob, token::END);
-    blob.resize(total_size, 0);
-    for (name, offset) in &strings.offsets {
-        blob[strings_offset + offset..]
-            .iter_mut()
-            .zip(name_bytes(name))
-            .for_each(|(to, from)| *to = from);
-    }
+    blob.append(&mut strings.block);
+    drop(strings);
     validate::validate(&blob)?;
     Ok(blob)
 }
 
-/// The names of properties, each once, in the order of their first use.
-#[derive(Default)]
+/// The size of `node` in the structure block. The names of its properties go into `names`.
+fn measure<'a>(node: &'a Node, levels: usize, names: &mut Vec<&'a [u8]>) -> Result<Size, Error> {
+    let below = levels.checked_sub(1).ok_or(Error::TooDeep)?;
+    let padded = |size: usize| Saturating(size.div_ceil(WORD)) * Saturating(WORD);
+    let mut size = Saturating(2 * WORD) + padded(node.name().len().saturating_add(1));
+    for (name, value) in node.properties() {
+        names.push(name.as_bytes());
+        size += Saturating(3 * WORD) + padded(value.len());
+    }
+    for child in node.children() {
+        size += measure(child, below, names)?;
+    }
+    Ok(size)
+}
+
+/// The strings block: each name once, in the order of first use.
 struct Strings<'a> {
-    offsets: BTreeMap<&'a str, usize>,
-    size: usize,
+    /// Sorted, each with its offset once it has one.
+    names: Vec<(&'a [u8], Option<u32>)>,
+    block: Vec<u8>,
 }
 
 impl<'a> Strings<'a> {
-    /// Collects the names under `node`, and returns its size in the structure block.
-    fn measure(&mut self, node: &'a Node, depth: usize) -> Result<usize, Error> {
-        if depth > MAX_DEPTH {
-            return Err(Error::TooDeep);
+    fn new(names: Vec<&'a [u8]>) -> Self {
+        let mut names = sorted(names);
+        names.dedup();
+        Self { names: names.into_iter().map(|name| (name, None)).collect(), block: Vec::new() }
+    }
+
+    fn full_size(&self) -> Size {
+        self.names.iter().map(|(name, _)| Saturating(name.len()) + Saturating(1)).sum()
+    }
+
+    fn offset(&mut self, name: &str) -> u32 {
+        let end = self.block.len() as u32;
+        let index = self.names.partition_point(|(other, _)| *other < name.as_bytes());
+        let offset =
+            self.names.get_mut(index).map_or(end, |(_, offset)| *offset.get_or_insert(end));
+        if offset == end {
+            push_name(&mut self.block, name);
         }
-        let mut size = 2 * WORD + (node.name().len() + 1).next_multiple_of(WORD);
-        for (name, value) in node.properties() {
-            if *self.offsets.entry(name).or_insert(self.size) == self.size {
-                self.size += name.len() + 1;
-            }
-            size += 3 * WORD + value.len().next_multiple_of(WORD);
-        }
-        node.children().try_fold(size, |size, child| Ok(size + self.measure(child, depth + 1)?))
+        offset
     }
 }
 
-fn push_node(blob: &mut Vec<u8>, node: &Node, strings: &Strings<'_>) {
+fn push_node(blob: &mut Vec<u8>, node: &Node, strings: &mut Strings<'_>) {
     push_word(blob, token::BEGIN_NODE);
-    blob.extend(name_bytes(node.name()).chain([0]));
+    push_name(blob, node.name());
     for (name, value) in node.properties() {
-        let offset = strings.offsets.get(name).copied().unwrap_or(strings.size);
-        for word in [token::PROPERTY, value.len() as u32, offset as u32] {
+        for word in [token::PROPERTY, value.len() as u32, strings.offset(name)] {
             push_word(blob, word);
         }
         blob.extend_from_slice(value);
@@ -90,11 +110,14 @@ fn push_node(blob: &mut Vec<u8>, node: &Node, strings: &Strings<'_>) {
 
 /// Pads whatever came before.
 fn push_word(blob: &mut Vec<u8>, word: u32) {
-    blob.resize(blob.len().next_multiple_of(WORD), 0);
+    while !blob.len().is_multiple_of(WORD) {
+        blob.push(0);
+    }
     blob.extend_from_slice(&word.to_be_bytes());
 }
 
 /// A NUL inside would end the name early, so it becomes a byte that validation refuses.
-fn name_bytes(name: &str) -> impl Iterator<Item = u8> {
-    name.bytes().map(|byte| byte.max(1))
+fn push_name(block: &mut Vec<u8>, name: &str) {
+    name.bytes().for_each(|byte| block.push(byte.max(1)));
+    block.push(0);
 }

@@ -1,8 +1,9 @@
 //! Finds out which hypervisor runs us, and keeps account of the pages opened to the host.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::cell::Cell;
 use core::ops::Range;
+use core::{fmt, iter};
 
 use crate::Conduit;
 
@@ -78,16 +79,39 @@ struct Guard {
     is_enrolled: bool,
 }
 
+impl Guard {
+    fn page_of(self, address: u64) -> u64 {
+        address & self.granule.wrapping_neg()
+    }
+}
+
+/// Pages in the order in which they were opened.
+#[derive(Default)]
+struct Ledger(Cell<Vec<u64>>);
+
+impl Ledger {
+    fn with<T>(&self, action: impl FnOnce(&mut Vec<u64>) -> T) -> T {
+        let mut pages = self.0.take();
+        let result = action(&mut pages);
+        self.0.set(pages);
+        result
+    }
+}
+
+fn pages(range: Range<u64>, granule: u64) -> impl Iterator<Item = u64> {
+    iter::successors(Some(range.start), move |page| page.checked_add(granule))
+        .take_while(move |&page| page < range.end)
+}
+
 /// The hypervisor, and every page that we have asked it to open.
 pub struct Hypervisor<'a> {
     conduit: &'a dyn Conduit,
     kind: Kind,
     /// Present where memory can be shared.
     granule: Option<u64>,
-    guard: Option<Guard>,
-    /// In the order in which they were mapped.
-    mapped: Vec<u64>,
-    shared: Vec<u64>,
+    guard: Cell<Option<Guard>>,
+    mapped: Ledger,
+    shared: Ledger,
 }
 
 impl<'a> Hypervisor<'a> {
@@ -106,13 +130,13 @@ impl<'a> Hypervisor<'a> {
             conduit,
             kind,
             granule: None,
-            guard: None,
-            mapped: Vec::new(),
-            shared: Vec::new(),
+            guard: Cell::new(None),
+            mapped: Ledger::default(),
+            shared: Ledger::default(),
         };
         if matches!(kind, Kind::Kvm | Kind::GenieZone) {
             found.granule = found.ask_granule(GRANULE)?;
-            found.guard = found.enrol()?;
+            found.guard.set(found.enrol()?);
         }
         if kind == Kind::Kvm && found.granule.is_some() {
             found.kind = Kind::Pkvm;
@@ -142,14 +166,13 @@ impl<'a> Hypervisor<'a> {
 
     /// Lets accesses to the device registers in `range` reach the host. The caller has made sure
     /// that their granules hold no memory.
-    pub fn map_device(&mut self, range: Range<u64>) -> Result<(), Error> {
-        let Some(guard) = self.guard else { return Ok(()) };
-        for page in (range.start & !(guard.granule - 1)..range.end).step_by(guard.granule as usize)
-        {
-            if self.guard.is_some() && !self.mapped.contains(&page) {
+    pub fn map_device(&self, range: Range<u64>) -> Result<(), Error> {
+        let Some(guard) = self.guard.get() else { return Ok(()) };
+        for page in pages(guard.page_of(range.start)..range.end, guard.granule) {
+            if self.guard.get().is_some() && !self.mapped.with(|all| all.contains(&page)) {
                 match self.call(GUARD_MAP, page) {
-                    0 => self.mapped.push(page),
-                    NOT_SUPPORTED if !guard.is_enrolled => self.guard = None,
+                    0 => self.mapped.with(|all| all.push(page)),
+                    NOT_SUPPORTED if !guard.is_enrolled => self.guard.set(None),
                     status => return Err(Error::Call(GUARD_MAP.1, status)),
                 }
             }
@@ -188,14 +211,14 @@ impl<'a> Hypervisor<'a> {
     }
 
     /// Lets the host read and write `range` until [`close`](Self::close).
-    pub fn share(&mut self, range: Range<u64>) -> Result<(), Error> {
+    pub fn share(&self, range: Range<u64>) -> Result<(), Error> {
         let granule = self.granule.ok_or(Error::CannotShare)?;
         if !(range.start | range.end).is_multiple_of(granule) {
             return Err(Error::PartialGranule(range.start, range.end));
         }
-        for page in range.step_by(granule as usize) {
+        for page in pages(range, granule) {
             match self.call(SHARE, page) {
-                0 => self.shared.push(page),
+                0 => self.shared.with(|all| all.push(page)),
                 status => return Err(Error::Call(SHARE.1, status)),
             }
         }
@@ -206,14 +229,14 @@ impl<'a> Hypervisor<'a> {
     /// so the console, which was mapped first, can report an error to the end. The granule of the
     /// register at `keep` stays mapped.
     pub fn close(self, keep: Option<u64>) -> Result<(), Error> {
-        for &page in self.shared.iter().rev() {
+        for &page in self.shared.0.take().iter().rev() {
             match self.call(UNSHARE, page) {
                 0 => {}
                 status => return Err(Error::Call(UNSHARE.1, status)),
             }
         }
-        let kept = self.guard.zip(keep).map(|(guard, address)| address & !(guard.granule - 1));
-        for &page in self.mapped.iter().rev().filter(|&&page| Some(page) != kept) {
+        let kept = self.guard.get().zip(keep).map(|(guard, address)| guard.page_of(address));
+        for &page in self.mapped.0.take().iter().rev().filter(|&&page| Some(page) != kept) {
             match self.call(GUARD_UNMAP, page) {
                 // Android 13 answers -1 when it succeeds.
                 0 | NOT_SUPPORTED => {}

@@ -80,7 +80,7 @@ impl Model {
 
     /// What a boot does before it closes everything again.
     fn open(&self) -> Result<Hypervisor<'_>, Error> {
-        let mut hypervisor = Hypervisor::detect(self)?;
+        let hypervisor = Hypervisor::detect(self)?;
         for address in [UART, 0x2f8, OTHER_DEVICE] {
             hypervisor.map_device(address..address + 4)?;
         }
@@ -186,7 +186,7 @@ fn a_granule_is_a_page_size() {
 #[test]
 fn only_whole_granules_are_shared() {
     let model = Model::android(16384);
-    let mut hypervisor = Hypervisor::detect(&model).unwrap();
+    let hypervisor = Hypervisor::detect(&model).unwrap();
     for (start, end) in [(0x4000, 0x5000), (0x5000, 0x8000)] {
         assert_eq!(hypervisor.share(start..end), Err(Error::PartialGranule(start, end)));
     }

@@ -49,11 +49,11 @@ pub(crate) fn find(disk: &mut dyn Disk) -> Result<Option<Range<u64>>, Error> {
     }
 
     let (mut crc, mut found) = (CRC.digest(), None);
-    for first in (0..count).step_by(ENTRIES_IN_BLOCK) {
-        let block = disk.read(table + (first / ENTRIES_IN_BLOCK) as u64)?;
-        for bytes in block.chunks(ENTRY_SIZE).take(count - first) {
+    let mut left = 0..count;
+    for index in (table..blocks).take(count.div_ceil(ENTRIES_IN_BLOCK)) {
+        for (bytes, _) in disk.read(index)?.as_chunks::<ENTRY_SIZE>().0.iter().zip(&mut left) {
             crc.update(bytes);
-            let entry: GptPartitionEntry = pod_read_unaligned(bytes);
+            let entry: GptPartitionEntry = bytemuck::cast(*bytes);
             // A tool may leave anything behind the NUL that ends a name.
             let is_ours = entry.is_used() && entry.name.0[..24] == NAME.0[..24];
             found =

@@ -37,7 +37,10 @@ pub enum Entry {
 
 /// Two free blocks behind the last entry.
 #[derive(Debug)]
-pub struct FreePlace(u64);
+pub struct FreePlace {
+    header: u64,
+    payload: u64,
+}
 
 impl Partition {
     /// Finds the partition, if `disk` has a valid GPT with one.
@@ -52,20 +55,21 @@ impl Partition {
 
     /// Opens the firmware's record with the loader's `cdi_seal`. Others' entries are skipped.
     pub fn entry(&self, disk: &mut dyn Disk, cdi_seal: &[u8; 32]) -> Result<Entry, Error> {
-        let mut block = self.0.start + 1;
+        let mut block = self.0.start.saturating_add(1);
         for _ in 0..=MAX_ENTRIES {
             // Our entry, and a place for it, each take two blocks.
-            if self.0.end.saturating_sub(block) < 2 {
+            let payload = block.saturating_add(1);
+            if payload >= self.0.end {
                 return Err(Error::Full);
             }
             let header: EntryHeader = transmute!(disk.read(block)?);
             match (header.uuid, header.payload_size.get()) {
-                (FREE, _) => return Ok(Entry::Free(FreePlace(block))),
+                (FREE, _) => return Ok(Entry::Free(FreePlace { header: block, payload })),
                 (OURS, size) if size != SEALED_SIZE as u64 => return Err(Error::RecordSize(size)),
                 (OURS, _) => {
-                    return Record::open(&disk.read(block + 1)?, cdi_seal).map(Entry::Stored);
+                    return Record::open(&disk.read(payload)?, cdi_seal).map(Entry::Stored);
                 }
-                (_, size) => block = block.saturating_add(1 + size.div_ceil(BLOCK_SIZE as u64)),
+                (_, size) => block = payload.saturating_add(size.div_ceil(BLOCK_SIZE as u64)),
             }
         }
         Err(Error::TooManyEntries)
@@ -82,9 +86,9 @@ impl FreePlace {
         cdi_seal: &[u8; 32],
         nonce: &[u8; 12],
     ) -> Result<(), Error> {
-        disk.write(self.0 + 1, &padded(&record.seal(cdi_seal, nonce)?))?;
+        disk.write(self.payload, &padded(&record.seal(cdi_seal, nonce)?))?;
         let header =
             EntryHeader { uuid: OURS, payload_size: (SEALED_SIZE as u64).into(), zeroes: [0; _] };
-        disk.write(self.0, &transmute!(header))
+        disk.write(self.header, &transmute!(header))
     }
 }

@@ -17,7 +17,7 @@ pub const RAM_START: u64 = SCRATCH.end;
 /// The end of the addresses that the firmware can map: three levels of tables, 512 GiB.
 pub const ADDRESS_LIMIT: u64 = 1 << 39;
 /// The link fails if pvmfw.bin is larger.
-pub const MAX_BINARY_SIZE: u64 = 384 * KIB;
+pub const MAX_BINARY_SIZE: u64 = 320 * KIB;
 
 /// The guest's handover and reserved blobs. They come first, where any page size is aligned.
 pub const GUEST_PAGES: Range<u64> = SCRATCH.start..SCRATCH.start + 256 * KIB;

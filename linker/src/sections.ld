@@ -6,6 +6,7 @@ SECTIONS {
     .text : {
         KEEP(*(.head))
         *(.text .text.*)
+        *(.vectors)
         . = ALIGN(page_size);
         text_end = .;
     } >binary

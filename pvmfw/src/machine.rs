@@ -1,6 +1,5 @@
 //! The VM, as the boot logic sees it and as the guest is left with it.
 
-use core::cell::RefCell;
 use core::convert::Infallible;
 use core::fmt;
 use core::ops::Range;
@@ -15,34 +14,34 @@ use crate::disk;
 pub struct Vm {
     platform: Platform,
     memory: Memory,
-    hypervisor: RefCell<Hypervisor<'static>>,
+    hypervisor: Hypervisor<'static>,
 }
 
 impl Vm {
     /// Nothing may be printed before this: under an MMIO guard the console faults until it is
     /// mapped.
     pub fn open(platform: Platform, mut memory: Memory) -> Result<Self, Refusal> {
-        let mut hypervisor = Hypervisor::detect(&Cpu).map_err(internal)?;
+        let hypervisor = Hypervisor::detect(&Cpu).map_err(internal)?;
         hypervisor.map_device(platform.console()..platform.console() + 1).map_err(internal)?;
         // The host may be shown these, and the loader may have left anything there.
         memory.fill(linker::BOUNCE, &[]).map_err(internal)?;
-        Ok(Self { platform, memory, hypervisor: hypervisor.into() })
+        Ok(Self { platform, memory, hypervisor })
     }
 
     pub fn hypervisor(&self) -> Kind {
-        self.hypervisor.borrow().kind()
+        self.hypervisor.kind()
     }
 
     /// Lets the firmware reach a device's registers, until it leaves.
     pub fn map_device(&self, range: Range<u64>) -> Result<Registers, Refusal> {
         let registers = self.memory.registers(range.clone()).map_err(internal)?;
-        self.hypervisor.borrow_mut().map_device(range).map_err(internal)?;
+        self.hypervisor.map_device(range).map_err(internal)?;
         Ok(registers)
     }
 
     /// Memory that the host's devices can reach, until the firmware leaves.
     pub fn bounce_buffers(&self, pool: Option<Range<u64>>) -> Result<Bounce, Refusal> {
-        let mut hypervisor = self.hypervisor.borrow_mut();
+        let hypervisor = &self.hypervisor;
         let start = if hypervisor.kind() == Kind::Gunyah {
             // It has no call to share, so the host sees the pool and nothing else.
             let pool = pool.filter(|pool| pool.end - pool.start >= Bounce::SIZE);
@@ -74,7 +73,7 @@ impl Vm {
 
         // A debuggable guest keeps the console, for earlycon. Nothing is printed after this.
         let keep = plan.debuggable.then(|| self.platform.console());
-        self.hypervisor.into_inner().close(keep).map_err(internal)?;
+        self.hypervisor.close(keep).map_err(internal)?;
         arch::wipe_and_jump(plan)
     }
 }
@@ -89,7 +88,7 @@ impl Machine for Vm {
     }
 
     fn granule(&self) -> u64 {
-        self.hypervisor.borrow().granule()
+        self.hypervisor.granule()
     }
 
     fn warn(&self, message: fmt::Arguments<'_>) {
@@ -101,15 +100,15 @@ impl Machine for Vm {
     }
 
     fn can_assign_devices(&self) -> bool {
-        self.hypervisor.borrow().has_tokens()
+        self.hypervisor.has_tokens()
     }
 
     fn mmio_token(&self, address: u64) -> Option<u64> {
-        self.hypervisor.borrow().mmio_token(address)
+        self.hypervisor.mmio_token(address)
     }
 
     fn dma_token(&self, pviommu: u32, stream: u32) -> Option<(u64, u64)> {
-        self.hypervisor.borrow().dma_token(pviommu, stream)
+        self.hypervisor.dma_token(pviommu, stream)
     }
 }
 

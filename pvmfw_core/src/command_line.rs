@@ -34,9 +34,9 @@ pub(crate) fn compose(
         // Neither an open quote nor a "--" may swallow the signed arguments.
         let open_quote = host.iter().filter(|&&byte| byte == b'"').count() % 2;
         let host = [host, &b"\""[..open_quote]].concat();
-        let init =
-            arguments(&host).find(|(_, text)| starts_init(text)).map_or(host.len(), |(at, _)| at);
-        let (for_kernel, for_init) = host.split_at(init);
+        let init = arguments(&host).find(|(_, text)| starts_init(text));
+        let for_init = init.map_or(&[][..], |(tail, _)| tail);
+        let for_kernel = host.strip_suffix(for_init).unwrap_or_default();
         [for_kernel.trim_ascii_end(), signed, for_init].into_iter().for_each(append);
     }
     if line.len() > MAX_SIZE {
@@ -53,21 +53,20 @@ pub fn kernel_arguments(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     arguments(line).map(|(_, text)| text)
 }
 
-/// Each argument and its offset.
-fn arguments(line: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+/// For each argument, the line from there on and the argument alone.
+fn arguments(mut line: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     // Linux's table of characters is Latin-1.
     let is_space = |byte: u8| matches!(byte, b' ' | b'\t'..=b'\r' | 0xa0);
-    let mut next = 0;
     iter::from_fn(move || {
-        let start = next + line[next..].iter().position(|&byte| !is_space(byte))?;
+        let tail = line.get(line.iter().position(|&byte| !is_space(byte))?..)?;
         let mut quoted = false;
-        let mut pieces = line[start..].split(|&byte| {
+        let mut pieces = tail.split(|&byte| {
             quoted ^= byte == b'"';
             is_space(byte) && !quoted
         });
         let argument = pieces.next()?;
-        next = start + argument.len();
-        Some((start, argument))
+        line = tail.get(argument.len()..)?;
+        Some((tail, argument))
     })
 }
 

@@ -15,6 +15,7 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
+    #[inline(never)]
     pub fn check(host: &HostTree<'_>) -> Result<Self, Refusal> {
         let mut ram = AddressMap::new("RAM", host.ram());
         let tree =

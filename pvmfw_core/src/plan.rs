@@ -40,11 +40,9 @@ impl<'a> Plan<'a> {
         pages: Pages<'a>,
     ) -> Result<Self, Refusal> {
         placement.fit_tree(tree.len())?;
-        let behind =
-            |region: Region, size: u64| Region::between(region.start() + size, region.end());
         let zero = [
-            behind(placement.kernel, guest.contents.signed_size),
-            behind(placement.tree, tree.len() as u64),
+            placement.kernel.behind(guest.contents.signed_size),
+            placement.tree.behind(tree.len() as u64),
         ];
         Ok(Self {
             entry: guest.entry,

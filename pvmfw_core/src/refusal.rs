@@ -1,3 +1,4 @@
+use alloc::boxed::Box;
 use alloc::string::String;
 use core::fmt;
 
@@ -66,8 +67,12 @@ impl fmt::Display for Reason {
 
 /// The end of a boot. It displays as its cause: one printable line, with no secret in it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{cause}")]
-pub struct Refusal {
+#[error("{}", .0.cause)]
+pub struct Refusal(Box<Details>);
+
+/// Boxed, so that a refusal is one register wide on its way up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Details {
     reason: Reason,
     cause: String,
 }
@@ -77,11 +82,11 @@ impl Refusal {
     #[cold]
     #[inline(never)]
     pub fn new(reason: Reason, cause: fmt::Arguments<'_>) -> Self {
-        Self { reason, cause: alloc::fmt::format(cause) }
+        Self(Box::new(Details { reason, cause: alloc::fmt::format(cause) }))
     }
 
     /// The word for the host.
     pub fn reason(&self) -> Reason {
-        self.reason
+        self.0.reason
     }
 }

@@ -38,7 +38,12 @@ impl Region {
     }
 
     pub fn size(self) -> u64 {
-        self.end - self.start
+        self.end.abs_diff(self.start)
+    }
+
+    /// What follows the first `size` bytes, if anything does.
+    pub fn behind(self, size: u64) -> Option<Self> {
+        Self::between(self.start.checked_add(size)?, self.end)
     }
 
     pub fn range(self) -> Range<u64> {

@@ -26,6 +26,7 @@ pub(crate) struct Instance {
 }
 
 impl Instance {
+    #[inline(never)]
     pub fn choose(
         guest: &Guest<'_>,
         host: &HostTree<'_>,
@@ -63,6 +64,7 @@ impl Instance {
     }
 
     /// The guest's handover.
+    #[inline(never)]
     pub fn derive(&self, parent: &Handover<'_>) -> Result<Zeroizing<Vec<u8>>, Refusal> {
         parent
             .derive(&self.stage)

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::os::unix::fs::symlink;
-use std::path::Path;
 
 use bcc_handover::Handover;
 use crosvm_tests::debian_kernel;
@@ -164,10 +163,10 @@ fn fastbootd_runs_in_recovery() {
 #[test]
 fn a_guest_keeps_its_secret_through_an_update_and_a_fallback() {
     let folder = commands();
-    let build = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bare-metal");
     folder.write(
         "pvmfw-guest",
-        &bare_build::for_linux("pvmfw_guest", "pvmfw-guest", &build).unwrap(),
+        &bare_build::for_linux("pvmfw_guest", "pvmfw-guest", crosvm_tests::build_folder!())
+            .unwrap(),
     );
     let mut story = folder.command("timeout");
     story.arg("1200").arg(repository("demo").join("device-story")).args([

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::path::Path;
 use std::process::Command;
 
 use crosvm_tests::debian_kernel;
@@ -12,8 +11,8 @@ use test_support::{debian, output, repository, vector_path};
 fn a_guest_is_shipped_attested_and_updated() {
     let folder = tempfile::tempdir().unwrap();
     let at = |name: &str| folder.path().join(name);
-    let build = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bare-metal");
-    let guest = bare_build::for_linux("pvmfw_guest", "pvmfw-guest", &build).unwrap();
+    let guest =
+        bare_build::for_linux("pvmfw_guest", "pvmfw-guest", crosvm_tests::build_folder!()).unwrap();
     fs::write(at("pvmfw-guest"), guest).unwrap();
     symlink(crosvm_tests::tool!(), at("pvmfw-tool")).unwrap();
 

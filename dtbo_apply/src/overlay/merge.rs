@@ -37,16 +37,30 @@ pub(super) fn merge_fragments(
     let mut targets = Vec::new();
     for (fragment, content) in fragments(overlay) {
         let target = find_target(tree, fragment, &replaced)?;
-        merge(tree.at_mut(&target), content, target.len() + 1, &mut replaced)?;
+        merge_at(tree, &target, (fragment, content), &mut replaced)?;
         targets.push(target);
     }
     if !replaced.0.is_empty() {
         references::rewrite_local(overlay, &|phandle| replaced.current(phandle))?;
-        for ((_, content), target) in fragments(overlay).zip(&targets) {
-            merge(tree.at_mut(target), content, target.len() + 1, &mut Replaced::default())?;
+        for (fragment, target) in fragments(overlay).zip(&targets) {
+            merge_at(tree, target, fragment, &mut Replaced::default())?;
         }
     }
     Ok(targets)
+}
+
+fn merge_at(
+    tree: &mut Tree,
+    target: &[usize],
+    (fragment, content): (&Node, &Node),
+    replaced: &mut Replaced,
+) -> Result<(), OverlayError> {
+    let into = tree.at_mut(target).ok_or_else(|| no_target(fragment))?;
+    merge(into, content, target.len() + 1, replaced)
+}
+
+fn no_target(fragment: &Node) -> OverlayError {
+    OverlayError::NoTarget { fragment: fragment.name().into() }
 }
 
 fn merge(
@@ -92,7 +106,7 @@ impl<'a> Target<'a> {
 fn find_target(tree: &Tree, fragment: &Node, replaced: &Replaced) -> Result<Route, OverlayError> {
     let missing = |target| OverlayError::MissingTarget { fragment: fragment.name().into(), target };
     match Target::of(fragment) {
-        None => Err(OverlayError::NoTarget { fragment: fragment.name().into() }),
+        None => Err(no_target(fragment)),
         Some(Target::Path(path)) => {
             tree.route(path).ok_or_else(|| missing(path.as_bytes().escape_ascii().to_string()))
         }

@@ -61,8 +61,8 @@ fn rewrite_node(
         }
     }
     for fixups in fixups.children() {
-        let index = node.lookup(fixups.name()).ok_or_else(|| unmatched(fixups.name()))?;
-        rewrite_node(&mut node.children[index], fixups, change)?;
+        let child = node.lookup(fixups.name()).and_then(|index| node.children.get_mut(index));
+        rewrite_node(child.ok_or_else(|| unmatched(fixups.name()))?, fixups, change)?;
     }
     Ok(())
 }

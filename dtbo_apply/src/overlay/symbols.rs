@@ -28,7 +28,7 @@ pub(super) fn export(
 
         let target = match Target::of(fragment) {
             Some(Target::Path(path)) if path != "/" => path.into(),
-            _ => path_of(tree, target),
+            _ => path_of(tree, target).ok_or_else(malformed)?,
         };
         // As in libfdt, a label on the content itself gets a path that ends in a slash.
         let path = [&target, "/", below.unwrap_or_default()].concat();
@@ -38,6 +38,11 @@ pub(super) fn export(
 }
 
 /// The root's is empty.
-fn path_of(tree: &Tree, route: &[usize]) -> String {
-    (1..=route.len()).flat_map(|depth| ["/", tree.at(&route[..depth]).name()]).collect()
+fn path_of(tree: &Tree, route: &[usize]) -> Option<String> {
+    let (mut node, mut path) = (&tree.root, String::new());
+    for &index in route {
+        node = node.children.get(index)?;
+        path.extend(["/", node.name()]);
+    }
+    Some(path)
 }

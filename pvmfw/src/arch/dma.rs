@@ -5,11 +5,13 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use linker::PAGE_SIZE;
+use pvmfw_core::Reason;
 use virtio_drivers::queue::VirtQueue;
 use virtio_drivers::transport::Transport;
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
 use super::wait_for;
+use crate::failure;
 
 /// A request is a header, its data and a status.
 const DESCRIPTORS: usize = 4;
@@ -69,7 +71,10 @@ fn pointer(address: u64) -> NonNull<u8> {
 // are mapped, aligned, zeroed and apart.
 unsafe impl Hal for Bounce {
     fn dma_alloc(pages: usize, direction: BufferDirection) -> (PhysAddr, NonNull<u8>) {
-        assert!(pages == 1);
+        if pages != 1 {
+            // The crate takes this address for a failure.
+            return (0, NonNull::dangling());
+        }
         let address = START.load(Relaxed)
             + if direction == BufferDirection::DriverToDevice { 0 } else { PAGE_SIZE };
         // SAFETY: The page is in the bounce buffers.
@@ -89,7 +94,9 @@ unsafe impl Hal for Bounce {
     /// A buffer for the device to fill is copied too, so that silence leaves it as it was.
     unsafe fn share(buffer: NonNull<[u8]>, _: BufferDirection) -> PhysAddr {
         let offset = USED.fetch_add((buffer.len() as u64).next_multiple_of(16), Relaxed);
-        assert!(offset + buffer.len() as u64 <= PAGE_SIZE);
+        if offset + buffer.len() as u64 > PAGE_SIZE {
+            failure::refuse(Reason::InternalError, format_args!("a disk request exceeds a page"));
+        }
         let address = START.load(Relaxed) + BUFFERS + offset;
         // SAFETY: The caller vouches for the buffer, and the copy fits the last page.
         unsafe { pointer(address).copy_from_nonoverlapping(buffer.cast(), buffer.len()) };

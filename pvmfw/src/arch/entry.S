@@ -101,6 +101,8 @@ fault:
 
 .ltorg
 
+// Last in the code, where its alignment and that of the constants share their padding.
+.section .vectors, "ax"
 .balign 0x800
 vectors:
 .rept 16

@@ -99,12 +99,14 @@ reset:
 2:  wfi
     b       2b
 
-// Clears x0..x1, which are multiples of 64. `dc zva` would fault with the MMU off.
+// Clears x0..x1, which are multiples of 256. `dc zva` would fault with the MMU off.
 zero_range:
     movi    v0.2d, #0
     b       2f
-1:  stp     q0, q0, [x0, #32]
-    stp     q0, q0, [x0], #64
+1:  .irp offset, 32, 64, 96, 128, 160, 192, 224
+    stp     q0, q0, [x0, #\offset]
+    .endr
+    stp     q0, q0, [x0], #256
 2:  cmp     x0, x1
     b.lo    1b
     ret

@@ -6,7 +6,9 @@ use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::{fmt, slice};
 
+use aarch64_paging::MapError;
 use linker::{ADDRESS_LIMIT, BOUNCE, GUEST_PAGES, HEAP, IMAGE, PAGE_SIZE, RAM_START, STACK};
+use zerocopy::IntoBytes;
 
 use super::mmu::Mmu;
 use super::{Bounce, Registers, cache};
@@ -42,9 +44,8 @@ impl Memory {
         let (start, size) = self.map(&range)?;
         // SAFETY: As in `read`, and `&mut self` has ended every borrow that it gave out.
         let target = unsafe { slice::from_raw_parts_mut(start, size) };
-        let (head, tail) =
-            target.split_at_mut_checked(bytes.len()).ok_or(Unreachable(range.clone()))?;
-        head.copy_from_slice(bytes);
+        let tail = bytes.write_to_prefix(target).ok().and_then(|()| target.get_mut(bytes.len()..));
+        let tail = tail.ok_or(Unreachable(range.clone()))?;
         tail.fill(0);
         cache::flush(range);
         Ok(())
@@ -58,18 +59,25 @@ impl Memory {
     pub fn registers(&self, range: Range<u64>) -> Result<Registers, Unreachable> {
         let is_clear =
             range.end <= IMAGE.start || (RAM_START <= range.start && range.end <= ADDRESS_LIMIT);
-        if !is_clear || range.is_empty() || self.0.borrow_mut().map_device(range.clone()).is_err() {
+        if !is_clear || range.is_empty() || !self.add(Mmu::map_device, &range) {
             return Err(Unreachable(range));
         }
         Ok(Registers(range))
+    }
+
+    fn add(
+        &self,
+        map: fn(&mut Mmu, Range<u64>) -> Result<(), MapError>,
+        range: &Range<u64>,
+    ) -> bool {
+        self.0.try_borrow_mut().is_ok_and(|mut mmu| map(&mut mmu, range.clone()).is_ok())
     }
 
     fn map(&self, range: &Range<u64>) -> Result<(*mut u8, usize), Unreachable> {
         let is_in = |area: Range<u64>| area.start <= range.start && range.end <= area.end;
         let is_mapped = !range.is_empty()
             && (is_in(GUEST_PAGES.start..BOUNCE.end)
-                || is_in(RAM_START..ADDRESS_LIMIT)
-                    && self.0.borrow_mut().map_memory(range.clone()).is_ok());
+                || is_in(RAM_START..ADDRESS_LIMIT) && self.add(Mmu::map_memory, range));
         if !is_mapped {
             return Err(Unreachable(range.clone()));
         }

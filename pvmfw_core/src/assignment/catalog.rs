@@ -7,8 +7,6 @@ use dtbo_apply::{Blob, NodeRef, as_str, as_u32};
 use crate::Refusal;
 use crate::region::Region;
 
-pub(super) const CONTENT: &str = "/__overlay__";
-
 /// The devices that may be assigned.
 pub(crate) struct Catalog<'a> {
     pub(super) blob: Blob<'a>,
@@ -28,6 +26,15 @@ pub(super) fn malformed(name: &str, rule: &str) -> Refusal {
     refusal!(InvalidConfigData, "VM DTBO: {}: {rule}", name.as_bytes().escape_ascii())
 }
 
+/// The path of a fragment, and the path below its content. A search for a string would bring a
+/// kilobyte of code.
+pub(super) fn split_content(path: &str) -> Option<(&str, &str)> {
+    (0..path.len()).find_map(|at| {
+        let (fragment, rest) = path.split_at_checked(at)?;
+        Some((fragment, rest.strip_prefix("/__overlay__")?))
+    })
+}
+
 /// The node at an exact path.
 pub(super) fn node_at<'a>(root: NodeRef<'a>, path: &str) -> Option<NodeRef<'a>> {
     path.split('/').filter(|name| !name.is_empty()).try_fold(root, |node, name| node.child(name))
@@ -44,7 +51,7 @@ impl<'a> Catalog<'a> {
         for (label, source) in root.child("__symbols__").iter().flat_map(NodeRef::properties) {
             let source =
                 as_str(source).ok_or_else(|| malformed(label, "a symbol must be a path"))?;
-            let Some((fragment, path)) = source.split_once(CONTENT) else { continue };
+            let Some((fragment, path)) = split_content(source) else { continue };
             let phandle = node_at(root, source).and_then(|node| node.phandle());
             let targets = |node: &NodeRef<'_>| {
                 phandle.is_some()
@@ -99,12 +106,11 @@ fn read_reg(parent: NodeRef<'_>, node: NodeRef<'_>) -> Option<Vec<Region>> {
         (1..=2).contains(&cells).then_some(4 * cells as usize)
     };
     let (address, size) = (width("#address-cells", 2)?, width("#size-cells", 1)?);
-    let reg = node
-        .property("reg")
-        .filter(|reg| !reg.is_empty() && reg.len().is_multiple_of(address + size))?;
-    reg.chunks(address + size)
-        .map(|row| Region::new(number(&row[..address]), number(&row[address..])))
-        .collect()
+    let (mut reg, mut all) = (node.property("reg")?, Vec::new());
+    while !reg.is_empty() || all.is_empty() {
+        all.push(Region::new(number(reg.split_off(..address)?), number(reg.split_off(..size)?))?);
+    }
+    Some(all)
 }
 
 fn read_iommus(

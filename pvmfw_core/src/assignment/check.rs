@@ -76,7 +76,9 @@ fn read_pviommus(root: &Claim<'_, '_>) -> Result<Vec<PvIommu>, Refusal> {
 /// guest would find the device at an address that nobody has checked.
 fn check_buses(catalog: &Catalog<'_>, device: &Device<'_>) -> Result<(), Refusal> {
     let ends = device.source.match_indices('/').map(|(end, _)| end);
-    for bus in ends.filter_map(|end| node_at(catalog.blob.root(), &device.source[..end])).skip(2) {
+    for bus in
+        ends.filter_map(|end| node_at(catalog.blob.root(), device.source.get(..end)?)).skip(2)
+    {
         let is_wide = CELLS
             .iter()
             .all(|name| bus.property(name).is_none_or(|cells| as_u32(cells) == Some(2)));
@@ -116,11 +118,13 @@ fn check_reg(
         }
         let mut at = Some(address);
         while let Some(here) = at.filter(|&here| here < range.end()) {
-            if machine.mmio_token(here) != Some(physical.start() + (here - address)) {
+            if machine.mmio_token(here)
+                != Some(physical.start().saturating_add(here.abs_diff(address)))
+            {
                 return Err(node
                     .bad(format_args!("the hypervisor does not confirm the device at {here:#x}")));
             }
-            at = (here | (machine.granule() - 1)).checked_add(1);
+            at = (here + 1).checked_next_multiple_of(machine.granule());
         }
     }
     Ok(reg)
@@ -142,13 +146,11 @@ fn check_iommus(
         let pviommu = pviommus.iter().find(|pviommu| pviommu.0 == Some(phandle));
         let &(_, id) = node.require(pviommu, "a pvIOMMU that iommus names")?;
         let token = machine.dma_token(id, stream);
-        let index = unmatched.iter().position(|&physical| Some(physical) == token);
-        let index = index.ok_or_else(|| {
+        unmatched.extract_if(.., |physical| Some(*physical) == token).next().ok_or_else(|| {
             node.bad(format_args!(
                 "the hypervisor does not confirm stream {stream:#x} of pvIOMMU {id:#x}"
             ))
         })?;
-        unmatched.swap_remove(index);
         pairs.push([id, stream]);
     }
     node.ensure(unmatched.is_empty(), "iommus has fewer streams than the physical device")?;

@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use dtbo_apply::{Blob, Node, NodeRef, Tree, as_str};
 
-use super::catalog::{CONTENT, node_at};
+use super::catalog::{node_at, split_content};
 
 const LOCAL_FIXUPS: &str = "__local_fixups__";
 
@@ -28,7 +28,8 @@ pub(super) fn keep<'a>(blob: Blob<'_>, paths: impl Iterator<Item = &'a str>) -> 
         if let Some(fixups) = root.child(LOCAL_FIXUPS).and_then(|fixups| node_at(fixups, &path)) {
             copy(fixups, overlay.root_mut().ensure_child(LOCAL_FIXUPS), &path);
             for phandle in references(node, fixups) {
-                let target = path_of(root, phandle).filter(|target| target.contains(CONTENT));
+                let target =
+                    path_of(root, phandle).filter(|target| split_content(target).is_some());
                 pending.extend(
                     target.filter(|target| !has(&overlay, target) && !pending.contains(target)),
                 );

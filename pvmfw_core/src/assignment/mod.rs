@@ -13,7 +13,7 @@ use dtbo_apply::Tree;
 pub(crate) use self::catalog::Catalog;
 use self::catalog::Device;
 use crate::Refusal;
-use crate::tree::phandle::FIRST_PVIOMMU;
+use crate::tree::phandle;
 
 const PVIOMMU: &str = "pkvm,pviommu";
 
@@ -40,12 +40,11 @@ impl Assignment<'_> {
             if !ids.contains(&id) {
                 let node = tree.root_mut().ensure_child(&format!("pviommu{}", ids.len()));
                 node.set_str("compatible", PVIOMMU).set_u32("id", id).set_u32("#iommu-cells", 1);
-                node.set_u32("phandle", FIRST_PVIOMMU + ids.len() as u32);
+                node.set_u32("phandle", phandle::pviommu(ids.len()));
                 ids.push(id);
             }
         }
-        let phandle =
-            |id| FIRST_PVIOMMU + ids.iter().take_while(|&&other| other != id).count() as u32;
+        let phandle = |id| phandle::pviommu(ids.iter().take_while(|&&other| other != id).count());
 
         let overlay =
             filter::keep(catalog.blob, self.devices.iter().map(|assigned| assigned.device.source));

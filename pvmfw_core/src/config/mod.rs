@@ -36,6 +36,7 @@ pub(crate) struct Trusted<'a> {
 }
 
 impl<'a> Trusted<'a> {
+    #[inline(never)]
     pub fn load(
         slot: &'a Slot<'a>,
         config: &'a [u8],
@@ -89,7 +90,8 @@ fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
         let Some(bytes) = config.get(entry) else { continue };
         let blob = Blob::parse(bytes)
             .map_err(|error| refusal!(InvalidConfigData, "config {entry}: {error}"))?;
-        (size, items) = (size + blob.content_size(), items + blob.items());
+        size = blob.content_size().saturating_add(size);
+        items = blob.items().saturating_add(items);
         *place = Some(blob);
     }
     if size > MAX_TREE_BYTES || items > MAX_TREE_ITEMS {

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use avb::HashDescriptor;
+use avb::{HashDescriptor, Hasher};
 
 use super::descriptors::Descriptors;
 use super::unverified;
@@ -42,10 +42,14 @@ impl Initrd for Loaded<'_> {
     }
 }
 
+/// Gives a hasher the next piece of the initrd.
+pub(super) type Update<'a> = dyn FnMut(&mut Hasher, &[u8]) + 'a;
+
 /// The descriptor that the initrd matches. Where both would, it is the normal one.
 pub(super) fn verify<'a>(
     initrd: Option<&dyn Initrd>,
     descriptors: &Descriptors<'a>,
+    update: &mut Update<'_>,
 ) -> Result<Option<HashDescriptor<'a>>, Refusal> {
     let covered = [descriptors.initrd_normal, descriptors.initrd_debug];
     let mut candidates: Vec<_> = covered.into_iter().flatten().collect();
@@ -67,7 +71,7 @@ pub(super) fn verify<'a>(
         )));
     }
     let index = HashDescriptor::first_match_with(&candidates, size, |_, hasher| {
-        initrd.stream(&mut |piece| hasher.update(piece))
+        initrd.stream(&mut |piece| update(hasher, piece))
     })?;
     let index = index.ok_or_else(|| unverified(&"the initrd does not match its signed digest"))?;
     Ok(candidates.get(index).copied())

@@ -2,15 +2,18 @@
 
 mod descriptors;
 mod initrd;
+mod kernel;
 mod properties;
 
 use alloc::string::String;
 use core::fmt;
 
-use avb::{Footer, HashDescriptor, PublicKey, Unverified, Vbmeta};
+use avb::{Footer, HashDescriptor, Hasher, PublicKey, Unverified, Vbmeta};
 
 use self::descriptors::Descriptors;
 pub use self::initrd::Initrd;
+use self::kernel::KernelHash;
+pub use self::kernel::arm64_image_size;
 pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
 use crate::placement::Placement;
@@ -25,6 +28,7 @@ pub(crate) struct Guest<'a> {
 }
 
 impl<'a> Guest<'a> {
+    #[inline(never)]
     pub fn verify(
         placement: &Placement,
         keys: &Keys<'a>,
@@ -32,15 +36,36 @@ impl<'a> Guest<'a> {
     ) -> Result<Self, Refusal> {
         let kernel = machine.memory(placement.kernel.range())?;
         let initrd = placement.initrd.map(|region| initrd::Loaded(region, machine));
-        let contents =
-            SignedKernel::under(kernel, keys)?.with_initrd(initrd.as_ref().map(|it| it as _))?;
-        Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents })
+        let (signature, mut hash) = Signature::verify(kernel, keys)?;
+        // The two are hashed side by side. If both are wrong, the refusal names the kernel.
+        let contents = signature
+            .with_initrd(initrd.as_ref().map(|it| it as _), &mut |hasher, piece| {
+                hash.advance_with(hasher, piece)
+            });
+        hash.finish()?;
+        Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents: contents? })
     }
 }
 
 /// A kernel that a trusted key signed, with descriptors that the firmware allows. It is not a guest
 /// until its initrd, or the lack of one, is checked too.
-pub struct SignedKernel<'a> {
+pub struct SignedKernel<'a>(Signature<'a>);
+
+impl<'a> SignedKernel<'a> {
+    /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
+    pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
+        let (signature, hash) = Signature::verify(kernel, &Keys::new(key)?)?;
+        hash.finish().map(|()| Self(signature))
+    }
+
+    /// Checks the initrd as a boot would.
+    pub fn with_initrd(self, initrd: Option<&dyn Initrd>) -> Result<SignedGuest<'a>, Refusal> {
+        self.0.with_initrd(initrd, &mut Hasher::update)
+    }
+}
+
+/// A vbmeta that a trusted key signed, with descriptors that the firmware allows.
+struct Signature<'a> {
     signer: PublicKey<'a>,
     vbmeta: Vbmeta<'a>,
     descriptors: Descriptors<'a>,
@@ -48,40 +73,37 @@ pub struct SignedKernel<'a> {
     running_size: u64,
 }
 
-impl<'a> SignedKernel<'a> {
-    /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
-    pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
-        Self::under(kernel, &Keys::new(key)?)
-    }
-
-    fn under(kernel: &'a [u8], keys: &Keys<'a>) -> Result<Self, Refusal> {
+impl<'a> Signature<'a> {
+    /// It says nothing of the kernel until the hash has finished.
+    fn verify(kernel: &'a [u8], keys: &Keys<'a>) -> Result<(Self, KernelHash<'a>), Refusal> {
         let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
         let descriptors = Descriptors::read(&vbmeta)?;
         let boot =
             descriptors.kernel.ok_or_else(|| unverified(&"no hash descriptor names boot"))?;
-        if boot.image_size == 0 || !boot.matches(kernel) {
-            return Err(unverified(&"the kernel does not match its signed digest"));
-        }
-        let running_size = arm64_image_size(kernel).filter(|_| boot.image_size >= 64).unwrap_or(0);
-        Ok(Self { signer, vbmeta, descriptors, boot, running_size })
+        let signed = kernel::signed_part(kernel, &boot)?;
+        let running_size = arm64_image_size(signed).unwrap_or(0);
+        Ok((
+            Self { signer, vbmeta, descriptors, boot, running_size },
+            KernelHash::new(signed, &boot),
+        ))
     }
 
-    /// Checks the initrd as a boot would.
-    pub fn with_initrd(self, initrd: Option<&dyn Initrd>) -> Result<SignedGuest<'a>, Refusal> {
+    fn with_initrd(
+        self,
+        initrd: Option<&dyn Initrd>,
+        update: &mut initrd::Update<'_>,
+    ) -> Result<SignedGuest<'a>, Refusal> {
         let Self { signer, vbmeta, descriptors, boot, running_size } = self;
-        let initrd = initrd::verify(initrd, &descriptors)?;
+        let initrd = initrd::verify(initrd, &descriptors, update)?;
+        // As on Android, an index that belongs to another location is not the guest's.
+        let is_own = vbmeta.rollback_location() == 0;
         Ok(SignedGuest {
             signer,
             kernel_digest: boot.digest,
             initrd_digest: initrd.map(|descriptor| descriptor.digest),
             signed_size: boot.image_size,
             running_size,
-            // As on Android, an index that belongs to another location is not the guest's.
-            rollback_index: if vbmeta.rollback_location() == 0 {
-                vbmeta.rollback_index()
-            } else {
-                0
-            },
+            rollback_index: if is_own { vbmeta.rollback_index() } else { 0 },
             debuggable: initrd.is_some() && initrd == descriptors.initrd_debug,
             command_line: descriptors.command_line,
             properties: descriptors.properties,
@@ -91,7 +113,7 @@ impl<'a> SignedKernel<'a> {
 
 impl fmt::Debug for SignedKernel<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SignedKernel").field("boot", &self.boot).finish_non_exhaustive()
+        f.debug_struct("SignedKernel").field("boot", &self.0.boot).finish_non_exhaustive()
     }
 }
 
@@ -122,8 +144,7 @@ fn verify_vbmeta<'a>(
     let claimed = Footer::parse(kernel).and_then(|footer| Unverified::parse(footer.vbmeta()));
     let claimed = claimed.map_err(|error| unverified(&error))?;
     let signer = keys.find(claimed.key()).ok_or_else(|| {
-        let [theirs, ours] =
-            [claimed.key(), keys.built_in].map(|key| hex::encode(&key.fingerprint()[..8]));
+        let [theirs, ours] = [claimed.key(), keys.built_in].map(|key| key.id());
         unverified(&format_args!("it is signed by key {theirs}, but the firmware trusts {ours}"))
     })?;
     let vbmeta = claimed.verify(signer).map_err(|error| unverified(&error))?;
@@ -131,11 +152,4 @@ fn verify_vbmeta<'a>(
         return Err(unverified(&"the vbmeta turns verification off"));
     }
     Ok((signer, vbmeta))
-}
-
-/// How much memory a kernel takes as it runs, if it starts with an arm64 header. None is required.
-pub fn arm64_image_size(kernel: &[u8]) -> Option<u64> {
-    let header: &[u8; 64] = kernel.first_chunk()?;
-    let image_size = header[16..].first_chunk().filter(|_| header[56..60] == *b"ARM\x64")?;
-    Some(u64::from_le_bytes(*image_size))
 }

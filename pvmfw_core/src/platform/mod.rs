@@ -80,10 +80,11 @@ pub(crate) enum Reg {
 impl Reg {
     /// The address and the size. The CPUs are few enough that nothing wraps.
     pub fn resolve(self, cpus: usize) -> [u64; 2] {
+        let all = |each: u64| each.saturating_mul(cpus as u64);
         match self {
             Self::Fixed(address, size) => [address, size],
-            Self::PerCpu(address, each) => [address, each * cpus as u64],
-            Self::PerCpuBelow(end, each) => [end - each * cpus as u64, each * cpus as u64],
+            Self::PerCpu(address, each) => [address, all(each)],
+            Self::PerCpuBelow(end, each) => [end.saturating_sub(all(each)), all(each)],
         }
     }
 }
@@ -148,7 +149,7 @@ pub(crate) struct Pci {
     /// The sizes that the configuration space may have, each with the last bus that it then holds.
     pub configuration: &'static [(u64, u32)],
     /// How much of it each function has.
-    pub function_size: u64,
+    pub function_size: u16,
     pub has_io_window: bool,
     /// Whether the VMM gives each device its addresses. If not, the guest must be free to.
     pub assigns_bars: bool,

@@ -1,7 +1,7 @@
 //! Reading one of the host's nodes, with errors that name the node and the rule.
 
 use alloc::vec::Vec;
-use core::fmt;
+use core::{fmt, iter};
 
 use dtbo_apply::{NodeRef, as_u32};
 
@@ -15,13 +15,17 @@ pub(crate) struct Claim<'a, 'p> {
     pub node: NodeRef<'a>,
     parent: Option<&'p dyn fmt::Display>,
     parent_is_root: bool,
+    listed: Option<&'p [NodeRef<'a>]>,
+}
+
+impl<'a, 'p> Claim<'a, 'p> {
+    /// Its children are searched a dozen times, and each search of the blob would cross all of it.
+    pub fn root(node: NodeRef<'a>, children: &'p [NodeRef<'a>]) -> Self {
+        Self { node, parent: None, parent_is_root: false, listed: Some(children) }
+    }
 }
 
 impl<'a> Claim<'a, '_> {
-    pub fn root(node: NodeRef<'a>) -> Self {
-        Self { node, parent: None, parent_is_root: false }
-    }
-
     pub fn bad(&self, rule: fmt::Arguments<'_>) -> Refusal {
         refusal!(InvalidFdt, "{self}: {rule}")
     }
@@ -35,15 +39,20 @@ impl<'a> Claim<'a, '_> {
     }
 
     fn below<'p>(&'p self, node: NodeRef<'a>) -> Claim<'a, 'p> {
-        Claim { node, parent: Some(self), parent_is_root: self.parent.is_none() }
+        Claim { node, parent: Some(self), parent_is_root: self.parent.is_none(), listed: None }
     }
 
     pub fn child<'p>(&'p self, name: &str) -> Option<Claim<'a, 'p>> {
-        self.node.child(name).map(|node| self.below(node))
+        self.children().find(|child| child.node.is_named(name))
     }
 
     pub fn children<'p>(&'p self) -> impl Iterator<Item = Claim<'a, 'p>> {
-        self.node.children().map(|node| self.below(node))
+        let (mut listed, mut walked) = (self.listed.map(<[_]>::iter), self.node.children());
+        iter::from_fn(move || {
+            let node =
+                listed.as_mut().map_or_else(|| walked.next(), |listed| listed.next().copied());
+            Some(self.below(node?))
+        })
     }
 
     /// Visits the node that `names` lead to, if there is one. A name may leave out the unit
@@ -76,7 +85,8 @@ impl<'a> Claim<'a, '_> {
     /// The strings in a property. It has none if it is missing or does not end in a NUL.
     pub fn strings(&self, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let list = self.node.property(name).and_then(|value| value.strip_suffix(&[0]));
-        list.into_iter().flat_map(|list| list.split(|&byte| byte == 0))
+        let mut all = list.map(|list| list.split(|&byte| byte == 0));
+        iter::from_fn(move || all.as_mut()?.next())
     }
 
     pub fn lists(&self, name: &str, text: &str) -> bool {
@@ -101,7 +111,8 @@ impl<'a> Claim<'a, '_> {
     /// The cells of a property, in at most `max` rows of `width`. A missing one has no rows.
     pub fn cells(&self, name: &str, width: usize, max: usize) -> Result<Vec<u32>, Refusal> {
         let value = self.node.property(name).unwrap_or_default();
-        if !value.len().is_multiple_of(4 * width) || value.len() > 4 * width * max {
+        let row = width.saturating_mul(4);
+        if !value.len().is_multiple_of(row) || value.len() > row.saturating_mul(max) {
             return Err(
                 self.bad(format_args!("{name} must be at most {max} rows of {width} cells"))
             );

@@ -62,11 +62,11 @@ impl Cpus {
 
     pub fn write(&self, root: &mut Node) {
         set_cells(root.ensure_child("cpus"), 1, 0);
-        for (index, cpu) in (0..).zip(&self.cpus) {
+        for (index, cpu) in self.cpus.iter().enumerate() {
             let name = format!("cpu@{:x}", cpu.mpidr);
             let node = root.ensure_child("cpus").ensure_child(&name);
             cpu.write(node);
-            node.set_u32("phandle", phandle::FIRST_CPU + index);
+            node.set_u32("phandle", phandle::cpu(index));
             add_label(root, &format!("cpu{index}"), &["/cpus/", &name]);
         }
         if let Some(topology) = &self.topology {

@@ -34,7 +34,8 @@ impl Devices {
                 "this device is there twice",
             )?;
             check_interrupts(&node, device.interrupts)?;
-            found.present[row] = Some(read_settings(&node, device)?);
+            *node.require(found.present.get_mut(row), device.name)? =
+                Some(read_settings(&node, device)?);
             if let Some(reg) = device.reg {
                 node.take(space, device.name, reg.resolve(cpus))?;
             }

@@ -15,6 +15,7 @@ use crate::region::Region;
 use crate::secrets::Instance;
 use crate::{Machine, Protection, Refusal, command_line};
 
+#[inline(never)]
 pub(crate) fn for_guest(
     host: &HostTree<'_>,
     trusted: &Trusted<'_>,

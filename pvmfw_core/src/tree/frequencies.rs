@@ -37,16 +37,16 @@ impl Frequencies {
         for node in parent.children().filter(|node| node.lists("compatible", Self::NAME)) {
             let Some(theirs) = node.node.phandle() else { continue };
             let table = read_table(&node)?;
-            let index = self.tables.iter().position(|other| *other == table).unwrap_or_else(|| {
+            let index = self.tables.iter().take_while(|other| **other != table).count();
+            if index == self.tables.len() {
                 self.tables.push(table);
-                self.tables.len() - 1
-            });
+            }
             if index >= MAX_TABLES || self.phandles.len() == MAX_CPUS {
                 return Err(node.bad(format_args!(
                     "there are more than {MAX_CPUS} frequency tables, or {MAX_TABLES} that differ"
                 )));
             }
-            self.phandles.push((theirs, phandle::FIRST_FREQUENCY_TABLE + index as u32));
+            self.phandles.push((theirs, phandle::frequency_table(index)));
         }
         Ok(())
     }
@@ -59,10 +59,10 @@ impl Frequencies {
     }
 
     pub fn write(&self, root: &mut Node) {
-        for (index, table) in (0..).zip(&self.tables) {
+        for (index, table) in self.tables.iter().enumerate() {
             let node =
                 root.ensure_child(&format!("opp-table-{index}")).set_str("compatible", Self::NAME);
-            node.set_u32("phandle", phandle::FIRST_FREQUENCY_TABLE + index);
+            node.set_u32("phandle", phandle::frequency_table(index));
             for (step, &hertz) in table.iter().enumerate() {
                 node.ensure_child(&format!("opp{step}")).set_u64s("opp-hz", &[hertz]);
             }

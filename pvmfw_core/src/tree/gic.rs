@@ -34,7 +34,7 @@ impl Gic {
 
         let ranges = [table.distributor, table.redistributors].map(|reg| reg.resolve(cpus));
         take(&node, "the GIC", &ranges, space)?;
-        let enough = REDISTRIBUTOR_SIZE * cpus as u64 <= ranges[1][1];
+        let enough = cpus as u64 <= ranges[1][1] / REDISTRIBUTOR_SIZE;
         node.ensure(enough, "there are more CPUs than redistributors")?;
 
         let its = node.child_with("compatible", ITS_COMPATIBLE)?;

@@ -97,7 +97,7 @@ impl Memory {
 
     pub fn write(&self, root: &mut Node) {
         let memory = root.ensure_child("memory").set_str("device_type", "memory");
-        memory.set_u64s("reg", &[self.base, self.ram.end() - self.base]);
+        memory.set_u64s("reg", &[self.base, self.ram.end().abs_diff(self.base)]);
         let reserved = set_cells(root.ensure_child(RESERVED), 2, 2).set("ranges", &[]);
         let Some(pool) = self.pool else { return };
         let node = reserved.ensure_child(POOL_NAME).set_str("compatible", POOL_COMPATIBLE);

@@ -17,6 +17,8 @@ mod topology;
 mod untrusted;
 mod vouched;
 
+use alloc::vec::Vec;
+
 use dtbo_apply::{Blob, Node, Tree};
 
 pub(crate) use self::claim::Claim;
@@ -36,9 +38,21 @@ pub(crate) mod phandle {
     pub const POOL: u32 = 2;
     pub const CLOCK: u32 = 3;
     pub const ITS: u32 = 4;
-    pub const FIRST_FREQUENCY_TABLE: u32 = 0x10;
-    pub const FIRST_PVIOMMU: u32 = 0x40;
-    pub const FIRST_CPU: u32 = 0x100;
+
+    // No list of these has more than 256 members, so an index fits a byte.
+
+    pub fn frequency_table(index: usize) -> u32 {
+        0x10 + u32::from(index as u8)
+    }
+
+    pub fn pviommu(index: usize) -> u32 {
+        0x40 + u32::from(index as u8)
+    }
+
+    pub fn cpu(index: usize) -> u32 {
+        const { assert!(super::cpus::MAX_CPUS <= 256) };
+        0x100 + u32::from(index as u8)
+    }
 }
 
 /// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each
@@ -67,7 +81,8 @@ impl<'a> HostTree<'a> {
         machine: &'a dyn Machine,
     ) -> Result<Self, Refusal> {
         let (region, blob) = fetch(address, machine)?;
-        let root = Claim::root(blob.root());
+        let children: Vec<_> = blob.root().children().collect();
+        let root = Claim::root(blob.root(), &children);
         root.expect_cells(2, 2)?;
 
         let table = trusted.slot.platform.table();

@@ -91,11 +91,11 @@ impl Pci {
         let start = self.configuration.start();
         let memory = self.windows.iter().filter(|window| window[0] != IO);
         let range = |&[.., high, low, size_high, size_low]: &Window| {
-            wide(high, low)..wide(high, low) + wide(size_high, size_low)
+            Region::new(wide(high, low), wide(size_high, size_low)).map(Region::range)
         };
         PciBus {
-            configuration: start..start + 256 * self.rules.function_size,
-            windows: memory.map(range).collect(),
+            configuration: start..start.saturating_add(256 * u64::from(self.rules.function_size)),
+            windows: memory.filter_map(range).collect(),
             pool: pool.map(Region::range),
         }
     }

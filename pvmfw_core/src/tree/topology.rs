@@ -32,24 +32,26 @@ impl Topology {
         let mut members = Vec::new();
         for member in group.children() {
             let name = format!("{}", member.node);
-            let parsed = levels.iter().enumerate().find_map(|(depth, &level)| {
+            let mut below = levels.iter();
+            let parsed = below.find_map(|&level| {
                 let number: u32 = name.strip_prefix(level)?.parse().ok()?;
-                (name == format!("{level}{number}")).then_some((depth, level, number))
+                (name == format!("{level}{number}")).then_some((level, number))
             });
-            let (depth, level, number) = parsed.ok_or_else(|| {
+            let (level, number) = parsed.ok_or_else(|| {
                 member.bad(format_args!(
                     "names must descend through socketN, clusterN, coreN and threadN"
                 ))
             })?;
             let inner = match member.u32("cpu")? {
                 Some(theirs) => {
-                    let index = unused.iter().position(|&cpu| cpu == Some(theirs));
-                    let index = index
+                    let found =
+                        unused.iter_mut().enumerate().find(|(_, cpu)| **cpu == Some(theirs));
+                    let (index, cpu) = found
                         .ok_or_else(|| member.bad(format_args!("cpu must name a CPU, once")))?;
-                    unused[index] = None;
+                    *cpu = None;
                     Self::Cpu(index)
                 }
-                None => Self::read_group(&member, &levels[depth + 1..], unused)?,
+                None => Self::read_group(&member, below.as_slice(), unused)?,
             };
             members.reserve_exact(1);
             members.push((level, number, inner));
@@ -60,7 +62,7 @@ impl Topology {
 
     pub fn write(&self, node: &mut Node) {
         match self {
-            Self::Cpu(index) => _ = node.set_u32("cpu", phandle::FIRST_CPU + *index as u32),
+            Self::Cpu(index) => _ = node.set_u32("cpu", phandle::cpu(*index)),
             Self::Group(members) => {
                 for (level, number, inner) in members {
                     inner.write(node.ensure_child(&format!("{level}{number}")));

@@ -1,7 +1,10 @@
 //! The policy for a guest's signature.
 
+use std::cell::Cell;
+
 use bcc_handover::{Handover, Mode};
 use pvmfw_core::Reason::PayloadVerificationFailed;
+use pvmfw_core::{Initrd, Refusal, SignedKernel, check_guest};
 use test_support::{DESCRIPTORS_2048, guest_cases, resign};
 
 use crate::vm::{KERNEL, KEY, Vm, sign};
@@ -106,6 +109,59 @@ fn an_initrd_that_matches_both_descriptors_is_the_normal_one() {
     let plan = Vm::crosvm().guest(kernel, Some(b"same".into())).plan();
     assert!(!plan.debuggable);
     assert_eq!(Handover::verify(&plan.handover).unwrap().certificates()[2].mode, Mode::Normal);
+}
+
+#[test]
+fn a_debug_initrd_is_read_once_unless_its_salt_is_its_own() {
+    struct Counted(Cell<usize>);
+    impl Initrd for Counted {
+        fn size(&self) -> u64 {
+            5
+        }
+
+        fn stream(&self, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal> {
+            self.0.update(|passes| passes + 1);
+            take(b"debug");
+            Ok(())
+        }
+    }
+    for (salt, normal, passes) in [("", "other", 1), ("salt", "longer", 1), ("salt", "other", 2)] {
+        let kernel = sign(
+            &KEY,
+            |v| {
+                v.hash("initrd_normal", salt.as_bytes(), normal.as_bytes()).hash(
+                    "initrd_debug",
+                    b"",
+                    b"debug",
+                )
+            },
+            |_| (),
+        );
+        let (kernel, initrd) = (SignedKernel::verify(&kernel, KEY.public_key()), Counted(0.into()));
+        assert!(kernel.unwrap().with_initrd(Some(&initrd)).unwrap().describe().debuggable);
+        assert_eq!(initrd.0.get(), passes);
+    }
+}
+
+/// The sample kernel has 5333 bytes.
+#[test]
+fn side_by_side_each_end_of_the_kernel_and_of_the_initrd_is_checked() {
+    for size in [1, 64, 5333, 20_000] {
+        let initrd = vec![7; size];
+        let kernel = sign(&KEY, |vbmeta| vbmeta.hash("initrd_normal", b"salt", &initrd), |_| ());
+        let honest = Vm::crosvm().guest(kernel, Some(initrd));
+        assert_eq!(honest.plan().entry, KERNEL);
+        for (in_kernel, in_initrd) in [(0, 0), (5332, size - 1)] {
+            let mut vm = honest.clone();
+            vm.initrd.as_mut().unwrap()[in_initrd] ^= 1;
+            vm.assert_refused(PayloadVerificationFailed, "the initrd does not match");
+            vm.kernel[in_kernel] ^= 1;
+            vm.assert_refused(PayloadVerificationFailed, "the kernel does not match");
+            vm.initrd = honest.initrd.clone();
+            vm.assert_refused(PayloadVerificationFailed, "the kernel does not match");
+            assert!(check_guest(&vm.kernel, vm.initrd.as_deref(), KEY.public_key()).is_err());
+        }
+    }
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Whole boots on the host, through the code that the firmware runs.
 
 mod assignment;
+mod bits;
 mod config;
 mod guest;
 mod microdroid;

@@ -1,0 +1,34 @@
+//! The firmware's figures: its speed beside OpenSSL's in the same run or, with the argument `size`,
+//! its size.
+
+mod cycles;
+mod instructions;
+mod size;
+
+use std::path::PathBuf;
+
+use crosvm_tests::{Vm, tool};
+
+const MIB: usize = 1 << 20;
+
+fn main() {
+    if std::env::args().any(|argument| argument == "size") {
+        size::image();
+        size::panics();
+        size::memory();
+    } else {
+        instructions::hashing();
+        instructions::fixed_cost();
+        instructions::guest_growth();
+        instructions::tree_growth();
+        cycles::estimate();
+    }
+}
+
+fn vm() -> Vm {
+    Vm::new(tool!()).counting_instructions()
+}
+
+fn libcrypto() -> PathBuf {
+    test_support::debian(&["libssl-dev"]).join("usr/lib/aarch64-linux-gnu/libcrypto.a")
+}

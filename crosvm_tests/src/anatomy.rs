@@ -1,0 +1,61 @@
+//! What the linker put into pvmfw.bin.
+
+use std::collections::BTreeMap;
+
+use object::{Object, ObjectSection, ObjectSymbol};
+
+use crate::firmware::{BINARY, ELF};
+
+/// Every byte of the image, under the crate that names its function or under a word in brackets.
+/// What is inlined counts for its caller.
+pub fn bytes_by_crate() -> BTreeMap<String, u64> {
+    let elf = object::File::parse(ELF).unwrap();
+    let code = elf.section_by_name(".text").unwrap();
+    let in_code =
+        elf.symbols().filter(|it| it.section_index() == Some(code.index()) && it.size() > 0);
+    // Equal functions share an address.
+    let functions: BTreeMap<_, _> = in_code.map(|symbol| (symbol.address(), symbol)).collect();
+    let mut sizes = BTreeMap::<String, u64>::new();
+    for function in functions.values() {
+        *sizes.entry(crate_of(function.name().unwrap())).or_default() += function.size();
+    }
+    sizes.insert("(entry, exit and padding)".into(), code.size() - sizes.values().sum::<u64>());
+    sizes.insert("(constants and messages)".into(), BINARY.len() as u64 - code.size());
+    sizes
+}
+
+fn crate_of(symbol: &str) -> String {
+    let name = rustc_demangle::demangle(symbol).to_string();
+    let first = name.split_once("::").map(|(head, _)| head.split('[').next().unwrap());
+    let word =
+        first.and_then(|head| head.rsplit(|c: char| c != '_' && !c.is_alphanumeric()).next());
+    word.filter(|word| !word.is_empty()).unwrap_or("(shared sequences)").into()
+}
+
+/// The file and the line of each panic that is linked.
+///
+/// No panic can start without a `Location`: a pointer to a file's name, the name's length, a line
+/// and a column. The linker keeps only those that some code refers to. An index, a sum or an
+/// `unwrap` has the `Location` of the code that wrote it, wherever that is inlined.
+pub fn panics() -> Vec<(&'static str, u32)> {
+    let words = BINARY.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+    let location = |&[pointer, length, place]: &[u64; 3]| {
+        let name = BINARY.get(pointer.checked_sub(linker::IMAGE.start)? as usize..)?;
+        let name = str::from_utf8(name.get(..length as usize)?).ok()?;
+        name.ends_with(".rs").then_some((name, place as u32))
+    };
+    let mut all: Vec<_> = words.collect::<Vec<_>>().array_windows().filter_map(location).collect();
+    all.sort();
+    all
+}
+
+/// The crate that a file of [`panics`] belongs to, unless it is one of ours.
+pub fn dependency(file: &str) -> Option<&str> {
+    if let Some((_, library)) = file.split_once("library/") {
+        return library.split('/').next();
+    }
+    let folder = file.trim_start_matches('/').split('/').next()?;
+    let version =
+        folder.match_indices('-').find(|(at, _)| folder[at + 1..].starts_with(char::is_numeric));
+    version.map(|(at, _)| &folder[..at])
+}
