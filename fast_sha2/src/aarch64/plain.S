@@ -1,6 +1,6 @@
 // What SHA-256 and SHA-512 share. \r is w or x, the size of a word.
 //
-// x0 the state   x1 the data   x2 the blocks left   x3 the constants   x16 the steps left
+// x0 the state   x1 the data   x2 the blocks left   x3 the constants   x16 a bit for each step left
 // 4 - 11         the working state
 // 12, 13         a ^ b and b ^ c, which trade places at each round
 // 14, 15         temporaries

@@ -26,13 +26,13 @@
     rev32   v\w\().16b, v\w\().16b
     .endr
     eor     w13, w5, w6
-    mov     x16, #8
+    mov     x16, #0xff
 
 3:  ld1     {{v16.4s, v17.4s}}, [x3], #32
     add     v16.4s, v16.4s, v0.4s
     add     v17.4s, v17.4s, v1.4s
-    cmp     x16, #2
-    b.ls    4f
+    // The last two steps need no more words.
+    tbz     x16, #2, 4f
     extend  v20, v0, v1, v2, v3
     extend  v21, v1, v2, v3, v20
 4:  mov     v0.16b, v2.16b
@@ -40,8 +40,8 @@
     mov     v2.16b, v20.16b
     mov     v3.16b, v21.16b
     eight_rounds w, v16.s[0], v16.s[1], v16.s[2], v16.s[3], v17.s[0], v17.s[1], v17.s[2], v17.s[3], 2, 13, 22, 6, 11, 25
-    subs    x16, x16, #1
-    b.ne    3b
+    lsr     x16, x16, #1
+    cbnz    x16, 3b
 
     add_state w, 4, 5, 0
     add_state w, 6, 7, 8

@@ -23,15 +23,15 @@
     rev64   v\w\().16b, v\w\().16b
     .endr
     eor     x13, x5, x6
-    mov     x16, #10
+    mov     x16, #0x3ff
 
 3:  ld1     {{v16.2d - v19.2d}}, [x3], #64
     add     v16.2d, v16.2d, v0.2d
     add     v17.2d, v17.2d, v1.2d
     add     v18.2d, v18.2d, v2.2d
     add     v19.2d, v19.2d, v3.2d
-    cmp     x16, #2
-    b.ls    4f
+    // The last two steps need no more words.
+    tbz     x16, #2, 4f
     extend  v20, v0, v1, v4, v5, v7
     extend  v21, v1, v2, v5, v6, v20
     extend  v22, v2, v3, v6, v7, v21
@@ -45,8 +45,8 @@
     mov     v6.16b, v22.16b
     mov     v7.16b, v23.16b
     eight_rounds x, v16.d[0], v16.d[1], v17.d[0], v17.d[1], v18.d[0], v18.d[1], v19.d[0], v19.d[1], 28, 34, 39, 14, 18, 41
-    subs    x16, x16, #1
-    b.ne    3b
+    lsr     x16, x16, #1
+    cbnz    x16, 3b
 
     add_state x, 4, 5, 0
     add_state x, 6, 7, 16

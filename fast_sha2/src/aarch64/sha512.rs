@@ -21,7 +21,7 @@ pub(super) unsafe fn compress(state: &mut [u64; 8], blocks: &[[u8; 128]]) {
             count = inout(reg) blocks.len() => _,
             k = inout(reg) &raw const ROUNDS_512 => _,
             out("v0") _, out("v1") _, out("v2") _, out("v3") _,
-            out("v4") _, out("v5") _, out("v6") _, out("v7") _,
+            out("v4") _, out("v5") _, out("v6") _, out("v7") _, out("v8") _,
             out("v16") _, out("v17") _, out("v18") _, out("v19") _,
             out("v20") _, out("v21") _, out("v22") _, out("v23") _,
             out("v24") _, out("v25") _, out("v26") _, out("v27") _,
