@@ -99,7 +99,8 @@ fn raise<const LIMBS: usize>(base: &[u8], modulus: &[u8]) -> Option<Vec<u8>> {
     for step in 0..17 {
         power = power.mul(if step < 16 { &power } else { &base });
     }
-    power.retrieve().to_be_bytes().rchunks(modulus.len().max(1)).next().map(Vec::from)
+    let bytes = power.retrieve().to_be_bytes();
+    bytes.get(bytes.len().checked_sub(modulus.len())?..).map(Vec::from)
 }
 
 /// From big-endian bytes, which fit.

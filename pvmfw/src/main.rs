@@ -13,13 +13,14 @@ mod console;
 mod disk;
 mod failure;
 mod machine;
+mod vm;
 
 use core::convert::Infallible;
 
 use pvmfw_core::{Refusal, Slot};
 
 use crate::console::say;
-use crate::machine::Vm;
+use crate::vm::Vm;
 
 /// Runs with the MMU on and the heap ready. It returns only to refuse.
 fn boot(slot: &Slot<'_>, tree_address: u64, memory: arch::Memory) -> Result<Infallible, Refusal> {
@@ -28,7 +29,7 @@ fn boot(slot: &Slot<'_>, tree_address: u64, memory: arch::Memory) -> Result<Infa
         "version {}, platform {}, hypervisor {}",
         env!("CARGO_PKG_VERSION"),
         slot.platform,
-        vm.hypervisor()
+        vm.hypervisor.kind()
     );
 
     let plan = pvmfw_core::boot(slot, arch::config(), tree_address, &vm)?;

@@ -117,7 +117,7 @@ impl<'a> Claim<'a, '_> {
                 self.bad(format_args!("{name} must be at most {max} rows of {width} cells"))
             );
         }
-        Ok(value.chunks(4).filter_map(as_u32).collect())
+        Ok(value.as_chunks().0.iter().map(|cell| u32::from_be_bytes(*cell)).collect())
     }
 
     /// The addresses and sizes in `reg`, of which there may be `max` pairs.
@@ -165,6 +165,6 @@ impl fmt::Display for Claim<'_, '_> {
 }
 
 /// A number from its two cells.
-pub(super) fn wide(high: u32, low: u32) -> u64 {
+pub(crate) fn wide(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }

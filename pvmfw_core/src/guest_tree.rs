@@ -6,17 +6,17 @@ use alloc::vec::Vec;
 
 use dtbo_apply::{Node, Tree};
 
-use super::chosen::{BOOTARGS, INITRD};
-use super::{HostTree, memory, set_cells, untrusted};
 use crate::config::{DebugPolicy, Trusted};
 use crate::guest::Guest;
 use crate::pages::Pages;
 use crate::region::Region;
 use crate::secrets::Instance;
+use crate::tree::chosen::{BOOTARGS, INITRD};
+use crate::tree::{HostTree, memory, set_cells, untrusted};
 use crate::{Machine, Protection, Refusal, command_line};
 
 #[inline(never)]
-pub(crate) fn for_guest(
+pub(crate) fn build(
     host: &HostTree<'_>,
     trusted: &Trusted<'_>,
     guest: &Guest<'_>,

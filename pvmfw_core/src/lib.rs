@@ -15,13 +15,16 @@ extern crate alloc;
 mod refusal;
 
 mod assignment;
+mod claim;
 mod command_line;
 mod config;
 mod guest;
+mod guest_tree;
 mod machine;
 #[allow(dead_code, reason = "the file is `linker`'s, and the rest of it is for the image")]
 mod map;
 mod pages;
+mod phandle;
 mod placement;
 mod plan;
 mod platform;
@@ -63,14 +66,14 @@ pub fn boot<'a>(
     machine.passed(Step::Placement);
     let guest = Guest::verify(&placement, &trusted.keys, machine)?;
     machine.passed(Step::Signature);
-    placement.fit(&guest, &host, machine.granule())?;
+    placement.fit(guest.needs(), &host, machine.granule())?;
     machine.passed(Step::Fit);
     let instance = Instance::choose(&guest, &host, &trusted, machine)?;
     machine.passed(Step::Rollback(instance.protection));
     let handover = instance.derive(&trusted.handover)?;
     let pages = Pages::place(handover.len(), &trusted.reserved, &guest)?;
     machine.passed(Step::Secrets);
-    let tree = tree::for_guest(&host, &trusted, &guest, &instance, &pages, machine)?;
+    let tree = guest_tree::build(&host, &trusted, &guest, &instance, &pages, machine)?;
     Plan::new(placement, &guest, tree, handover, pages)
 }
 

@@ -1,7 +1,6 @@
 //! Where things lie in the guest's RAM.
 
 use crate::Refusal;
-use crate::guest::Guest;
 use crate::region::{AddressMap, Region};
 use crate::tree::HostTree;
 
@@ -12,6 +11,12 @@ pub(crate) struct Placement {
     pub tree: Region,
     pub kernel: Region,
     pub initrd: Option<Region>,
+}
+
+/// What only the verified guest can tell.
+pub(crate) struct Needs {
+    pub page_size: u64,
+    pub running_size: u64,
 }
 
 impl Placement {
@@ -37,14 +42,13 @@ impl Placement {
         Ok(Self { ram, tree, kernel, initrd })
     }
 
-    /// Applies what only the verified guest can tell: its page size, and its size as it runs.
+    /// Checks that the guest can run where it is.
     pub fn fit(
         &mut self,
-        guest: &Guest<'_>,
+        Needs { page_size, running_size }: Needs,
         host: &HostTree<'_>,
         granule: u64,
     ) -> Result<(), Refusal> {
-        let page_size = guest.contents.properties.page_size;
         // Code that finds its data by page would read other bytes than its signer meant.
         if !self.kernel.start().is_multiple_of(page_size) {
             let kernel = self.kernel;
@@ -55,7 +59,7 @@ impl Placement {
         }
         host.check_alignment(page_size)?;
         host.check_alignment(granule)?;
-        let kernel = self.ram.grow("the running kernel", self.kernel, guest.contents.running_size);
+        let kernel = self.ram.grow("the running kernel", self.kernel, running_size);
         self.kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
         Ok(())
     }

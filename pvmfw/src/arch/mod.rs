@@ -3,6 +3,8 @@
 //! It assumes one CPU at EL1, with interrupts masked from the first instruction to the last, and an
 //! identity map. The other CPUs stay off until the guest starts them.
 //!
+//! It calls upwards in two places only: `boot`, and `failure` to refuse.
+//!
 //! At entry only x0 is used, and only as a claim. At exit, by either door, the config data, the
 //! stacks, the heap and every register have been cleared, and that has reached memory.
 

@@ -16,7 +16,7 @@ use virtio_drivers::transport::pci::bus::PciRoot;
 use self::block::Block;
 use self::pci::Function;
 use crate::arch::{Configuration, Registers};
-use crate::machine::{Vm, internal};
+use crate::vm::{Vm, internal};
 
 const VIRTIO: u16 = 0x1af4;
 /// Transitional and modern.

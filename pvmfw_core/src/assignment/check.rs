@@ -6,8 +6,8 @@ use dtbo_apply::as_u32;
 
 use super::catalog::{Device, malformed, node_at};
 use super::{Assigned, Assignment, Catalog, PVIOMMU};
+use crate::claim::Claim;
 use crate::region::{FIRMWARE, Region};
-use crate::tree::Claim;
 use crate::{Machine, Refusal};
 
 const MAX_PVIOMMUS: usize = 64;

@@ -12,8 +12,7 @@ use dtbo_apply::Tree;
 
 pub(crate) use self::catalog::Catalog;
 use self::catalog::Device;
-use crate::Refusal;
-use crate::tree::phandle;
+use crate::{Refusal, phandle};
 
 const PVIOMMU: &str = "pkvm,pviommu";
 

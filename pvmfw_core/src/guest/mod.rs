@@ -16,7 +16,7 @@ use self::kernel::KernelHash;
 pub use self::kernel::arm64_image_size;
 pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
-use crate::placement::Placement;
+use crate::placement::{Needs, Placement};
 use crate::region::Region;
 use crate::{Machine, Refusal};
 
@@ -44,6 +44,13 @@ impl<'a> Guest<'a> {
             });
         hash.finish()?;
         Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents: contents? })
+    }
+
+    pub fn needs(&self) -> Needs {
+        Needs {
+            page_size: self.contents.properties.page_size,
+            running_size: self.contents.running_size,
+        }
     }
 }
 

@@ -6,8 +6,8 @@ use super::Claim;
 use crate::Refusal;
 use crate::platform::Table;
 
-pub(super) const BOOTARGS: &str = "bootargs";
-pub(super) const INITRD: [&str; 2] = ["linux,initrd-start", "linux,initrd-end"];
+pub const BOOTARGS: &str = "bootargs";
+pub const INITRD: [&str; 2] = ["linux,initrd-start", "linux,initrd-end"];
 /// Before the filter. The limit on what the guest gets is lower.
 const MAX_BOOTARGS_SIZE: usize = 8192;
 

@@ -7,7 +7,7 @@ use crate::Refusal;
 use crate::platform::Table;
 use crate::region::{AddressMap, FIRMWARE, MAPPABLE, Region};
 
-pub(super) const RESERVED: &str = "reserved-memory";
+pub const RESERVED: &str = "reserved-memory";
 const POOL_NAME: &str = "restricted_dma_reserved";
 const POOL_COMPATIBLE: &str = "restricted-dma-pool";
 

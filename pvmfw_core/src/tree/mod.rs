@@ -3,57 +3,31 @@
 //!
 //! Each kind of node has one module, with its reading and its writing.
 
-mod chosen;
-mod claim;
+pub mod chosen;
 mod cpus;
 mod devices;
-mod finish;
 mod frequencies;
 mod gic;
-mod memory;
+pub mod memory;
 mod pci;
 mod psci;
 mod topology;
-mod untrusted;
+pub mod untrusted;
 mod vouched;
 
 use alloc::vec::Vec;
 
 use dtbo_apply::{Blob, Node, Tree};
 
-pub(crate) use self::claim::Claim;
-pub(crate) use self::finish::for_guest;
 use crate::assignment::Assignment;
+use crate::claim::Claim;
 use crate::config::Trusted;
 use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
-use crate::{Machine, PciBus, Refusal};
+use crate::{Machine, PciBus, Refusal, phandle};
 
 /// The limit of the arm64 boot protocol.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
-
-/// The phandles of the guest's tree. The host's are only ever compared with each other.
-pub(crate) mod phandle {
-    pub const GIC: u32 = 1;
-    pub const POOL: u32 = 2;
-    pub const CLOCK: u32 = 3;
-    pub const ITS: u32 = 4;
-
-    // No list of these has more than 256 members, so an index fits a byte.
-
-    pub fn frequency_table(index: usize) -> u32 {
-        0x10 + u32::from(index as u8)
-    }
-
-    pub fn pviommu(index: usize) -> u32 {
-        0x40 + u32::from(index as u8)
-    }
-
-    pub fn cpu(index: usize) -> u32 {
-        const { assert!(super::cpus::MAX_CPUS <= 256) };
-        0x100 + u32::from(index as u8)
-    }
-}
 
 /// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each
 /// other, from RAM and from the firmware. The places of the kernel and the initrd are still only
@@ -130,7 +104,7 @@ impl<'a> HostTree<'a> {
     }
 
     /// A tree of the checked values, with our own labels for the trusted overlay to use.
-    fn rebuild(&self, trusted: &Trusted<'_>) -> Result<Tree, Refusal> {
+    pub fn rebuild(&self, trusted: &Trusted<'_>) -> Result<Tree, Refusal> {
         let mut tree = Tree::new();
         let root = tree.root_mut();
         root.set_str("compatible", "linux,dummy-virt").set_u32("interrupt-parent", phandle::GIC);
@@ -173,7 +147,7 @@ fn fetch(address: u64, machine: &dyn Machine) -> Result<(Region, Blob<'_>), Refu
     Ok((region, Blob::parse(machine.memory(region.range())?).map_err(malformed)?))
 }
 
-fn set_cells(node: &mut Node, address: u32, size: u32) -> &mut Node {
+pub fn set_cells(node: &mut Node, address: u32, size: u32) -> &mut Node {
     node.set_u32("#address-cells", address).set_u32("#size-cells", size)
 }
 

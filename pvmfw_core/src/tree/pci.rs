@@ -4,10 +4,10 @@ use alloc::vec::Vec;
 
 use dtbo_apply::Node;
 
-use super::claim::wide;
 use super::gic::Gic;
 use super::memory::Memory;
 use super::{Claim, phandle, set_cells};
+use crate::claim::wide;
 use crate::platform::{self, LEVEL_HIGH, SPI, Table};
 use crate::region::{AddressMap, Region};
 use crate::{PciBus, Refusal, map};

@@ -7,8 +7,8 @@ use dtbo_apply::Node;
 use super::Claim;
 use crate::Refusal;
 
-pub(super) const PATH: &str = "/avf/untrusted";
-pub(super) const DEFER: &str = "defer-rollback-protection";
+pub const PATH: &str = "/avf/untrusted";
+pub const DEFER: &str = "defer-rollback-protection";
 /// With these the node could bind a driver, pass for a CPU or for memory, or steal a reference.
 const FORBIDDEN: [&str; 6] =
     ["compatible", "device_type", "name", "phandle", "linux,phandle", "ibm,phandle"];
