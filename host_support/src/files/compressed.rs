@@ -11,7 +11,13 @@ use super::{MIB, has_at, word_at};
 pub const LIMIT: u64 = 512 * MIB;
 
 /// Unpacks the frame at the start of its first argument, and moves that past it.
-type Unpack = fn(&mut &[u8], &mut Vec<u8>) -> Result<()>;
+type Unpack = fn(&mut &[u8], &mut Output) -> Result<()>;
+
+/// What has been unpacked so far, and the most that there may be.
+struct Output {
+    bytes: Vec<u8>,
+    limit: u64,
+}
 
 #[derive(Clone, Copy)]
 pub struct Format {
@@ -34,37 +40,45 @@ impl Format {
         FORMATS.into_iter().find(|format| bytes.starts_with(format.magic))
     }
 
-    pub fn unpack(self, mut bytes: &[u8]) -> Result<Vec<u8>> {
-        let mut out = Vec::new();
+    pub fn unpack(self, bytes: &[u8]) -> Result<Vec<u8>> {
+        self.unpack_within(bytes, LIMIT)
+    }
+
+    pub fn unpack_within(self, mut bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
+        let mut out = Output { bytes: Vec::new(), limit };
         while bytes.starts_with(self.magic) {
             (self.frame)(&mut bytes, &mut out)
                 .with_context(|| format!("it cannot be unpacked as {}", self.name))?;
         }
         // Linux's build appends the size, and a partition its zeroes.
-        let rest = bytes.strip_prefix(&(out.len() as u32).to_le_bytes()).unwrap_or(bytes);
+        let rest = bytes.strip_prefix(&(out.bytes.len() as u32).to_le_bytes()).unwrap_or(bytes);
         if rest.iter().any(|&byte| byte != 0) {
             warning!("{} bytes behind the {} data are left out", rest.len(), self.name);
         }
-        Ok(out)
+        Ok(out.bytes)
     }
 }
 
-fn drain(decoder: impl Read, out: &mut Vec<u8>) -> Result<()> {
-    match decoder.take(LIMIT + 1 - out.len() as u64).read_to_end(out) {
+fn drain(decoder: impl Read, out: &mut Output) -> Result<()> {
+    match decoder.take(out.limit + 1 - out.bytes.len() as u64).read_to_end(&mut out.bytes) {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => bail!(CUT),
         result => result?,
     };
-    ensure!(out.len() as u64 <= LIMIT, "it grows past the limit of {} MiB", LIMIT / MIB);
+    ensure!(
+        out.bytes.len() as u64 <= out.limit,
+        "it grows past the limit of {} MiB",
+        out.limit / MIB
+    );
     Ok(())
 }
 
 const CUT: &str = "it is cut short";
 
-fn gzip(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
+fn gzip(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     drain(flate2::bufread::GzDecoder::new(bytes), out)
 }
 
-fn zstd(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
+fn zstd(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     let mut decoder = StreamingDecoder::new(bytes)?;
     drain(&mut decoder, out)?;
     let frame = decoder.into_frame_decoder();
@@ -73,11 +87,11 @@ fn zstd(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-fn xz(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
-    drain(lzma_rust2::XzReader::new_mem_limit(bytes, false, (LIMIT >> 10) as u32), out)
+fn xz(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    drain(lzma_rust2::XzReader::new_mem_limit(bytes, false, (out.limit >> 10) as u32), out)
 }
 
-fn lz4(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
+fn lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     // The decoder takes the end of its input for the end of a frame, so there is more behind it: a
     // block size that no frame allows.
     let mut input = bytes.chain(&[0xff; 8][..]);
@@ -87,12 +101,12 @@ fn lz4(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
 }
 
 /// Blocks of 8 MiB, each behind its packed size. It has no checksum, and no end but a short block.
-fn legacy_lz4(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
+fn legacy_lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     const BLOCK_SIZE: usize = 8 << 20;
     let mut block = vec![0; BLOCK_SIZE];
     *bytes = &bytes[4..];
     while let Some(size) = word_at(bytes, 0).filter(|&size| size != 0) {
-        if bytes.len() == 4 && size == out.len() {
+        if bytes.len() == 4 && size == out.bytes.len() {
             break;
         }
         let (packed, rest) = bytes[4..].split_at_checked(size).context(CUT)?;
@@ -107,7 +121,7 @@ fn legacy_lz4(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
 }
 
 /// An EFI program that unpacks a kernel. Its header says where that is, and names the compression.
-fn zboot(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
+fn zboot(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     let file = std::mem::take(bytes);
     let place = word_at(file, 8).zip(word_at(file, 12));
     let payload = place.and_then(|(offset, size)| file.get(offset..)?.get(..size)).context(CUT)?;
@@ -116,6 +130,6 @@ fn zboot(bytes: &mut &[u8], out: &mut Vec<u8>) -> Result<()> {
         let name = name.unwrap_or_default().escape_ascii();
         bail!("its kernel is compressed with \"{name}\", not with gzip, zstd, lz4 or xz");
     };
-    *out = format.unpack(payload)?;
+    out.bytes = format.unpack_within(payload, out.limit)?;
     Ok(())
 }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use avb::sign::Claims;
 use avb::{Descriptor, Footer};
 
-use super::compressed::Format;
+use super::compressed::{Format, LIMIT};
 use super::{KERNEL, has_at, tree, word_at};
 
 /// A signature around a compressed file around a zboot image would be three.
@@ -42,10 +42,11 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn read(path: &Path) -> Result<Self> {
-        Self::unwrap(KERNEL.read(path)?).with_context(|| KERNEL.describe(path))
+        Self::unwrap(KERNEL.read(path)?, LIMIT).with_context(|| KERNEL.describe(path))
     }
 
-    fn unwrap(bytes: Vec<u8>) -> Result<Self> {
+    /// No layer may unpack to more than `limit` bytes.
+    pub fn unwrap(bytes: Vec<u8>, limit: u64) -> Result<Self> {
         let mut kernel = Self { bytes, old_vbmeta: None, compression: Vec::new() };
         for _ in 0..=MAX_LAYERS {
             if kernel.remove_signature()? {
@@ -58,7 +59,7 @@ impl Kernel {
                     None => Ok(kernel),
                 };
             };
-            kernel.bytes = format.unpack(&kernel.bytes)?;
+            kernel.bytes = format.unpack_within(&kernel.bytes, limit)?;
             kernel.compression.push(format.name);
         }
         bail!("it has more than {MAX_LAYERS} layers of compression and signatures")
