@@ -21,6 +21,11 @@ impl Kind {
     pub fn name(self) -> &'static str {
         ["os_load", "fastboot"][self as usize]
     }
+
+    /// Its bytes, where the platform has no opinion.
+    pub fn default_size(self) -> usize {
+        [256 << 20, 512 << 20][self as usize]
+    }
 }
 
 /// Where a buffer is to come from.
@@ -43,7 +48,7 @@ impl Origin {
         let refuse =
             |why| Err(Error::fatal(format_args!("the platform's {} buffer {why}", kind.name())));
         match answer {
-            Err(IoError::Unsupported) => Ok(Self::Allocate([256 << 20, 512 << 20][kind as usize])),
+            Err(IoError::Unsupported) => Ok(Self::Allocate(kind.default_size())),
             Err(error) => Err(Error::from(error).of(format_args!("the {} buffer", kind.name()))),
             Ok((_, 0)) => refuse("is empty"),
             Ok((start, size)) if start.saturating_add(size) > isize::MAX as usize => {

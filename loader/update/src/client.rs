@@ -84,10 +84,10 @@ impl Client<'_> {
     /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
     fn trust(&self, drive: &mut Drive<'_>, kept: Slot) -> Result<(Vec<u8>, u64)> {
         let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
-        let (metadata, least) =
+        let (least, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
-                Ok(metadata) => (metadata.clone(), metadata.images()[0].index),
-                Err(_) => (slot::metadata(drive, self.board, key_hash, "recovery", "")?, 0),
+                Ok(metadata) => (metadata.images()[0].index, metadata),
+                Err(_) => (0, slot::metadata(drive, self.board, key_hash, "recovery", "")?),
             };
         Ok((
             metadata.property(KEY_PROPERTY).context("it was signed without an ota.pem")?.into(),

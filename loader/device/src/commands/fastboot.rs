@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use loader_core::board::wire::Stream;
 use loader_core::board::{self, Board};
+use loader_core::buffer::Kind;
 use loader_core::disk::Drive;
 use loader_core::fastboot;
 use loader_core::misc::Request;
@@ -33,9 +34,11 @@ impl Fastboot {
         let device = Device::open(&self.folder)?;
         let mut disk = device.disk(true)?;
         let mut drive = Drive::open(&mut disk)?;
-        let mib =
-            Some(device.chip.fuses()?.buffer_sizes[1].get()).filter(|&it| it > 0).unwrap_or(512);
-        let mut buffer = vec![0; (mib as usize) << 20];
+        let size = match device.chip.fuses()?.buffer_sizes[Kind::Fastboot as usize].get() {
+            0 => Kind::Fastboot.default_size(),
+            mib => (mib as usize) << 20,
+        };
+        let mut buffer = vec![0; size];
         let listener = relay::listen(self.listen)?;
         let mut is_userspace = self.userspace;
         loop {
