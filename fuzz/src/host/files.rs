@@ -1,0 +1,148 @@
+//! The files that a user gives to a command, and the values of its flags.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use avb::sign::append_footer;
+use host_support::files::compressed::Format;
+use host_support::files::disk::Snapshot;
+use host_support::files::kernel::Kernel;
+use host_support::files::modules::Modules;
+use host_support::files::{HANDOVER, MIB, chain, key, tree, unmarked};
+use host_support::{values, verity};
+use instance_disk::Disk;
+
+use crate::input::{padded, put, vector, words};
+use crate::signing::{builder, sign};
+use crate::{packing, scratch};
+
+/// In place of 512 MiB, which a few KiB can unpack to.
+const LIMIT: u64 = MIB;
+
+/// The first byte chooses one.
+const READERS: [fn(&[u8]) -> bool; 6] = [kernel, module, key, chain, root, text];
+
+pub fn run(data: &[u8]) -> bool {
+    let [reader, file @ ..] = data else { return false };
+    READERS[usize::from(*reader) % READERS.len()](file)
+}
+
+fn kernel(file: &[u8]) -> bool {
+    let Ok(kernel) = Kernel::unwrap(file.into(), LIMIT) else { return false };
+    assert!(kernel.bytes.len() as u64 <= LIMIT.max(file.len() as u64));
+    let again: Kernel = Kernel::unwrap(kernel.bytes.clone(), LIMIT).unwrap();
+    assert!(again.bytes == kernel.bytes, "a layer is left");
+    true
+}
+
+/// It is `ext4`, and `jbd2` is the one other module.
+fn module(file: &[u8]) -> bool {
+    if Format::of(file).is_some_and(|format| format.unpack_within(file, LIMIT).is_err()) {
+        return false;
+    }
+    scratch::file("ext4.ko", file);
+    scratch::file("jbd2.ko", &elf(b"depends=virtio_blk\0"));
+    let list: PathBuf =
+        scratch::file("modules.builtin", b"virtio_pci.ko\nvirtio_blk.ko\ndm-verity.ko");
+    let Ok(modules) = Modules::for_root(list.parent().unwrap(), []) else { return false };
+    let names: Vec<&str> = modules.chosen.iter().map(|it| &*it.0).collect();
+    assert!(matches!(names[..], ["ext4"] | ["jbd2", "ext4"]), "{names:?}");
+    true
+}
+
+fn key(file: &[u8]) -> bool {
+    let Ok(public) = key::read_public(&scratch::file("key", file)) else { return false };
+    assert_eq!(key::parse_public(&public).as_ref(), Ok(&public));
+    let _ = key::parse_private(file);
+    true
+}
+
+fn chain(file: &[u8]) -> bool {
+    chain::parse_anchor(&chain::read(HANDOVER, &scratch::file("chain", file)).unwrap()).is_ok()
+}
+
+/// The input is the start of a disk, with zeroes behind it up to a size in sectors.
+fn root(input: &[u8]) -> bool {
+    let [sectors, head @ ..] = input else { return false };
+    let disk: Vec<u8> = padded(head, head.len().max(usize::from(*sectors) * 512));
+    let path: PathBuf = scratch::file("root", &disk);
+    let mut snapshot: Snapshot = Snapshot::open(&path).unwrap();
+    assert!(snapshot.read(snapshot.blocks()).is_err());
+    let found = verity::examine(&path).unwrap();
+    assert!(found.is_none_or(|(geometry, _)| geometry.size() == disk.len() as u64));
+    let Ok((_, size, geometry)) = verity::open(&path) else { return false };
+    assert!(size <= disk.len() as u64 && size <= geometry.data_size);
+    true
+}
+
+fn text(file: &[u8]) -> bool {
+    let text: String = String::from_utf8_lossy(&unmarked(file)).into();
+    let number = values::number(&text);
+    let bytes = values::bytes(&text);
+    if let Ok(number) = number {
+        assert_eq!(values::number(&format!("{number:#x}")), Ok(number));
+    }
+    assert_eq!(values::instance_id(&text).is_ok(), bytes.as_ref().is_ok_and(|it| it.len() == 64));
+    tree::source(file).is_some() | number.is_ok() | bytes.is_ok()
+}
+
+/// An arm64 object with one section beside the names, `.modinfo`.
+fn elf(fields: &[u8]) -> Vec<u8> {
+    const NAMES: &[u8; 16] = b"\0.modinfo\0.str\0\0";
+    let mut header: Vec<u8> = padded(b"\x7fELF\x02\x01\x01", 16);
+    header.extend(words(&[0xb7 << 16 | 1, 1, 0, 0, 0, 0, 64, 0, 0, 64, 64 << 16, 2 << 16 | 3]));
+    let section = |name: u32, kind: u32, at: u32, size: usize| {
+        padded(&words(&[name, kind, 0, 0, 0, 0, at, 0, size as u32]), 64)
+    };
+    let sections = [vec![0; 64], section(1, 1, 272, fields.len()), section(10, 3, 256, 16)];
+    [&header, &sections.concat(), &NAMES[..], fields].concat()
+}
+
+/// An ext4 superblock, and the same with its hash tree.
+fn roots() -> [Vec<u8>; 2] {
+    let mut plain: Vec<u8> = vec![0; 1200];
+    put(&mut plain, 1024 + 56, b"\x53\xef");
+    let (input, size, geometry) = verity::open(&scratch::file("root", &plain)).unwrap();
+    let path: PathBuf = scratch::file("verified", &[]);
+    verity::write(&input, size, geometry, &File::create(&path).unwrap()).unwrap();
+    let verified: Vec<u8> = std::fs::read(path).unwrap();
+    [
+        [&[8], &plain[..]].concat(),
+        [&[(verified.len() / 512) as u8], &verified[..4096 + 96]].concat(),
+    ]
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    use packing::{gzip, legacy_lz4, lz4, xz, zboot, zstd};
+
+    let kernel: Vec<u8> = packing::kernel();
+    let mut signed: Vec<u8> = gzip(&kernel);
+    let vbmeta: Vec<u8> = sign(builder().hash("boot", &[], &signed));
+    append_footer(&mut signed, &vbmeta);
+    let mut kernels: Vec<Vec<u8>> = [gzip, legacy_lz4, lz4, xz, zstd].map(|it| it(&kernel)).into();
+    kernels.extend([zboot(&zstd(&kernel)), signed.clone(), kernel]);
+
+    let module: Vec<u8> = elf(b"vermagic=6.1 SMP\0depends=jbd2\0softdep=pre: crc32c post: x\0");
+    let utf16 =
+        |text: &[u8]| [vec![0xff, 0xfe], text.iter().flat_map(|&it| [it, 0]).collect()].concat();
+    let (pem, public) = (vector("keys/rsa2048.pem"), vector("keys/rsa2048.avbpubkey"));
+    let pkcs1 =
+        [b"\x30\x82\x01\x0a\x02\x82\x01\x01\0", &public[8..264], b"\x02\x03\x01\0\x01"].concat();
+    let spki = b"\x30\x82\x01\x22\x30\x0d\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\0\x03\x82\x01\x0f\0";
+    let handover: Vec<u8> = vector("dice/ed25519-normal.bcc");
+    let exported: Vec<u8> = chain::parse(&handover).unwrap().to_bytes();
+    let spelled: String = exported.iter().map(|byte| format!("{byte:02x} ")).collect();
+
+    let files: [Vec<Vec<u8>>; 6] = [
+        kernels,
+        vec![xz(&module), module],
+        vec![utf16(&pem), pem, public, [&spki[..], &pkcs1].concat(), pkcs1, signed],
+        vec![handover, exported, spelled.into()],
+        roots().into(),
+        vec![b"0x1_000".into(), b"0a:".repeat(64), utf16(b"/dts-v1/; /plugin/;")],
+    ];
+    let with_reader = |(reader, files): (u8, Vec<Vec<u8>>)| {
+        files.into_iter().map(move |file| [vec![reader], file].concat())
+    };
+    (0..).zip(files).flat_map(with_reader).collect()
+}

@@ -1,0 +1,3 @@
+//! The target for the commands that run on a host.
+
+pub mod files;
