@@ -158,21 +158,45 @@ fn a_sparse_image_is_checked_whole_and_its_skips_stay() {
     }
 }
 
+/// Sets both checksums of a table in `super`.
+fn seal(table: &mut [u8]) {
+    let sha256 = |bytes: &[u8]| avb::Hasher::new(avb::HashAlgorithm::Sha256, bytes).finish();
+    let tables = sha256(&table[128..]);
+    table[48..80].copy_from_slice(&tables);
+    table[12..44].fill(0);
+    let header = sha256(&table[..128]);
+    table[12..44].copy_from_slice(&header);
+}
+
+#[test]
+fn a_logical_partition_can_grow_over_an_empty_extent() {
+    let mut device = Device::new("--state unlocked");
+    let create: [&[u8]; 2] =
+        [b"create-logical-partition:a:4096", b"create-logical-partition:b:4096"];
+    assert_eq!(talk(&mut device, true, &create), ["OKAY"; 2]);
+    let mut table = device.with(|drive, _| drive.read_vec("super", 12288, 392)).unwrap();
+    // The sectors in the extent of `b`.
+    assert_eq!(std::mem::take(&mut table[256]), 8);
+    seal(&mut table);
+    device.with(|drive, _| drive.write("super", 12288, &table)).unwrap();
+    let commands: [&[u8]; 3] = [
+        b"resize-logical-partition:a:8192",
+        b"getvar:partition-size:a",
+        b"getvar:partition-size:b",
+    ];
+    assert_eq!(talk(&mut device, true, &commands), ["OKAY", "OKAY0x2000", "OKAY0x0"]);
+}
+
 #[test]
 fn a_table_of_logical_partitions_is_never_taken_on_trust() {
     let mut device = Device::new("--state unlocked");
     assert_eq!(talk(&mut device, true, &[b"create-logical-partition:a:4096"]), ["OKAY"]);
     let table = device.with(|drive, _| drive.read_vec("super", 12288, 316)).unwrap();
-    let sha256 = |bytes: &[u8]| avb::Hasher::new(avb::HashAlgorithm::Sha256, bytes).finish();
     let start = device.with(|drive, _| drive.partition("super").unwrap().start);
     for (at, byte) in (80..table.len()).flat_map(|at| [(at, 1), (at, 0xff)]) {
         let mut table = table.clone();
         table[at] = byte;
-        let tables = sha256(&table[128..]);
-        table[48..80].copy_from_slice(&tables);
-        table[12..44].fill(0);
-        let header = sha256(&table[..128]);
-        table[12..44].copy_from_slice(&header);
+        seal(&mut table);
         let mut device = device.clone();
         device.disk.put(start + 12288, &table);
         let commands: [&[u8]; 4] =

@@ -79,7 +79,7 @@ struct Logical {
     runs: Vec<Range<u64>>,
 }
 
-/// The table, whose runs lie in the usable part of `super` and apart from each other.
+/// The table, whose runs are not empty, and lie apart in the usable part of `super`.
 pub(super) struct Super {
     metadata: Metadata,
     partitions: Vec<Logical>,
@@ -111,16 +111,19 @@ impl Super {
             };
             let runs: Option<Vec<_>> =
                 extents.and_then(|extents| extents.iter().map(run).collect());
-            let runs = runs.ok_or_else(|| fault!("an extent is not a range within it"))?;
+            let mut runs = runs.ok_or_else(|| fault!("an extent is not a range within it"))?;
             demand!(
                 (stored.group.get() as usize) < metadata.groups.len(),
                 "a partition has no group"
             );
             all.extend(runs.iter().cloned());
             demand!(all.len() <= metadata.extents.len(), "two partitions share an extent");
+            runs.retain(|run| !run.is_empty());
             let name = stored.name.split(|&byte| byte == 0).next().unwrap_or_default();
             partitions.push(Logical { name: String::from_utf8_lossy(name).into(), stored, runs });
         }
+        // An empty extent has no place in an order of ranges.
+        all.retain(|run| !run.is_empty());
         all.sort_by_key(|run| run.start);
         demand!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "two extents overlap");
         let taken = drive.partitions().iter().map(|it| it.name.clone()).collect();
