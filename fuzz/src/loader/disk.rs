@@ -79,16 +79,17 @@ fn misc(drive: &mut Drive<'_>, stored: &[u8]) -> Option<bool> {
 /// A table that a command has written must be one that the next can read.
 fn execute(drive: &mut Drive<'_>, command: &[u8]) -> bool {
     let board = board([0; 32], Lifecycle::Dev, false);
-    let mut is_okay = |command: &[u8]| {
+    let mut talk = |command: &[u8]| {
         let stream: Vec<u8> = packets(&[command]);
         let peer = Peer::new(&stream);
         let _ = Fastboot::new(drive, &board, &mut [], true).serve(&peer);
-        peer.replies().iter().any(|reply| reply.starts_with("OKAY"))
+        peer.replies()
     };
-    let is_done: bool = is_okay(command);
-    if is_done && let Some(rest) = command.strip_prefix(b"create-logical-partition:") {
-        let name: &[u8] = rest.split(|&byte| byte == b':').next().unwrap();
-        assert!(is_okay(&[b"getvar:partition-size:", name].concat()), "the table is lost");
+    let is_done: bool = talk(command).iter().any(|reply| reply.starts_with("OKAY"));
+    let verb: &[u8] = command.split(|&byte| byte == b':').next().unwrap();
+    if is_done && verb.ends_with(b"-logical-partition") {
+        let refusal: Vec<String> = talk(b"delete-logical-partition:?");
+        assert!(!refusal[0].starts_with("FAILsuper:"), "{refusal:?}");
     }
     is_done
 }
