@@ -2,6 +2,7 @@
 
 use bcc_handover::{Handover, Mode, Stage};
 use config_header::{Entry, ReservedBlob};
+use dtbo_apply::{Blob, Node, Tree};
 use pvmfw_core::Reason::{InvalidConfigData, InvalidDiceHandover, SecretDerivationFailed};
 use pvmfw_core::{Platform, Slot, SlotError};
 use test_support::{dtc, root_overlay, vector};
@@ -18,6 +19,9 @@ fn the_slot_s_layout_is_frozen() {
     let numbers = [1, 1, 5, 0, 6, 0, 3, 0xbbbb_bbbb].map(u32::to_le_bytes).concat();
     assert_eq!(image[..2113], [&head[..], &numbers, b"key", &[0; 2053], &[0xbb]].concat());
     assert_eq!((Slot::read(&image), Slot::binary_size(&image)), (Ok(slot), Ok(4096)));
+    let (mut other, plain) = (image.clone(), Slot::new(Platform::Crosvm, b""));
+    plain.write(&mut other).unwrap();
+    assert_eq!(Slot::read(&other), Ok(plain));
 
     let with = |at: usize, value| {
         let mut image = image.clone();
@@ -54,6 +58,9 @@ fn a_bare_handover_is_not_config_data() {
     let vm = Vm::crosvm();
     let (outcome, _) = vm.run_with(&vm.blobs[0].1, &vm.tree.to_bytes().unwrap());
     assert_eq!(outcome.unwrap_err().reason(), InvalidConfigData);
+    let check =
+        |config| pvmfw_core::check_config(&vm.slot, config, &|_| ()).map_err(|it| it.reason());
+    assert_eq!((check(&vm.blobs[0].1), check(&vm.config())), (Err(InvalidConfigData), Ok(())));
 }
 
 #[test]
@@ -113,13 +120,29 @@ fn a_bad_overlay_is_bad_config_data() {
         .blob(Entry::Overlay, b"junk".into())
         .assert_refused(InvalidConfigData, "(overlay): this is not");
     overlaid("&{/nowhere} { a; };").assert_refused(InvalidConfigData, "/nowhere");
-    let large = format!("a = [{}];", "00".repeat(80 * 1024));
-    let many: String = (0..2560).map(|n| format!("n{n} {{ }};")).collect();
-    for content in [large, many] {
-        Vm::crosvm()
-            .blob(Entry::Overlay, root_overlay(&content))
-            .assert_refused(InvalidConfigData, "more than");
-    }
+}
+
+#[test]
+fn the_trees_in_config_data_share_80_kib_and_2560_items() {
+    let overlay = root_overlay("a;");
+    let taken = Blob::parse(&overlay).unwrap();
+    let with = |reference: &dyn Fn(&mut Node)| {
+        let mut tree = Tree::parse(&dtc("/ { };")).unwrap();
+        reference(tree.root_mut());
+        let vm = Vm::crosvm().blob(Entry::Overlay, overlay.clone());
+        vm.blob(Entry::ReferenceTree, tree.to_bytes().unwrap())
+    };
+    // A value grows by whole cells, and a name by bytes.
+    let large =
+        |size: usize| with(&|root| _ = root.set(&"a".repeat(1 + size % 4), &vec![0; size & !3]));
+    let around = Blob::parse(&large(0).blobs[2].1).unwrap().content_size();
+    let room = 80 * 1024 - taken.content_size() - around;
+    large(room).plan();
+    large(room + 1).assert_refused(InvalidConfigData, "more than 81920 bytes");
+    let many =
+        |count| with(&|root| (1..count).for_each(|n| _ = root.ensure_child(&format!("n{n}"))));
+    many(2560 - taken.items()).plan();
+    many(2561 - taken.items()).assert_refused(InvalidConfigData, "2560 nodes");
 }
 
 #[test]
@@ -229,6 +252,10 @@ fn reserved_blobs_must_fit() {
     assert_eq!(with_blobs("ours", "16", &[blob(4097)]).plan().blobs.len(), 1);
     assert_eq!(with_blobs("ours", "4", &[blob(1); 63]).plan().blobs.len(), 63);
     with_blobs("ours", "4", &[blob(1); 64]).assert_refused(InvalidConfigData, "no page left");
+    assert_eq!(with_blobs("ours", "64", &[blob(65536)]).plan().blobs.len(), 1);
+    let named = |size| ReservedBlob::new("ours", "x".repeat(size).leak(), b"1", false);
+    assert_eq!(with_blobs("ours", "4", &[named(128)]).plan().blobs.len(), 1);
+    with_blobs("ours", "4", &[named(129)]).assert_refused(InvalidConfigData, "more than 128");
     with_blobs("other", "4", &[blob(65537)])
         .assert_refused(InvalidConfigData, "more than 65536 bytes");
     Vm::crosvm()

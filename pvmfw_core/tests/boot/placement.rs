@@ -75,8 +75,6 @@ fn the_tree_lies_in_ram() {
             .assert_refused(InvalidFdt, "is not 8-byte aligned inside");
     }
     Vm { tree_address: RAM_END - 8, ..Vm::crosvm() }.assert_refused(InvalidFdt, "not inside RAM");
-    let large = Vm::crosvm().edit("/", |root| _ = root.set("filler", &vec![0; 2 << 20]));
-    large.assert_refused(InvalidFdt, "more than 2097152");
 }
 
 #[test]
@@ -147,4 +145,17 @@ fn the_kernel_starts_on_a_page() {
     let vm = shifted
         .host(&format!("config {{ kernel-address = <{}>; kernel-size = <{FILE}>; }};", KERNEL + 4));
     vm.assert_refused(InvalidPayload, "does not start on a 4096-byte page");
+}
+
+#[test]
+fn the_host_s_tree_may_have_2_mib() {
+    let (vm, config) = (Vm::crosvm(), Vm::crosvm().config());
+    let with_size = |size: u32| {
+        let mut tree = vm.tree.to_bytes().unwrap();
+        tree.resize(size as usize, 0);
+        tree[4..8].copy_from_slice(&size.to_be_bytes());
+        vm.run_with(&config, &tree).0.map(drop).map_err(|refusal| refusal.to_string())
+    };
+    assert_eq!(with_size(2 << 20), Ok(()));
+    assert!(with_size((2 << 20) + 1).unwrap_err().contains("2097153 bytes, more than 2097152"));
 }

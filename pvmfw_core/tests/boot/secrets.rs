@@ -1,5 +1,7 @@
 //! Rollback protection, and which boots share a secret.
 
+use std::sync::{Arc, Mutex};
+
 use avb::sign::SigningKey;
 use bcc_handover::{Cdi, Guest, Handover, instance_hash};
 use config_header::Entry;
@@ -203,4 +205,24 @@ fn disks_are_sought_on_bus_0_and_in_memory_windows_only() {
     let vm = deferring(1);
     vm.plan();
     assert_eq!(*vm.searched.lock().unwrap(), []);
+}
+
+#[test]
+fn an_instance_disk_keeps_the_secret_for_one_key_one_mode_and_one_code() {
+    let other = SigningKey::parse(&vector("keys/rsa4096.pem")).unwrap();
+    let keys = config_header::write_keys(&[other.public_key()]).unwrap();
+    let disk = Some(Arc::new(Mutex::new(instance_disk::create(&[1; 32]))));
+    let base = Vm { disk, ..Vm::crosvm() }.blob(Entry::Keys, keys);
+    let ours = base.clone().with_initrd("initrd_normal");
+    assert!(ours.guest_property("/chosen", "avf,new-instance").is_some());
+    assert_eq!(behaviour(&ours), (true, false, false));
+
+    let foreign = sign(&other, |vbmeta| vbmeta.hash("initrd_normal", b"", b"initrd"), |_| ());
+    for (vm, what) in [
+        (base.clone().guest(foreign, ours.initrd.clone()), "different signing key"),
+        (base.clone().with_initrd("initrd_debug"), "different mode"),
+        (base.clone().signed(|vbmeta| vbmeta), "different code"),
+    ] {
+        vm.assert_refused(InternalError, what);
+    }
 }

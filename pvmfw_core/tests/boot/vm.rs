@@ -32,6 +32,8 @@ pub struct Vm {
     pub entropy: Option<u8>,
     /// What the hypervisor knows of assigned devices.
     pub tokens: Option<Tokens>,
+    /// The one disk on the bus, which clones share.
+    pub disk: Option<Arc<Mutex<Vec<u8>>>>,
     /// The buses that were searched for disks, by this VM or a clone.
     pub searched: Arc<Mutex<Vec<PciBus>>>,
 }
@@ -70,6 +72,7 @@ impl Vm {
             granule: 4096,
             entropy: Some(1),
             tokens: None,
+            disk: None,
             searched: Arc::default(),
         };
         vm.guest(vector("guest/sha256-rsa2048.img"), None)
@@ -136,6 +139,7 @@ impl Vm {
             loaded: [(self.tree_address, tree), (KERNEL, &self.kernel), (INITRD, initrd)],
             granule: self.granule,
             tokens: self.tokens.as_ref(),
+            disk: self.disk.as_deref(),
             searched: &self.searched,
             entropy: Cell::new(self.entropy),
             warnings: RefCell::default(),
@@ -157,7 +161,9 @@ impl Vm {
 
     #[track_caller]
     pub fn guest_tree(&self) -> Tree {
-        Tree::parse(&self.plan().tree).unwrap()
+        let tree = Tree::parse(&self.plan().tree).unwrap();
+        assert_distinct_phandles(tree.root(), &mut vec![]);
+        tree
     }
 
     #[track_caller]
@@ -171,6 +177,14 @@ impl Vm {
         assert!(refusal.to_string().contains(cause), "\"{refusal}\" lacks \"{cause}\"");
         assert_eq!(refusal.reason(), reason, "{refusal}");
     }
+}
+
+fn assert_distinct_phandles<'a>(node: &'a Node, seen: &mut Vec<&'a [u8]>) {
+    if let Some(phandle) = node.property("phandle") {
+        assert!(phandle != [0; 4] && !seen.contains(&phandle), "{}", node.name());
+        seen.push(phandle);
+    }
+    node.children().for_each(|child| assert_distinct_phandles(child, seen));
 }
 
 /// The sample kernel, signed. `edit` may change the finished vbmeta.
@@ -192,6 +206,7 @@ struct Model<'a> {
     granule: u64,
     entropy: Cell<Option<u8>>,
     tokens: Option<&'a Tokens>,
+    disk: Option<&'a Mutex<Vec<u8>>>,
     searched: &'a Mutex<Vec<PciBus>>,
     warnings: RefCell<Vec<String>>,
 }
@@ -219,9 +234,9 @@ impl Machine for Model<'_> {
         Ok(())
     }
 
-    fn visit_disks(&self, bus: &PciBus, _: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
+    fn visit_disks(&self, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
         self.searched.lock().unwrap().push(bus.clone());
-        Ok(())
+        self.disk.map_or(Ok(()), |disk| visit(&mut *disk.lock().unwrap()).map(drop))
     }
 
     fn can_assign_devices(&self) -> bool {
