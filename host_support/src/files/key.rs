@@ -46,5 +46,5 @@ pub fn read_public(path: &Path) -> Result<Vec<u8>> {
 
 /// A key in AVB's format, as the firmware names it in a refusal.
 pub fn fingerprint(key: &[u8]) -> Result<String> {
-    Ok(hex::encode(&PublicKey::parse(key)?.fingerprint()[..8]))
+    Ok(PublicKey::parse(key)?.id())
 }

@@ -41,7 +41,7 @@ impl<'a> Verifier<'a> {
                 KeyStatus::Invalid => {
                     return Err(fault!(
                         "it is signed by key {}, which is not this device's",
-                        hex::encode(&key.fingerprint()[..8])
+                        key.id()
                     ));
                 }
             }
