@@ -29,8 +29,11 @@ usage: ./x TASK
   test              run every lint and every test
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
   test-install      install in each documented way and run the demo; package the libraries
-  lint              run rustfmt, clippy, rustdoc and shellcheck
-  bench             print the firmware's size, instruction counts and memory use
+  lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
+  fuzz [TARGET...]  fuzz each parser, and the whole boot, for ten minutes
+  mutants           check that the tests notice each change to the code that verifies
+  size              print the firmware's bytes by crate, its panics, and its peak stack and heap
+  bench             print the firmware's instruction counts and estimated cycles
   bench tool        print the tool's time and memory on large files, beside its peers'
   setup             only install what the tasks above need
 EOF
@@ -102,6 +105,19 @@ need_rust() {
     done
 }
 
+# need_program NAME VERSION: a tool of cargo's, in the target folder unless you have your own.
+need_program() {
+    PATH=$PATH:$TARGET/tools/bin
+    command -v "$1" >/dev/null && return
+    say "installing $1 $2 into $TARGET/tools"
+    # A built one saves some minutes.
+    if ! { command -v micromamba && micromamba create -qy -p "$TARGET/tools/$1" -c conda-forge "$1=$2"; } &>/dev/null; then
+        cargo install --locked --debug --root "$TARGET/tools" "$1@$2"
+    else
+        install -D "$TARGET/tools/$1/bin/$1" "$TARGET/tools/bin/$1"
+    fi
+}
+
 setup() {
     need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
     need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX rust-std-$UEFI clippy rustfmt
@@ -158,6 +174,14 @@ lint() {
     lint_for $UEFI device loader_efi
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     shellcheck x .ci/run scripts/* demo/*
+    need_program cargo-deny 0.19.0
+    cargo deny --locked check licenses sources
+}
+
+# What is measured runs in the VM, so the host's profile does not matter.
+measure() {
+    setup
+    cargo bench --locked --quiet --profile dev --workspace --bench boot -- "$@"
 }
 
 # `cargo test` has built them.
@@ -209,9 +233,19 @@ bench)
         build_tool cryptsetup-bin openssl time
         PATH=$TARGET/release:$PATH exec scripts/bench-tool "$TARGET"
     fi
+    need_packages llvm-19
+    measure
+    ;;
+size) measure size ;;
+fuzz)
     setup
-    # What is measured runs in the VM, so the host's profile does not matter.
-    cargo bench --locked --quiet --profile dev --package crosvm_tests --bench boot
+    need_packages g++
+    exec scripts/fuzz "$@"
+    ;;
+mutants)
+    setup
+    need_program cargo-mutants 27.1.0
+    exec scripts/mutants "$TARGET"
     ;;
 help | -h | --help) usage ;;
 *)

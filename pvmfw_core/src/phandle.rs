@@ -18,3 +18,17 @@ pub fn pviommu(index: usize) -> u32 {
 pub fn cpu(index: usize) -> u32 {
     0x100 + u32::from(index as u8)
 }
+
+#[cfg(test)]
+mod tests {
+    use alloc::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn at_every_limit_no_two_are_equal() {
+        let fixed = [0, GIC, POOL, CLOCK, ITS].into_iter();
+        let all = fixed.chain((0..16).map(frequency_table)).chain((0..64).map(pviommu));
+        assert_eq!(all.chain((0..256).map(cpu)).collect::<BTreeSet<_>>().len(), 5 + 16 + 64 + 256);
+    }
+}

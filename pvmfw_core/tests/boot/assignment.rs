@@ -3,6 +3,7 @@
 use config_header::Entry;
 use dtbo_apply::Tree;
 use pvmfw_core::Reason::{InvalidConfigData, InvalidFdt};
+use pvmfw_core::{Machine, Refusal};
 use test_support::dtc;
 
 use crate::vm::{Tokens, Vm};
@@ -245,4 +246,23 @@ fn all_devices_together_may_have_1024_interrupts() {
     };
     assert_eq!(added(&with(0).guest_tree()).len(), 33);
     with(1).assert_refused(InvalidFdt, "more than 1024 interrupts");
+}
+
+#[test]
+fn by_default_a_machine_confirms_no_device() {
+    struct Bare;
+    impl Machine for Bare {
+        fn memory(&self, _: std::ops::Range<u64>) -> Result<&[u8], Refusal> {
+            unreachable!()
+        }
+        fn entropy(&self, _: &mut [u8]) -> Result<(), Refusal> {
+            unreachable!()
+        }
+        fn granule(&self) -> u64 {
+            4096
+        }
+        fn warn(&self, _: std::fmt::Arguments<'_>) {}
+    }
+    assert!(!Bare.can_assign_devices());
+    assert_eq!((Bare.mmio_token(0), Bare.dma_token(0, 0)), (None, None));
 }
