@@ -1,7 +1,7 @@
 //! Each field at the place that AVB gives it, and each limit at its edge.
 
 use avb::sign::{Builder, SigningKey, append_footer};
-use avb::{Chain, Descriptor, Error, Footer, HashAlgorithm, HashTree, Hasher, PublicKey};
+use avb::{Chain, Claims, Descriptor, Error, Footer, HashAlgorithm, HashTree, Hasher, PublicKey};
 use avb::{MAX_VBMETA_SIZE, Unverified, Vbmeta};
 use test_support::{resign, vector};
 
@@ -35,6 +35,7 @@ fn the_header_has_two_flags_and_a_rollback_location() {
     }
     let read = with(&vbmeta, 124, 5).unwrap();
     assert_eq!((read.rollback_index(), read.rollback_location()), (9, 5));
+    assert_eq!(Claims::parse(&vbmeta).unwrap().algorithm().unwrap(), "SHA256_RSA2048");
 }
 
 #[test]

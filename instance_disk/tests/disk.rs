@@ -48,6 +48,9 @@ fn sgdisk_accepts_our_table_and_we_find_the_partition_in_its() {
         report.contains("No problems found") && report.contains("8300  vm-instance"),
         "{report}"
     );
+    let ours = create(&std::array::from_fn(|at| at as u8));
+    let (disk_guid, partition_guid) = (&ours[512 + 56..], &ours[1024 + 16..]);
+    assert_eq!((disk_guid[15], partition_guid[15]), (15, 31));
 
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, vec![0; 1 << 20]).unwrap();

@@ -187,6 +187,12 @@ fn a_debug_policy_counts_only_under_a_debug_chain() {
 }
 
 #[test]
+fn a_guest_node_elsewhere_is_no_debug_policy() {
+    let vm = overlaid("&{/} { other { guest { x; }; }; avf { other { }; }; };");
+    assert_eq!(vm.guest_property("/other/guest", "x"), Some(vec![]));
+}
+
+#[test]
 fn the_host_cannot_set_a_debug_policy() {
     let vm = Vm::crosvm().blob(Entry::Handover, vector("dice/ed25519-debug.bcc"));
     let hostile = vm

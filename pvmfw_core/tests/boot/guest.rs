@@ -151,6 +151,7 @@ fn side_by_side_each_end_of_the_kernel_and_of_the_initrd_is_checked() {
         let kernel = sign(&KEY, |vbmeta| vbmeta.hash("initrd_normal", b"salt", &initrd), |_| ());
         let honest = Vm::crosvm().guest(kernel, Some(initrd));
         assert_eq!(honest.plan().entry, KERNEL);
+        check_guest(&honest.kernel, honest.initrd.as_deref(), KEY.public_key()).unwrap();
         for (in_kernel, in_initrd) in [(0, 0), (5332, size - 1)] {
             let mut vm = honest.clone();
             vm.initrd.as_mut().unwrap()[in_initrd] ^= 1;

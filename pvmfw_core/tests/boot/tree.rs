@@ -270,6 +270,12 @@ fn frequency_tables_are_kept_once_and_bounded() {
         tables(16, 1, true).guest_property("/opp-table-15/opp0", "opp-hz").unwrap(),
         15u64.to_be_bytes()
     );
+    let tree = tables(3, 1, true).guest_tree();
+    for n in 0..3 {
+        let property = |path: String, name| tree.node(&path).unwrap().property(name).unwrap();
+        let named = property(format!("/cpus/cpu@{n}"), "operating-points-v2");
+        assert_eq!(named, property(format!("/opp-table-{n}"), "phandle"));
+    }
     tables(17, 1, true).assert_refused(InvalidFdt, "16 that differ");
     tables(2, 65, false).assert_refused(InvalidFdt, "more than 64 frequencies");
     Vm::crosvm()
@@ -361,12 +367,23 @@ fn untrusted_data_passes_but_binds_nothing() {
     for name in ["compatible", "phandle", "linux,phandle", "ibm,phandle", "device_type", "name"] {
         with(name, 4).assert_refused(InvalidFdt, &format!("/avf/untrusted: {name} is not allowed"));
     }
-    with("large", 32 * 1024).assert_refused(InvalidFdt, "32768 bytes");
-    let many = Vm::crosvm()
-        .edit("/avf/untrusted", |node| (0..63).for_each(|n| _ = node.set(&n.to_string(), &[])));
-    many.assert_refused(InvalidFdt, "64 properties");
-    let long = Vm::crosvm().edit("/chosen", |node| _ = node.set_str("bootargs", &" ".repeat(8192)));
-    long.assert_refused(InvalidFdt, "more than 8192 bytes");
+    // The sample has two properties already, and one is an ID of 64 bytes.
+    with("large", 32 * 1024 - 64).plan();
+    with("large", 32 * 1024 - 63).assert_refused(InvalidFdt, "32768 bytes");
+    let many = |count: u32| {
+        let add = |node: &mut Node| (2..count).for_each(|n| _ = node.set(&n.to_string(), &[]));
+        Vm::crosvm().edit("/avf/untrusted", add)
+    };
+    many(64).plan();
+    many(65).assert_refused(InvalidFdt, "64 properties");
+}
+
+#[test]
+fn the_host_s_arguments_may_have_8192_bytes_with_their_nul() {
+    let with =
+        |size| Vm::crosvm().edit("/chosen", |node| _ = node.set_str("bootargs", &" ".repeat(size)));
+    assert_eq!(with(8191).guest_property("/chosen", "bootargs").unwrap(), b"\0");
+    with(8192).assert_refused(InvalidFdt, "more than 8192 bytes");
 }
 
 #[test]

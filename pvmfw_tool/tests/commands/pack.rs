@@ -68,7 +68,7 @@ fn pack_refuses_what_could_not_boot() {
     let folder = folder::new();
     folder.write("large", &root_overlay(&format!("a = [{}];", "00".repeat(90_000))));
     folder.write("blob", &[1; 65536]);
-    let blobs = " --reserved-memory a:b:blob".repeat(27);
+    let blobs = " --reserved-memory a:b:blob".repeat(32);
     for (flags, message) in [
         ("--avb-key key --bcc kernel", "handover kernel: "),
         ("--avb-key bcc --bcc bcc", "key bcc: this is not an RSA key"),
