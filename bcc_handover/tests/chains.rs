@@ -1,6 +1,7 @@
 //! Chains that are well signed, but spelled oddly or linked wrongly.
 
 use bcc_handover::{Algorithm, Error, Handover, MAX_CERTIFICATES, Mode, Problem, Stage};
+use bcc_handover::{MAX_ITEM_SIZE, MAX_SIZE};
 use ciborium::{Value, cbor};
 use ed25519_dalek::{Signer, SigningKey};
 
@@ -78,7 +79,7 @@ fn odd_spelling_is_accepted_and_the_subject_is_copied_as_the_next_issuer() {
     let parent = Handover::verify(&bytes).unwrap();
     assert_eq!(parent.size(), size);
     let next = parent.derive(&stage()).unwrap();
-    assert_eq!(Handover::verify(&next).unwrap().certificates()[2].issuer, "last");
+    assert_eq!(Handover::verify(&next).unwrap().chain().certificates()[2].issuer, "last");
 }
 
 #[test]
@@ -146,6 +147,8 @@ fn unusable_keys_are_named() {
     assert_eq!(key(ml_dsa), Error::Certificate(2, Problem::UnsupportedKey));
     let off_curve = cbor!({1 => 2, -1 => 1, -2 => zeroes, -3 => zeroes}).unwrap();
     assert_eq!(key(off_curve), Error::Certificate(2, Problem::Malformed("key's point")));
+    let uneven = cbor!({1 => 2, -1 => 1, -2 => zeroes, -3 => Value::Bytes(vec![0; 33])}).unwrap();
+    assert_eq!(key(uneven), Error::Certificate(2, Problem::Malformed("key's y")));
     let confused = cbor!({1 => 1, 3 => -7, -1 => 6, -2 => zeroes}).unwrap();
     assert_eq!(key(confused), Error::Certificate(2, Problem::WrongAlgorithm));
 }
@@ -173,4 +176,29 @@ fn limits_are_enforced() {
     assert_eq!(Handover::verify(&bytes).unwrap().derive(&stage()), Err(Error::LongChain));
     bytes[73] += 1;
     assert_eq!(refusal(&bytes), Error::LongChain);
+}
+
+#[test]
+fn a_handover_may_have_64_kib() {
+    let with = |last: usize| {
+        let sizes = [8000; 8].into_iter().chain([last]);
+        outer(|fields| fields.extend(sizes.map(|size| (9.into(), vec![0u8; size].into()))))
+    };
+    let room = 300 + MAX_SIZE - with(300).len();
+    assert_eq!(Handover::verify(&with(room)).unwrap().size(), MAX_SIZE);
+    assert_eq!(refusal(&with(room + 1)), Error::TooLarge);
+}
+
+#[test]
+fn no_certificate_is_issued_that_could_not_be_read() {
+    let parent = outer(|_| ());
+    let with = |size: usize| {
+        let stage = Stage::new(&"n".repeat(size), 1, Mode::Normal);
+        Handover::verify(&parent).unwrap().derive(&stage)
+    };
+    let room = 300 + MAX_ITEM_SIZE - (with(300).unwrap().len() - parent.len());
+    assert_eq!(Handover::verify(&with(room).unwrap()).unwrap().certificates().len(), 3);
+    for size in [room + 1, room + 2] {
+        assert_eq!(with(size), Err(Error::Certificate(3, Problem::TooLarge)));
+    }
 }

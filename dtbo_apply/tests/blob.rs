@@ -75,6 +75,10 @@ fn a_broken_structure_is_refused() {
     let in_root = |tokens: &[u32]| message(&raw(&[&[BEGIN, 0], tokens, &[END_NODE, END]].concat()));
     assert_eq!(in_root(&[END_NODE, BEGIN, 0]), "/: nothing may follow the root node");
     assert_eq!(message(&raw(&[BEGIN, A, END_NODE, END])), "/: the root node must have no name");
+    for tail in [&[BEGIN][..], &[END, END]] {
+        let blob = raw(&[&[BEGIN, 0, END_NODE], tail].concat());
+        assert_eq!(message(&blob), "/: nothing may follow the root node");
+    }
     assert_eq!(message(&raw(&[END])), "/: the root node must come first");
     assert_eq!(in_root(&[BEGIN, A, END_NODE, BEGIN, A, END_NODE]), "/: a is there twice");
     assert_eq!(in_root(&[BEGIN, A, PROPERTY, 0, 0, PROPERTY, 0, 2]), "/a: p is there twice");
@@ -97,8 +101,10 @@ fn a_broken_header_is_refused() {
     let with = |field: usize, value: u32| {
         let mut blob = raw(&[BEGIN, 0, END_NODE, END]);
         blob[4 * field..][..4].copy_from_slice(&value.to_be_bytes());
-        Blob::parse(&blob).unwrap_err()
+        Blob::parse(&blob).err()
     };
+    assert_eq!([with(6, 17), with(6, 18)], [None, Some(Error::Version(17))]);
+    let with = |field, value| with(field, value).unwrap();
     assert_eq!(with(0, 0), Error::Magic);
     assert_eq!(with(1, 77), Error::Truncated { declared: 77, available: 76 });
     assert_eq!(with(5, 16), Error::Version(16));
