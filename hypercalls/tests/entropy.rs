@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use hypercalls::{Conduit, EntropyError, fill_entropy};
 
-/// The TRNG's bytes count up from 1. RNDR's are all 0x80.
+/// The TRNG's bytes count up from 1. RNDR's are all 0x81.
 #[derive(Default)]
 struct Model {
     trng_version: Option<u64>,
@@ -54,7 +54,7 @@ impl Conduit for Model {
     }
 
     fn rndr(&self) -> Option<u64> {
-        (!count_down(self.rndr.as_ref().unwrap())).then_some(u64::from_ne_bytes([0x80; 8]))
+        (!count_down(self.rndr.as_ref().unwrap())).then_some(u64::from_ne_bytes([0x81; 8]))
     }
 }
 
@@ -67,9 +67,9 @@ fn draw(model: Model, size: u8) -> Result<Vec<u8>, EntropyError> {
 fn every_byte_of_a_request_of_any_size_comes_from_each_source() {
     for size in 0..=70 {
         assert_eq!(draw(trng(), size), Ok((1..=size).collect()));
-        assert_eq!(draw(rndr(0), size), Ok(vec![0x80; size.into()]));
+        assert_eq!(draw(rndr(0), size), Ok(vec![0x81; size.into()]));
         let both = Model { rndr: rndr(0).rndr, ..trng() };
-        assert_eq!(draw(both, size), Ok((1..=size).map(|byte| byte ^ 0x80).collect()));
+        assert_eq!(draw(both, size), Ok((1..=size).map(|byte| byte ^ 0x81).collect()));
     }
 }
 
@@ -78,7 +78,7 @@ fn a_dry_source_is_tried_again_but_not_for_ever() {
     let dry = |times: usize| Model { trouble: (-3, times.into()), ..trng() };
     assert_eq!(draw(dry(1000), 2), Ok(vec![1, 2]));
     assert_eq!(draw(dry(usize::MAX), 2), Err(EntropyError::Exhausted("the SMCCC TRNG")));
-    assert_eq!(draw(rndr(1000), 1), Ok(vec![0x80]));
+    assert_eq!(draw(rndr(1000), 1), Ok(vec![0x81]));
     assert_eq!(draw(rndr(usize::MAX), 1), Err(EntropyError::Exhausted("RNDR")));
     assert_eq!(draw(Model { trouble: (-2, 1.into()), ..trng() }, 1), Err(EntropyError::Trng(-2)));
 }

@@ -187,12 +187,14 @@ fn a_granule_is_a_page_size() {
 fn only_whole_granules_are_shared() {
     let model = Model::android(16384);
     let hypervisor = Hypervisor::detect(&model).unwrap();
-    for (start, end) in [(0x4000, 0x5000), (0x5000, 0x8000)] {
+    for (start, end) in [(0x4000, 0x5000), (0x5000, 0x8000), (0x5000, 0x9000)] {
         assert_eq!(hypervisor.share(start..end), Err(Error::PartialGranule(start, end)));
     }
     assert_eq!(model.open_pages().1, 0);
     let gunyah = Model::new(GUNYAH, &[], 1);
-    assert_eq!(Hypervisor::detect(&gunyah).unwrap().share(BUFFERS), Err(Error::CannotShare));
+    let gunyah = Hypervisor::detect(&gunyah).unwrap();
+    assert_eq!(gunyah.share(BUFFERS), Err(Error::CannotShare));
+    assert!(hypervisor.can_share() && !gunyah.can_share());
 }
 
 #[test]

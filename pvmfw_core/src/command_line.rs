@@ -146,6 +146,7 @@ mod tests {
         assert_eq!(line("root=/dev/vda", signed, true), "root=/dev/vda root=/dev/dm-0");
         assert_eq!(line("a -- b", signed, true), "a root=/dev/dm-0 -- b");
         assert_eq!(line("a=\"b c", signed, true), "a=\"b c\" root=/dev/dm-0");
+        assert_eq!(line("a=\"b -- c\" -- d", signed, true), "a=\"b -- c\" root=/dev/dm-0 -- d");
         assert_eq!(line("a \"--", signed, true), "a root=/dev/dm-0 \"--\"");
     }
 

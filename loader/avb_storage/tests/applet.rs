@@ -52,10 +52,13 @@ fn every_transcript_replays() {
 #[test]
 fn each_mistake_has_its_status() {
     let applet = &mut blank();
+    assert_eq!([ask(applet, "80010200"), ask(applet, SELECT)], ["6985", "9000"]);
+    applet.reset();
     assert_eq!(ask(applet, "80010200"), "6985");
     for (command, unprivileged, privileged) in [
         ("8001", "6700", "6700"),
         ("00A4040002A000", "6A82", "6A82"),
+        ("00A4000000", "6A86", "6A86"),
         ("90010200", "6E00", "6E00"),
         ("80000000", "6D00", "6D00"),
         ("80010C00", "6A86", "6A86"),

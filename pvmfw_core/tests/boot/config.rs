@@ -35,12 +35,12 @@ fn the_slot_s_layout_is_frozen() {
 }
 
 #[test]
-fn the_failure_port_shares_the_console_s_page() {
-    for (number, platform) in Platform::ALL.iter().enumerate() {
-        assert_eq!(*platform as usize, number);
-        assert!(
-            platform.failure_port().is_none_or(|port| port / 4096 == platform.console() / 4096)
-        );
+fn each_platform_keeps_its_number_and_has_its_ports_in_one_page() {
+    let facts = |it: &Platform| (*it as usize, it.name(), it.console(), it.failure_port());
+    let expected = [(0, "crosvm", 0x3f8, Some(0x2f8)), (1, "qemu-virt", 0x900_0000, None)];
+    assert_eq!(Platform::ALL.iter().map(facts).collect::<Vec<_>>(), expected);
+    for (.., console, port) in Platform::ALL.iter().map(facts) {
+        assert!(port.is_none_or(|port| port / 4096 == console / 4096));
     }
 }
 

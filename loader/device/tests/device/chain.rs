@@ -11,6 +11,7 @@ use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Source;
 use loader_core::misc::{Request, Slot};
+use loader_core::{Error, early};
 use test_support::{filter, openssl_kdf, vector};
 
 use crate::fixture::{self, RELEASE, VERIFIED, kernel, key, signed, vbmeta};
@@ -68,6 +69,27 @@ fn each_stage_takes_only_the_key_that_the_one_before_names() {
             device.with(|drive, _| drive.read("bootloader_a", 0, &mut image[..bl2])).unwrap();
         }
         device.flash(&format!("{partition}_a"), &image).boot().is("b green", message);
+    }
+}
+
+#[test]
+fn one_stage_cannot_stand_in_for_the_other_even_under_one_key() {
+    let mut header = Builder::new(avb::HashAlgorithm::Sha256);
+    header.hash("bl2", b"", b"program").property(early::NEXT_KEY, &[0; 32]);
+    let image = [&header.sign(key("root")).unwrap()[..], b"program"].concat();
+    let boot = Device::new("").flash("bootloader_a", &image).boot();
+    boot.is("b green", "bl1: its header is another stage's");
+}
+
+#[test]
+fn a_failing_platform_is_not_blamed_on_a_bootloader() {
+    let mut device = Device::new("");
+    for request in [Request::Nothing, Request::Recovery] {
+        let error = device.with(|drive, chip| {
+            request.write(drive).unwrap();
+            early::rom(drive, chip, &|_| Err(Error::fatal("no memory")), &|line| panic!("{line}"))
+        });
+        assert_eq!(error.unwrap_err(), Error::fatal("no memory"));
     }
 }
 
@@ -272,7 +294,7 @@ impl AvbOps for Altered<'_> {
     }
 
     fn handle_result(&self, colour: Colour, versions: Versions<'_>) -> Result<(), IoError> {
-        *self.2.borrow_mut() += &format!("{colour} {:?};", &versions[2..4]);
+        *self.2.borrow_mut() += &format!("{colour} {:?};", versions.map(|it| it.unwrap_or(c"")));
         self.unless("result", self.0.handle_result(colour, versions))
     }
 }
@@ -297,16 +319,23 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
     boot(&mut device, "custom").0.is("a yellow", "");
     assert_eq!(device.indexes(), [0; 8]);
 
-    let patch =
-        vbmeta("avb", |it| it.property("com.android.build.system.security_patch", b"2026-12-05"));
+    boot(&mut unlocked.clone(), "custom").0.is("a orange", "");
+
+    let patch = vbmeta("avb", |it| {
+        it.property("com.android.build.boot.os_version", b"16")
+            .property("com.android.build.system.security_patch", b"2026-12-05")
+    });
     device.flip("boot_a", 0).flash("vbmeta_b", &patch);
     assert_eq!(
         boot(&mut device, "").1,
-        r#"key;red [None, None];key;green [None, Some("2026-12-05")];"#
+        r#"key;red ["", "", "", "", "", ""];key;green ["16", "", "", "2026-12-05", "", ""];"#
     );
+    // An index that has not risen is not written again.
+    boot(&mut device, "write").0.is("b green", "");
     device.with(|_, chip| {
         chip.reset().unwrap();
-        assert_eq!(Driver::new(chip, [0; 32]).set_rollback_index(0, 0), Err(IoError::InvalidValue));
+        let set = |index| Driver::new(chip, [0; 32]).set_rollback_index(0, index);
+        assert_eq!([set(0), set(1)], [Err(IoError::InvalidValue), Ok(())]);
     });
 }
 

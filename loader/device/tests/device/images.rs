@@ -26,6 +26,7 @@ fn linux_gets_its_kernel_its_ramdisks_its_overlay_and_the_region() {
         (plan.pvmfw.start % 65536, region.len(), &region[..5000]),
         (0, 65536, &noise(0, 5000)[..])
     );
+    assert_eq!(boot.started.as_ref().unwrap().0.pvmfw, [plan.pvmfw.start, 65536]);
     assert!(region[5000..8192].iter().chain(&region[size..]).all(|&byte| byte == 0));
 
     let cells = |address: u64| format!("{:#04x} {:#04x}", address >> 32, address as u32);
@@ -41,6 +42,23 @@ fn linux_gets_its_kernel_its_ramdisks_its_overlay_and_the_region() {
         ),
     ] {
         assert!(source.contains(&expected), "{expected}: {source}");
+    }
+}
+
+#[test]
+fn pvmfw_and_its_config_data_may_have_2_mib() {
+    let device = Device { buffer_size: 16 << 20, ..Device::new("") };
+    let of = |size| with(&device, "pvmfw", &android::boot(&vec![1; size], b"", "").unwrap());
+    of((2 << 20) - 4096).is("a green", "");
+    of((2 << 20) - 4095).is("b green", "1 byte to 2 MiB");
+}
+
+#[test]
+fn on_an_unlocked_device_either_flag_turns_dm_verity_off() {
+    let device = Device::new("--state unlocked");
+    for (flags, mode) in [(0, "enforcing"), (1, "disabled"), (2, "disabled")] {
+        let boot = device.clone().flash("vbmeta_a", &vbmeta("avb", |it| it.flags(flags))).boot();
+        assert!(boot.is("a orange", "").command_line().contains(&format!("veritymode={mode}")));
     }
 }
 

@@ -80,6 +80,25 @@ fn flashes_its_own(bench: Bench) {
         bench.allowed(&format!("flash {name} own/{name}.img"));
     }
     crate::simulation::Device::load(&bench.folder).boot().is("a green", "");
+    flashes_what_its_vbmeta_covers(&bench, &state);
+}
+
+fn flashes_what_its_vbmeta_covers(bench: &Bench, state: &str) {
+    let mut top = avb::sign::Builder::new(avb::HashAlgorithm::Sha256);
+    top.chain("boot", 5, fixture::key("stranger").public_key()).hash("dtbo", b"", b"covered");
+    bench.folder.write("top", &top.sign(fixture::key(state)).unwrap());
+    bench.allowed("flash vbmeta top");
+    let flash = |name: &str, image: &[u8]| {
+        bench.folder.write("image", image);
+        format!("flash {name} image")
+    };
+    let by = |name, signer| flash(name, &fixture::signed(name, b"other", signer, |it| it));
+    bench.allowed(&by("boot", "stranger"));
+    bench.refused(&by("boot", state), "signed by another key");
+    bench.refused(&by("pvmfw", "stranger"), "signed by another key");
+    bench.allowed(&flash("dtbo", b"covered"));
+    bench.refused(&flash("dtbo", b"changed"), "it has no signature");
+    bench.refused(&flash("pvmfw", b"covered"), "it has no signature");
 }
 
 fn flashes_nothing(bench: Bench) {
