@@ -31,7 +31,8 @@ usage: ./x TASK
   test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
   fuzz [TARGET...]  fuzz each parser, and the whole boot, for ten minutes
-  mutants           check that the tests notice each change to the code that verifies
+  mutants           check that the tests notice each change to the code that verifies;
+                    with --iterate, only those that were not noticed last time
   size              print the firmware's bytes by crate, its panics, and its peak stack and heap
   bench             print the firmware's instruction counts and estimated cycles
   bench tool        print the tool's time and memory on large files, beside its peers'
@@ -245,7 +246,7 @@ fuzz)
 mutants)
     setup
     need_program cargo-mutants 27.1.0
-    exec scripts/mutants "$TARGET"
+    exec scripts/mutants "$TARGET/mutation" "$@"
     ;;
 help | -h | --help) usage ;;
 *)

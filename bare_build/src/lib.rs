@@ -146,6 +146,10 @@ fn check_target(target: &str) -> Result<()> {
 
 /// Has the outer cargo watch every file that the inner one read.
 fn watch_sources(elf: &Path) -> Result<()> {
+    // The tests of a mutant run nothing that is embedded, and each would wait a minute for it.
+    if folders()?.0.ancestors().nth(3).is_some_and(|profile| profile.ends_with("mutants")) {
+        return Ok(());
+    }
     let rule = fs::read_to_string(elf.with_extension("d"))?.replace("\\ ", "\0");
     let sources =
         rule.split_whitespace().skip(1).map(|path| PathBuf::from(path.replace('\0', " ")));

@@ -5,7 +5,7 @@ use std::io::Read;
 use avb::HashAlgorithm;
 use host_support::files::android;
 use loader_core::bl2::SLOTTED;
-use loader_core::misc::Slot;
+use loader_core::misc::{Slot, Slots};
 use loader_update::Client;
 use test_support::{Folder, filter, vector};
 
@@ -36,6 +36,20 @@ fn refuses(folder: &Folder, arguments: &str, message: &str) {
 
 fn manifest_end(package: &[u8]) -> usize {
     24 + u64::from_be_bytes(package[12..20].try_into().unwrap()) as usize
+}
+
+/// `package` with another header and manifest, and with both signatures made again.
+fn resigned(package: &[u8], head: &[u8]) -> Vec<u8> {
+    let size = u32::from_be_bytes(package[20..24].try_into().unwrap()) as usize;
+    let (message, rest) = package[manifest_end(package)..].split_at(size);
+    let sign = |bytes: &[u8]| {
+        let digest = filter(&["openssl", "sha256", "-binary"], bytes);
+        let signature = key("ota").sign(HashAlgorithm::Sha256, &digest).unwrap();
+        [&message[..6], &signature, &message[262..]].concat()
+    };
+    let head = [&head[..12], &(head.len() as u64 - 24).to_be_bytes(), &head[20..]].concat();
+    let chunks = &rest[..rest.len() - size];
+    [&head[..], &sign(&head), chunks, &sign(&[&head[..], chunks].concat())].concat()
 }
 
 /// A package that is signed as it should be, around images that `edit` has changed after their signing.
@@ -286,25 +300,19 @@ fn a_malformed_package_is_named_and_writes_nothing() {
     let good = folder.read("update");
     let end = manifest_end(&good);
     let with = |at: usize, bytes: &[u8]| [&good[..at], bytes, &good[at + bytes.len()..]].concat();
-    // Signed again, after an edit of the manifest.
-    let edited = |from: &[u8], to: &[u8]| {
-        let at = if from.is_empty() {
-            end
-        } else {
-            good.windows(from.len()).position(|it| it == from).unwrap()
-        };
-        let mut head = [&good[..at], to, &good[at + from.len()..end]].concat();
-        let size = head.len() as u64 - 24;
-        head[12..20].copy_from_slice(&size.to_be_bytes());
-        let digest = filter(&["openssl", "sha256", "-binary"], &head);
-        [
-            &head[..],
-            &good[end..][..6],
-            &key("ota").sign(HashAlgorithm::Sha256, &digest).unwrap(),
-            &good[end + 262..],
-        ]
-        .concat()
+    let find = |text: &[u8], from| {
+        from + good[from..].windows(text.len()).position(|it| it == text).unwrap()
     };
+    let edited = |from: &[u8], to: &[u8]| {
+        let at = if from.is_empty() { end } else { find(from, 0) };
+        resigned(&good, &[&good[..at], to, &good[at + from.len()..end]].concat())
+    };
+    // The vbmeta's message gets a tag that means nothing.
+    let without_vbmeta = with(find(b"\x0a\x06vbmeta", 0) - 2, b"\x72");
+    // Its chunk stays, but `vendor` has three blocks, not four, and so does its extent.
+    let vendor = find(b"\x0a\x06vendor", 0);
+    let mut overfull = with(find(b"\x08\x80\x80\x01", vendor), b"\x08\x80\xe0\x00");
+    overfull[find(b"\x08\x00\x10\x04", vendor) + 3] = 3;
     for (package, message) in [
         (vec![], "it is cut short"),
         (good[..good.len() - 1].into(), "it is cut short"),
@@ -324,9 +332,25 @@ fn a_malformed_package_is_named_and_writes_nothing() {
         (edited(b"\x08\x08\x10\x00", b"\x08\x01\x10\x00"), "it has operation 1"),
         (edited(b"\x08\x08\x10\x00", b"\x08\x08\x10\x01"), "do not follow each other"),
         (edited(b"\x08\x00\x10\x80\x04", b"\x08\x00\x10\x80\x7f"), "the limit of 8 MiB"),
+        (resigned(&good, &without_vbmeta[..end]), "it lacks vbmeta"),
+        (resigned(&good, &overfull[..end]), "does not unpack to 12288 bytes"),
     ] {
         folder.write("bad", &package);
         refuses(&folder, "bad", message);
+    }
+    refuses(&folder, "images", "Is a directory");
+    folder.shell("mkdir odd: && echo this is a file, and no URL > odd:/file");
+    refuses(&folder, "odd://file", "not an update package");
+}
+
+#[test]
+fn a_slot_that_has_failed_cannot_be_marked_successful() {
+    let device = Device::new("");
+    for fail in [Slots::mark_corrupted, Slots::mark_unbootable] {
+        let mut device = device.clone();
+        device.edit_slots(|slots| fail(slots, Slot::A));
+        let marked = device.with(|drive, _| loader_update::mark_successful(drive, Some(Slot::A)));
+        assert!(marked.unwrap_err().to_string().contains("slot a has failed"));
     }
 }
 
