@@ -294,7 +294,7 @@ impl AvbOps for Altered<'_> {
     }
 
     fn handle_result(&self, colour: Colour, versions: Versions<'_>) -> Result<(), IoError> {
-        *self.2.borrow_mut() += &format!("{colour} {:?};", versions.map(|it| it.unwrap_or(c"")));
+        *self.2.borrow_mut() += &format!("{colour} {versions:?};");
         self.unless("result", self.0.handle_result(colour, versions))
     }
 }
@@ -328,7 +328,10 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
     device.flip("boot_a", 0).flash("vbmeta_b", &patch);
     assert_eq!(
         boot(&mut device, "").1,
-        r#"key;red ["", "", "", "", "", ""];key;green ["16", "", "", "2026-12-05", "", ""];"#
+        concat!(
+            "key;red [None, None, None, None, None, None];",
+            r#"key;green [Some("16"), None, None, Some("2026-12-05"), None, None];"#
+        )
     );
     // An index that has not risen is not written again.
     boot(&mut device, "write").0.is("b green", "");
