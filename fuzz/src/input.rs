@@ -1,7 +1,5 @@
 //! An input is parts with a mark between them, so that a mutation in one does not shift the next.
 
-use std::path::Path;
-
 const MARK: &[u8] = b"\xf7<|>";
 
 pub fn join(parts: &[&[u8]]) -> Vec<u8> {
@@ -55,9 +53,4 @@ pub fn crc32(bytes: &[u8]) -> [u8; 4] {
 
 pub fn sha256(bytes: &[u8]) -> Vec<u8> {
     avb::Hasher::new(avb::HashAlgorithm::Sha256, bytes).finish()
-}
-
-/// A file under `vectors`.
-pub fn vector(name: &str) -> Vec<u8> {
-    std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("../vectors").join(name)).expect(name)
 }

@@ -11,6 +11,8 @@ mod packing;
 mod scratch;
 mod signing;
 
+use std::ops::Range;
+
 /// A way into some parsers.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
@@ -34,6 +36,11 @@ impl Target {
         assert!(refused.is_empty(), "{} refuses its seeds {refused:?}", self.name);
         seeds
     }
+}
+
+fn assert_apart(mut all: Vec<Range<u64>>) {
+    all.sort_by_key(|range| range.start);
+    assert!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "{all:x?}");
 }
 
 macro_rules! targets {

@@ -7,13 +7,14 @@ use avb::sign::{Builder, append_footer};
 use bcc_handover::Handover;
 use dtbo_apply::{Blob, Tree};
 use pvmfw_core::{Plan, Platform, Reason, Slot, kernel_arguments};
+use test_support::vector;
 
-use super::machine::{FIRMWARE, Model, assert_apart};
+use super::machine::{FIRMWARE, Model};
 use super::samples::{self, BLOBS, CROSVM, NAME};
 use super::{assert_printable, edits};
-use crate::input::{self, array, vector};
-use crate::packing;
+use crate::input::{self, array};
 use crate::signing::{builder, key, resign, sign};
+use crate::{assert_apart, packing};
 
 const TREE_ADDRESS: u64 = 0x8800_0000;
 const INITRD: &[u8] = b"initrd";

@@ -2,10 +2,11 @@
 
 use config_header::{Builder, Config, Entry, ReservedBlob, RollbackPolicy, read_keys, write_keys};
 use pvmfw_core::{Platform, Slot};
+use test_support::vector;
 
 use super::assert_printable;
 use super::samples::{self, BLOBS};
-use crate::input::{padded, vector};
+use crate::input::padded;
 use crate::signing::key;
 
 /// Every reader gets every input.

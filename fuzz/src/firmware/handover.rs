@@ -7,9 +7,10 @@ use bcc_handover::{
 };
 use ciborium::Value;
 use ed25519_dalek::{Signer, SigningKey};
+use test_support::vector;
 
 use super::assert_printable;
-use crate::input::{self, vector};
+use crate::input;
 
 const CHALLENGE: &[u8] = b"challenge";
 /// A handover's bytes before its chain.

@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use pvmfw_core::{DiskVisitor, Machine, PciBus, Reason, Refusal};
 
 use super::assert_printable;
+use crate::assert_apart;
 
 pub const FIRMWARE: Range<u64> = 0x7fc0_0000..0x8000_0000;
 /// The guest addresses of the devices in `trees/devices.dts`.
@@ -61,9 +62,4 @@ impl Machine for Model<'_> {
     fn dma_token(&self, pviommu: u32, stream: u32) -> Option<(u64, u64)> {
         ((pviommu, stream) == (7, 3)).then_some((0x70, 4))
     }
-}
-
-pub fn assert_apart(mut all: Vec<Range<u64>>) {
-    all.sort_by_key(|range| range.start);
-    assert!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "{all:x?}");
 }

@@ -6,8 +6,7 @@ use std::sync::LazyLock;
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 use config_header::{Builder, Entry, ReservedBlob, RollbackPolicy, write_keys};
 use dtbo_apply::Tree;
-
-use crate::input::vector;
+use test_support::vector;
 
 pub const CROSVM: &str = "trees/crosvm-2cpu-swiotlb8-avf-overlay.dtb";
 /// The guest that the config data has a blob and a rollback policy for.

@@ -1,10 +1,11 @@
 //! Device trees: read in place, copied, written, and merged with an overlay.
 
 use dtbo_apply::{Blob, Node, NodeRef, Tree};
+use test_support::vector;
 
 use super::samples::{BLOBS, CROSVM};
 use super::{assert_printable, edits};
-use crate::input::{self, vector};
+use crate::input;
 
 /// The parts are a tree, an overlay, then edits. The first byte of each says which it is for.
 pub fn run(data: &[u8]) -> bool {

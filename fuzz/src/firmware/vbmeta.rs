@@ -4,9 +4,9 @@ use std::sync::LazyLock;
 
 use avb::sign::{Builder, append_footer};
 use avb::{Chain, Claims, Descriptor, Error, Footer, HashTree, PublicKey, Unverified, Vbmeta};
+use test_support::vector;
 
 use super::assert_printable;
-use crate::input::vector;
 use crate::signing::{builder, key, resign_all, sign, signed_part};
 
 const IMAGE: &[u8] = b"an image";

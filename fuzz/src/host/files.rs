@@ -11,8 +11,9 @@ use host_support::files::modules::Modules;
 use host_support::files::{HANDOVER, MIB, chain, key, tree, unmarked};
 use host_support::{values, verity};
 use instance_disk::Disk;
+use test_support::vector;
 
-use crate::input::{padded, put, vector, words};
+use crate::input::{padded, put, words};
 use crate::signing::{builder, sign};
 use crate::{packing, scratch};
 

@@ -7,8 +7,8 @@ use loader_core::misc::{Request, Slot, Slots};
 use zerocopy::IntoBytes;
 
 use super::hardware::{DISK_SIZE, Journal, Peer, board, packets};
-use crate::gpt;
 use crate::input::{self, array, crc32, padded, put, sha256, word, words};
+use crate::{assert_apart, gpt};
 
 const LARGE_BLOCKS: u8 = 1;
 /// The GPT's header and the geometry are where their copies belong.
@@ -34,10 +34,8 @@ pub fn run(data: &[u8]) -> bool {
 
     let Ok(mut drive) = Drive::open(&mut disk) else { return false };
     let partitions: Vec<Partition> = drive.partitions().into();
-    let mut places: Vec<(u64, u64)> = partitions.iter().map(|it| (it.start, it.size)).collect();
-    places.extend([(0, 2 * block_size), (DISK_SIZE - block_size, block_size)]);
-    places.sort();
-    assert!(places.windows(2).all(|pair| pair[0].0 + pair[0].1 <= pair[1].0), "{places:?}");
+    let places = partitions.iter().map(|it| it.start..it.start + it.size);
+    assert_apart(places.chain([0..2 * block_size, DISK_SIZE - block_size..DISK_SIZE]).collect());
 
     let contents: [(&str, u64, &[u8]); 4] = [
         ("misc", 0, message),

@@ -5,8 +5,8 @@ use loader_core::board::{Lifecycle, allow_unlock};
 use loader_core::disk::{Drive, Source};
 use loader_core::fastboot::{Fastboot, line};
 
-use super::hardware::{Journal, Peer, packets};
-use super::release::{self, DISK, TOP};
+use super::hardware::{Peer, packets};
+use super::release::{self, DISK, TOP, written};
 use crate::input::{self, array, crc32, words};
 use crate::signing::{key, resign_all};
 
@@ -53,10 +53,6 @@ pub fn run(data: &[u8]) -> bool {
         _ => {}
     }
     is_accepted
-}
-
-fn written(disk: &Journal) -> &[(u64, Vec<u8>)] {
-    &disk.writes[DISK.writes.len()..]
 }
 
 fn assert_is_genuine_or_blank(drive: &mut Drive<'_>) {

@@ -71,6 +71,11 @@ pub static DISK: LazyLock<Journal> = LazyLock::new(|| {
     disk
 });
 
+/// What has been written to a clone of [`DISK`].
+pub fn written(disk: &Journal) -> &[(u64, Vec<u8>)] {
+    &disk.writes[DISK.writes.len()..]
+}
+
 pub fn image(name: &str) -> &'static [u8] {
     &IMAGES.iter().find(|it| it.0 == name).unwrap().1
 }

@@ -15,8 +15,8 @@ use loader_core::misc::Request;
 
 use super::release::{self, DISK};
 use crate::input::{padded, put, words};
-use crate::packing;
 use crate::signing::{resign_all, signed_part};
+use crate::{assert_apart, packing};
 
 /// The first byte chooses one of these. `tree` is the firmware's, and the last three run alone.
 const KINDS: [&str; 11] = [
@@ -94,11 +94,11 @@ fn boot(name: &str, options: u8, bytes: &[u8], buffer: &mut [u8]) -> Option<()> 
 
 fn check(plan: &Plan, buffer: &[u8], colour: &str) {
     let base: u64 = buffer.as_ptr().addr() as u64;
-    let mut ranges: Vec<&Range<u64>> = vec![&plan.kernel, &plan.tree, &plan.initrd, &plan.pvmfw];
+    let mut ranges: Vec<Range<u64>> =
+        [&plan.kernel, &plan.tree, &plan.initrd, &plan.pvmfw].map(Range::clone).into();
     ranges.retain(|range| !range.is_empty());
-    ranges.sort_by_key(|range| range.start);
     assert!(ranges.iter().all(|it| base <= it.start && it.end <= base + buffer.len() as u64));
-    assert!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start), "{plan:x?}");
+    assert_apart(ranges);
 
     let tree = Tree::parse(&buffer[(plan.tree.start - base) as usize..]).unwrap();
     let line: &[u8] = tree.root().child("chosen").unwrap().property("bootargs").unwrap();

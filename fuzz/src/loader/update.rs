@@ -78,7 +78,7 @@ pub fn run(data: &[u8]) -> bool {
     }
     let mut open = drive.partitions().to_vec();
     open.retain(|it| it.name == "misc" || it.name.ends_with("_b"));
-    let written = &disk.writes[DISK.writes.len()..];
+    let written = release::written(&disk);
     assert!(
         written.iter().all(|(at, _)| open.iter().any(|it| at.wrapping_sub(it.start) < it.size))
     );
