@@ -146,7 +146,7 @@ fn check_target(target: &str) -> Result<()> {
 
 /// Has the outer cargo watch every file that the inner one read.
 fn watch_sources(elf: &Path) -> Result<()> {
-    // The tests of a mutant run nothing that is embedded, and each would wait a minute for it.
+    // A mutant is tested on the host. Building it into these programs too would take a minute each.
     if folders()?.0.ancestors().nth(3).is_some_and(|profile| profile.ends_with("mutants")) {
         return Ok(());
     }
