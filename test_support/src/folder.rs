@@ -8,16 +8,30 @@ use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Child, ChildStderr, Command, Output, Stdio};
+use std::sync::LazyLock;
 
 use serde_json::Value;
 
-/// A working folder, and the program under test.
+/// Whether this process needs sudo to be root. It asks for the password once for all tests.
+static NEEDS_SUDO: LazyLock<bool> = LazyLock::new(|| {
+    let needs_sudo = crate::output(Command::new("id").arg("-u")) != b"0\n";
+    let has_sudo = || Command::new("sudo").arg("true").status().is_ok_and(|it| it.success());
+    assert!(!needs_sudo || has_sudo(), "this test needs a loop device, and so root or sudo");
+    needs_sudo
+});
+
+/// A working folder, the program under test, and whether commands go through sudo.
 #[derive(Debug)]
-pub struct Folder(pub tempfile::TempDir, &'static str);
+pub struct Folder(pub tempfile::TempDir, &'static str, bool);
 
 impl Folder {
     pub fn of(program: &'static str) -> Self {
-        Self(tempfile::tempdir().unwrap(), program)
+        Self(tempfile::tempdir().unwrap(), program, false)
+    }
+
+    /// From now on every command runs as root.
+    pub fn with_root(self) -> Self {
+        Self(self.0, self.1, *NEEDS_SUDO)
     }
 
     pub fn write(&self, name: &str, bytes: &[u8]) {
@@ -36,7 +50,10 @@ impl Folder {
     pub fn command(&self, program: &str) -> Command {
         let tools = Path::new(self.1).parent().unwrap().display();
         let path = format!("{}:{tools}:/usr/sbin:/usr/bin:/sbin:/bin", self.0.path().display());
-        let mut command = Command::new(program);
+        let mut command = Command::new(if self.2 { "sudo" } else { program });
+        if self.2 {
+            command.args(["env", &format!("PATH={path}"), program]);
+        }
         command.env("PATH", path).current_dir(&self.0).stdin(Stdio::null());
         command.env_remove("NO_COLOR").env_remove("CLICOLOR").env_remove("CLICOLOR_FORCE");
         command

@@ -1,12 +1,14 @@
 //! Vectors and real programs, for every package's tests. Whatever is missing is a panic.
 
 mod folder;
+mod loop_device;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use folder::{Folder, Server};
+pub use loop_device::LoopDevice;
 use rsa::pkcs8::DecodePrivateKey;
 use sha2::{Digest, Sha256};
 
