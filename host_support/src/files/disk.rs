@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{Seek, SeekFrom};
+use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
@@ -25,11 +25,23 @@ impl Snapshot {
 
 /// A file or a block device, and its size.
 pub fn open(path: &Path) -> Result<(File, u64)> {
+    check_kind(path)?;
+    let file = File::open(path)?;
+    let size = size(&file)?;
+    Ok((file, size))
+}
+
+/// Refuses what cannot be a disk. This comes before opening, since opening a pipe can block.
+pub(super) fn check_kind(path: &Path) -> Result<()> {
     let kind = path.metadata()?.file_type();
     ensure!(kind.is_file() || kind.is_block_device(), "it is not a file or a block device");
-    let mut file = File::open(path)?;
-    let size = file.seek(SeekFrom::End(0))?;
-    Ok((file, size))
+    Ok(())
+}
+
+/// The size of a file or a block device. The metadata of a device does not have it.
+pub fn size(mut disk: &File) -> io::Result<u64> {
+    let size = disk.seek(SeekFrom::End(0))?;
+    disk.rewind().map(|()| size)
 }
 
 impl Disk for Snapshot {

@@ -1,14 +1,18 @@
 //! Files as users have them: read within limits, and written so that a failure loses nothing.
 
 pub mod android;
+mod block;
 pub mod chain;
 pub mod compressed;
 pub mod disk;
+pub mod in_use;
 pub mod initramfs;
+mod irreplaceable;
 pub mod kernel;
 pub mod key;
 pub mod modules;
-mod output;
+pub mod output;
+mod overlap;
 pub mod tree;
 
 use std::fs::{self, File};
@@ -18,10 +22,8 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
-pub use self::output::{
-    Access, EXISTS, Scratch, is_same, keep, keep_apart, replace_tail, write, write_folder,
-    write_with,
-};
+pub use self::output::{Access, Scratch, write, write_folder, write_together, write_with};
+pub use self::overlap::{is_same, keep, keep_apart};
 use crate::terminal;
 
 pub const MIB: u64 = 1 << 20;

@@ -6,50 +6,77 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Geometry, HASH_BLOCK, LIMIT};
+use super::{Geometry, HASH_BLOCK, LIMIT, file_system};
 use crate::files::compressed::Format;
-use crate::files::{disk, has_at, word_at};
+use crate::files::in_use::{self, Purpose};
+use crate::files::{disk, has_at};
 
-const EXT4: usize = 1024;
-
-/// The file, how much of it is data, and the disk to make of that.
+/// The file, how much of it is data, and the disk to make of that. No VM can take the file for
+/// writing while it stays open.
 pub fn open(path: &Path) -> Result<(File, u64, Geometry)> {
-    let (file, mut size) = disk::open(path)?;
-    ensure!(size > 0, "it is empty");
-    if let Some(old) = Geometry::of(&file, size)? {
-        note!("the root disk had a hash tree already, and gets a new one");
-        size = old.data_size;
-    }
-    ensure!(size <= LIMIT, "it is larger than the limit of {} GiB", LIMIT >> 30);
-    let mut head = vec![0; size.min(HASH_BLOCK) as usize];
+    open_for(Purpose::Read, path)
+}
+
+pub(super) fn open_for(purpose: Purpose, path: &Path) -> Result<(File, u64, Geometry)> {
+    let file = in_use::claim(path, purpose)?;
+    let whole = disk::size(&file)?;
+    ensure!(whole > 0, "it is empty");
+    let mut head = vec![0; whole.min(file_system::HEAD) as usize];
     file.read_exact_at(&mut head, 0)?;
-    match Format::of(&head) {
-        Some(format) => bail!("it is compressed with {}; unpack it first", format.name),
-        _ if head.starts_with(b"QFI\xfb") => bail!("it is qcow2; use `qemu-img convert -O raw`"),
-        _ if head.starts_with(b"\x3a\xff\x26\xed") => bail!("it is sparse; use `simg2img`"),
-        _ if has_at(&head, 257, b"ustar") || head.starts_with(b"070701") => {
-            bail!("it is an archive; make a file system of its files with `mke2fs -d`")
-        }
-        _ if has_at(&head, 512, b"EFI PART") => {
-            warning!("the root disk has partitions, and `initramfs` mounts only a whole disk");
-        }
-        _ => {}
-    }
+    check_format(&head)?;
+    file_system::check_state(&head)?;
+
+    let size = data_size(&file, whole, &head)?;
+    ensure!(size <= LIMIT, "it is larger than the limit of {} GiB", LIMIT >> 30);
     let data_size = size.next_multiple_of(HASH_BLOCK);
     if data_size != size {
         note!("the root disk is padded with zeroes to {data_size} bytes");
     }
-    Ok((file, size, Geometry { data_size, block_size: block_size(&head)? }))
+    Ok((file, size, Geometry { data_size, block_size: file_system::block_size(&head) }))
 }
 
-fn block_size(head: &[u8]) -> Result<u64> {
-    const NEEDS_RECOVERY: usize = 4;
-    if !has_at(head, EXT4 + 56, b"\x53\xef") {
-        return Ok(HASH_BLOCK);
+/// Names the things that users mistake for a raw file system image.
+fn check_format(head: &[u8]) -> Result<()> {
+    match Format::of(head) {
+        Some(format) => bail!("it is compressed with {}; unpack it first", format.name),
+        _ if head.starts_with(b"QFI\xfb") => bail!("it is qcow2; use `qemu-img convert -O raw`"),
+        _ if head.starts_with(b"\x3a\xff\x26\xed") => bail!("it is sparse; use `simg2img`"),
+        _ if has_at(head, 257, b"ustar") || head.starts_with(b"070701") => {
+            bail!("it is an archive; make a file system of its files with `mke2fs -d`")
+        }
+        _ if has_at(head, 512, b"EFI PART") => {
+            warning!("the root disk has partitions, and `initramfs` mounts only a whole disk");
+        }
+        _ => {}
     }
-    ensure!(
-        word_at(head, EXT4 + 96).unwrap_or(0) & NEEDS_RECOVERY == 0,
-        "it is mounted, or was not unmounted, so it could not be mounted read-only; run `e2fsck`"
-    );
-    Ok(word_at(head, EXT4 + 24).map_or(HASH_BLOCK, |shift| 1024 << shift.min(2)))
+    Ok(())
+}
+
+/// How many of the file's `whole` bytes are data: all of them, but for an earlier hash tree.
+///
+/// A tree's superblock proves little. It stays where it was when the file system is grown over it,
+/// or when a new one is made on the whole disk.
+fn data_size(file: &File, whole: u64, head: &[u8]) -> Result<u64> {
+    let content = file_system::identify(head);
+    if let Some((name, size)) = content {
+        ensure!(
+            size <= whole,
+            "it is cut short: it has {whole} bytes, and its {name} is made for {size}; copy or \
+             build it again"
+        );
+    }
+    let Some(old) = Geometry::of(file, whole)? else { return Ok(whole) };
+    let is_tree = match content {
+        Some((_, size)) => size <= old.data_size,
+        None => old.has_whole_tree(file)?,
+    };
+    if is_tree {
+        note!("the root disk had a hash tree already, and gets a new one");
+        Ok(old.data_size)
+    } else {
+        note!(
+            "the root disk's data has grown over its old hash tree, so the new one goes behind it"
+        );
+        Ok(whole)
+    }
 }

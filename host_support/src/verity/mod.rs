@@ -3,7 +3,9 @@
 //! The hash is SHA-256 and there is no salt, so the same data gives the same disk. A salt would be
 //! public, and add nothing.
 
+mod file_system;
 mod input;
+mod prepare;
 mod write;
 
 use std::fs::File;
@@ -14,7 +16,8 @@ use anyhow::Result;
 use fast_sha2::{Digest as _, Sha256};
 
 pub use self::input::open;
-pub use self::write::{write, write_tree};
+pub use self::prepare::prepare;
+pub use self::write::write;
 
 pub const HASH_BLOCK: u64 = 4096;
 /// The hashes of the tree's second level stay in memory: 64 MiB at this size.
@@ -64,15 +67,36 @@ impl Geometry {
 
     /// The root hash that the disk's own tree claims. The data is not held against it.
     fn stored_root(self, disk: &File) -> Result<Digest> {
-        let (mut superblock, mut top) = ([0; 512], [0; HASH_BLOCK as usize]);
+        let offset = if self.levels().is_empty() { 0 } else { self.data_size + HASH_BLOCK };
+        hash_block(disk, offset, &self.salted(disk)?)
+    }
+
+    /// Whether each block of the disk's tree has the hash that the level above gives for it. If
+    /// not, something else has been written there. The data is not held against the tree.
+    fn has_whole_tree(self, disk: &File) -> Result<bool> {
+        let (salted, mut above) = (self.salted(disk)?, self.data_size + HASH_BLOCK);
+        for pair in self.levels().windows(2).rev() {
+            let below = above + pair[1] * HASH_BLOCK;
+            for index in 0..pair[0] {
+                let mut stored = Digest::default();
+                disk.read_exact_at(&mut stored, above + index * size_of::<Digest>() as u64)?;
+                if hash_block(disk, below + index * HASH_BLOCK, &salted)? != stored {
+                    return Ok(false);
+                }
+            }
+            above = below;
+        }
+        Ok(true)
+    }
+
+    /// A hasher that has taken the salt of the disk's own tree. Other tools' trees have one.
+    fn salted(self, disk: &File) -> Result<Sha256> {
+        let mut superblock = [0; 512];
         disk.read_exact_at(&mut superblock, self.data_size)?;
         let salt = superblock[88..]
             .iter()
             .take(u16::from_le_bytes([superblock[80], superblock[81]]).into());
-        let offset = if self.levels().is_empty() { 0 } else { self.data_size + HASH_BLOCK };
-        disk.read_exact_at(&mut top, offset)?;
-        let salted = Sha256::new_with_prefix(salt.copied().collect::<Vec<_>>());
-        Ok(salted.chain_update(top).finalize().into())
+        Ok(Sha256::new_with_prefix(salt.copied().collect::<Vec<_>>()))
     }
 
     /// The number of blocks in each level, from the bottom up. One block of data needs none.
@@ -111,4 +135,10 @@ impl Geometry {
             hex::encode(root)
         )
     }
+}
+
+fn hash_block(disk: &File, offset: u64, salted: &Sha256) -> Result<Digest> {
+    let mut block = [0; HASH_BLOCK as usize];
+    disk.read_exact_at(&mut block, offset)?;
+    Ok(salted.clone().chain_update(block).finalize().into())
 }

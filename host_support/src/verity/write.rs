@@ -25,6 +25,12 @@ pub fn write_tree(input: &File, size: u64, geometry: Geometry, output: &File) ->
     write_from(geometry.data_size, input, size, geometry, output)
 }
 
+/// The root hash alone.
+pub fn root_hash(input: &File, size: u64, geometry: Geometry) -> Result<Digest> {
+    let nowhere = File::options().write(true).open("/dev/null").context("cannot open /dev/null")?;
+    write_tree(input, size, geometry, &nowhere)
+}
+
 fn write_from(
     origin: u64,
     input: &File,

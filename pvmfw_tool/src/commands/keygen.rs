@@ -1,10 +1,11 @@
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use avb::sign::SigningKey;
 use serde_json::Value;
 
-use crate::files::{self, Access, key};
+use crate::files::output::Output;
+use crate::files::{Access, key};
 use crate::values;
 
 #[derive(clap::Args)]
@@ -28,12 +29,7 @@ fn bits(text: &str) -> Result<u32, String> {
 impl Keygen {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         // The write checks again. This spares the user the wait for a key.
-        ensure!(
-            !self.output.is_file(),
-            "cannot write {}: {}",
-            self.output.display(),
-            files::EXISTS
-        );
+        Output::open(&self.output, Access::NewSecret)?;
         let key = SigningKey::generate(self.bits)?;
         let fingerprint = key::fingerprint(key.public_key())?;
         let summary = format!("RSA-{}, key {fingerprint}", self.bits);

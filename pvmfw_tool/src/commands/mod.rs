@@ -14,7 +14,7 @@ pub mod overlay;
 pub mod run;
 pub mod sign;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde_json::Value;
@@ -29,9 +29,15 @@ fn deliver(
     summary: &str,
     facts: &mut Value,
 ) -> Result<()> {
-    files::write(path, bytes, access)?;
+    let kept = files::write_together([(path, bytes, access)])?;
+    announce(path, bytes, summary, &kept, facts);
+    Ok(())
+}
+
+/// Says that an output is written. `kept` has the new names of the files that were in the way.
+fn announce(path: &Path, bytes: &[u8], summary: &str, kept: &[PathBuf], facts: &mut Value) {
     note!("wrote {}: {summary}", path.display());
     facts["output"] = path.display().to_string().into();
     facts["size"] = bytes.len().into();
-    Ok(())
+    facts["kept"] = kept.iter().map(|name| name.display().to_string()).collect();
 }

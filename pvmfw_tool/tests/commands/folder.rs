@@ -5,6 +5,15 @@ use test_support::{root_overlay, vector};
 
 pub const TOOL: &str = env!("CARGO_BIN_EXE_pvmfw-tool");
 pub const SIGN: &str = "sign --key key --kernel kernel";
+/// Signs the root disk `root` where it is, or into the file `disk`.
+pub const IN_PLACE: &str = concat!(
+    "sign --key key --kernel kernel --initrd initrd -o guest ",
+    "--rootfs root --out-rootfs root"
+);
+pub const TO_A_COPY: &str = concat!(
+    "sign --key key --kernel kernel --initrd initrd -o guest ",
+    "--rootfs root --out-rootfs disk"
+);
 pub const PACK: &str = "pack --avb-key key --bcc bcc";
 
 /// A working folder with a key, a kernel, an initrd, a handover and an overlay in it.

@@ -8,7 +8,8 @@ use crate::folder::{self, PACK, SIGN};
 fn outputs_follow_links_reach_pipes_and_never_replace_a_secret_input() {
     let folder = folder::new();
     let signed = folder.make(SIGN);
-    assert_eq!(folder.call(&format!("{SIGN} -o /dev/stdout")).stdout, signed);
+    symlink("/proc/self/fd/1", folder.0.path().join("stdout")).unwrap();
+    assert_eq!(folder.call(&format!("{SIGN} -o stdout")).stdout, signed);
     symlink("initrd", folder.0.path().join("link")).unwrap();
     folder.run(&format!("{SIGN} -o link"));
     assert_eq!(folder.read("initrd"), signed);

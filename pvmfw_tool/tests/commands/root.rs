@@ -12,7 +12,7 @@ fn sign(folder: &Folder, flags: &str) -> Value {
 
 /// Demands that veritysetup verifies `disk`, and that it would write the very same bytes.
 #[track_caller]
-fn assert_as_veritysetup_has_it(folder: &Folder, disk: &str, facts: &Value) {
+pub fn assert_as_veritysetup_has_it(folder: &Folder, disk: &str, facts: &Value) {
     let (root, offset, block) = (&facts["root_hash"], &facts["hash_offset"], &facts["block_size"]);
     folder.shell(&format!(
         "veritysetup verify --hash-offset {offset} {disk} {disk} {root}

@@ -27,7 +27,7 @@ pub enum Bcc {
         /// The algorithm of its keys
         #[arg(long, default_value = "ed25519", value_parser = one_of(ALGORITHMS))]
         algorithm: Algorithm,
-        /// Where to write it. It holds secrets
+        /// Where to write it. It holds secrets. An earlier handover there is kept as F.old-N
         #[arg(short, long, value_name = "F")]
         output: PathBuf,
     },

@@ -13,6 +13,7 @@ use serde_json::Value;
 
 use self::root::Root;
 use crate::files::kernel::Kernel;
+use crate::files::output::{Output, commit};
 use crate::files::{self, Access, INITRD, key};
 use crate::values::{self, one_of};
 
@@ -95,20 +96,31 @@ impl Sign {
         if self.root.rootfs.is_some() && self.initrd.is_none() {
             warning!("no --initrd is there to open the root disk; `initramfs` makes one");
         }
+        let mut builder = self.describe(&kernel)?;
+        let output = Output::open(&self.output, Access::Public)?;
 
-        self.root.around(self.cmdline.as_deref().unwrap_or_default(), facts, |cmdline, facts| {
-            let vbmeta = signer.sign(&self.describe(&kernel, cmdline)?)?;
-            append_footer(&mut kernel, &vbmeta);
-            SignedKernel::verify(&kernel, signer.public_key())
-                .context("the firmware would refuse this")?;
-            let key = key::fingerprint(signer.public_key())?;
-            let summary = format!("signed by key {key}");
-            super::deliver(&self.output, &kernel, Access::Public, &summary, facts)?;
-            facts["key"] = key.into();
-            facts["unpacked"] = compression.into();
-            facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
-            Ok(())
-        })
+        // The root disk comes after every other input, since hashing it can take minutes.
+        let (cmdline, disk) = self.root.prepare(self.cmdline.as_deref().unwrap_or_default())?;
+        if !cmdline.is_empty() {
+            builder.command_line(&cmdline);
+        }
+        let vbmeta = signer.sign(&builder)?;
+        append_footer(&mut kernel, &vbmeta);
+        SignedKernel::verify(&kernel, signer.public_key())
+            .context("the firmware would refuse this")?;
+        let key = key::fingerprint(signer.public_key())?;
+
+        // No output has changed up to here. The kernel and its root disk now change together.
+        let (disk, summary) = disk.unzip();
+        let kept = commit(disk.into_iter().chain([output.with_bytes(&kernel)?]).collect())?;
+        super::announce(&self.output, &kernel, &format!("signed by key {key}"), &kept, facts);
+        facts["key"] = key.into();
+        facts["unpacked"] = compression.into();
+        facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
+        if let Some(summary) = summary {
+            summary.announce(facts);
+        }
+        Ok(())
     }
 
     /// The kernel and the root disk may each replace their own input, and no other.
@@ -131,7 +143,8 @@ impl Sign {
             .filter_map(|(name, path)| Some((name, path.as_deref()?)))
     }
 
-    fn describe(&self, kernel: &[u8], cmdline: &str) -> Result<Builder> {
+    /// All that the signature covers, but for the command line.
+    fn describe(&self, kernel: &[u8]) -> Result<Builder> {
         let salt = self.salt.as_deref().unwrap_or_default();
         let mut builder = Builder::new(self.hash);
         builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
@@ -155,9 +168,6 @@ impl Sign {
         }
         if self.updatable {
             builder.property("pvmfw.sealing", b"versioned");
-        }
-        if !cmdline.is_empty() {
-            builder.command_line(cmdline);
         }
         Ok(builder)
     }

@@ -1,15 +1,14 @@
 //! A root disk that the signature covers.
 
-use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use pvmfw_core::kernel_arguments;
 use serde_json::{Value, json};
 
-use crate::files::{self, Access};
+use crate::files::output::Ready;
 use crate::terminal::text;
-use crate::verity;
+use crate::verity::{self, Digest, Geometry};
 
 #[derive(clap::Args)]
 pub struct Root {
@@ -32,41 +31,43 @@ fn device(text: &str) -> Result<String, &'static str> {
         .ok_or("it must be one word, such as /dev/vdb")
 }
 
+/// What there is to say about a root disk once it is written.
+pub struct Summary<'a> {
+    output: &'a Path,
+    geometry: Geometry,
+    root: Digest,
+}
+
+/// A root disk that waits for its commit.
+type Prepared<'a> = (Ready<'static>, Summary<'a>);
+
 impl Root {
-    /// Has `sign` sign the whole command line. The disk changes only if that succeeds.
-    pub fn around(
-        &self,
-        cmdline: &str,
-        facts: &mut Value,
-        sign: impl FnOnce(&str, &mut Value) -> Result<()>,
-    ) -> Result<()> {
+    /// The whole command line to sign, and the root disk if there is one. No file changes yet.
+    pub fn prepare(&self, cmdline: &str) -> Result<(String, Option<Prepared<'_>>)> {
         let (Some(input), Some(output)) = (&self.rootfs, &self.out_rootfs) else {
-            return sign(cmdline, facts);
+            return Ok((cmdline.into(), None));
         };
         check_arguments(cmdline)?;
-        let (file, size, geometry) =
-            verity::open(input).with_context(|| format!("root disk {}", input.display()))?;
-        let sign = |root| {
-            // Ours come first, where no `--` or open quote of the user's can reach them.
-            let ours = geometry.arguments(&root, self.root_device.as_deref().unwrap_or("/dev/vda"));
-            sign(format!("{ours} {cmdline}").trim_end(), facts).map(|()| hex::encode(root))
-        };
-        let root = if files::is_same(input, output) {
-            let fill = |tail: &File| sign(verity::write_tree(&file, size, geometry, tail)?);
-            files::replace_tail(output, geometry.data_size, fill)?
-        } else {
-            let fill = |out: &File| sign(verity::write(&file, size, geometry, out)?);
-            files::write_with(output, Access::Public, fill)?
-        };
-        note!("wrote {}: root hash {root}, hash offset {}", output.display(), geometry.data_size);
+        let (disk, geometry, root) = verity::prepare(input, output)?;
+        // Ours come first, where no `--` or open quote of the user's can reach them.
+        let ours = geometry.arguments(&root, self.root_device.as_deref().unwrap_or("/dev/vda"));
+        let whole = format!("{ours} {cmdline}").trim_end().into();
+        Ok((whole, Some((disk, Summary { output, geometry, root }))))
+    }
+}
+
+impl Summary<'_> {
+    pub fn announce(&self, facts: &mut Value) {
+        let (output, geometry, root) =
+            (self.output.display(), self.geometry, hex::encode(self.root));
+        note!("wrote {output}: root hash {root}, hash offset {}", geometry.data_size);
         facts["rootfs"] = json!({
-            "output": output.display().to_string(),
+            "output": output.to_string(),
             "size": geometry.size(),
             "root_hash": root,
             "hash_offset": geometry.data_size,
             "block_size": geometry.block_size,
         });
-        Ok(())
     }
 }
 
