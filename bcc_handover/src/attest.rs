@@ -55,6 +55,10 @@ pub enum Rejection {
     EmptyChallenge,
     #[error("the signature is not this guest's answer to this challenge")]
     Answer,
+    #[error("the binding is empty, so it ties the answer to no channel")]
+    EmptyBinding,
+    #[error("the signature is not this guest's answer to this challenge with this binding")]
+    BoundAnswer,
 }
 
 /// Checks that `chain` leads from `anchor` to exactly `guest`, that every stage is in normal mode,
@@ -69,17 +73,49 @@ pub fn attest<'a>(
     challenge: &[u8],
     signature: &[u8],
 ) -> Result<Chain<'a>, Rejection> {
+    let chain = chain_of(chain, anchor, guest)?;
+    chain.check_answer(challenge, signature)?;
+    Ok(chain)
+}
+
+/// Like [`attest`], and also checks that the guest tied its answer to `binding`: what the verifier
+/// sees of the other end of its channel, such as the peer's public key. A host that only passes
+/// the challenge on to a real guest then fails.
+pub fn attest_bound<'a>(
+    chain: &'a [u8],
+    anchor: &Anchor<'_>,
+    guest: &Stage,
+    challenge: &[u8],
+    binding: &[u8],
+    signature: &[u8],
+) -> Result<Chain<'a>, Rejection> {
+    let chain = chain_of(chain, anchor, guest)?;
+    chain.check_bound_answer(challenge, binding, signature)?;
+    Ok(chain)
+}
+
+fn chain_of<'a>(
+    chain: &'a [u8],
+    anchor: &Anchor<'_>,
+    guest: &Stage,
+) -> Result<Chain<'a>, Rejection> {
     let chain = Chain::verify(chain)?;
     chain.check_origin(anchor)?;
     chain.check_modes()?;
     chain.check_guest(guest, Some(anchor))?;
-    chain.check_answer(challenge, signature)?;
     Ok(chain)
 }
 
 /// A certificate's signature covers a CBOR array, which cannot start like this.
 pub(crate) fn message(challenge: &[u8]) -> Vec<u8> {
     [b"pvmfw challenge\0", challenge].concat()
+}
+
+/// The prefix differs from that of [`message`] within their common length, so no challenge turns
+/// one into the other. The sizes keep bytes from moving between the two parts.
+pub(crate) fn bound_message(challenge: &[u8], binding: &[u8]) -> Vec<u8> {
+    let size = |part: &[u8]| (part.len() as u64).to_be_bytes();
+    [b"pvmfw bound challenge\0", &size(challenge)[..], challenge, &size(binding), binding].concat()
 }
 
 /// The parts of [`attest`], for a caller that has only some of its inputs.
@@ -124,6 +160,20 @@ impl Chain<'_> {
     pub fn check_answer(&self, challenge: &[u8], signature: &[u8]) -> Result<(), Rejection> {
         demand(!challenge.is_empty(), Rejection::EmptyChallenge)?;
         demand(self.last()?.key.verifies(&message(challenge), signature), Rejection::Answer)
+    }
+
+    /// Checks that the last stage gave `signature` as its
+    /// [bound answer](crate::Handover::bound_answer).
+    pub fn check_bound_answer(
+        &self,
+        challenge: &[u8],
+        binding: &[u8],
+        signature: &[u8],
+    ) -> Result<(), Rejection> {
+        demand(!challenge.is_empty(), Rejection::EmptyChallenge)?;
+        demand(!binding.is_empty(), Rejection::EmptyBinding)?;
+        let message = bound_message(challenge, binding);
+        demand(self.last()?.key.verifies(&message, signature), Rejection::BoundAnswer)
     }
 }
 

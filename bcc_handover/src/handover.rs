@@ -8,6 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field, Reader};
 use crate::chain::check_size;
+use crate::kdf::{hash, kdf};
 use crate::private_key::PrivateKey;
 use crate::{
     Algorithm, Cdi, Certificate, Chain, Error, Mode, Problem, PublicKey, Stage, certificate,
@@ -123,6 +124,22 @@ impl<'a> Handover<'a> {
     /// challenge can make the answer serve as a certificate's signature.
     pub fn answer(&self, challenge: &[u8]) -> Vec<u8> {
         self.key.sign(&crate::attest::message(challenge))
+    }
+
+    /// Like [`answer`](Self::answer), but tied to a channel, for [`Chain::check_bound_answer`].
+    ///
+    /// `binding` is what this stage itself knows of its end of the channel, such as its own public
+    /// key. It must never come from the peer. No challenge makes a plain answer serve as this one.
+    pub fn bound_answer(&self, challenge: &[u8], binding: &[u8]) -> Vec<u8> {
+        self.key.sign(&crate::attest::bound_message(challenge, binding))
+    }
+
+    /// Random bytes for the stage `next`, from entropy that an attacker may know or have chosen.
+    /// Without this stage's CDI_seal they cannot be foreseen. Each `tag` gives other bytes.
+    pub fn mix_entropy(&self, entropy: &[u8; 64], next: &Stage, tag: &str) -> Zeroizing<[u8; 64]> {
+        let (config, mode) = (next.config_hash(), [next.mode as u8]);
+        let salt = hash(&[b"Entropy:", entropy, &next.code, &config, &next.authority, &mode]);
+        kdf(self.cdi_seal, &salt, tag)
     }
 
     /// The key that signed the first certificate.

@@ -15,7 +15,8 @@
 //! # Ok::<(), bcc_handover::Error>(())
 //! ```
 //!
-//! A server checks a guest's [`Chain`] and its answer to a challenge with [`attest`].
+//! A server checks a guest's [`Chain`] and its answer to a challenge with [`attest`], or with
+//! [`attest_bound`] if the answer is tied to a channel.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -35,7 +36,7 @@ mod public_key;
 mod sealing;
 mod stage;
 
-pub use attest::{Anchor, Rejection, attest};
+pub use attest::{Anchor, Rejection, attest, attest_bound};
 pub use certificate::Certificate;
 pub use chain::Chain;
 pub use error::{Error, Problem};

@@ -2,7 +2,7 @@
 
 use bcc_handover::{
     Algorithm, Anchor, Chain, Guest, Handover, Mode, PublicKey, Rejection, Stage, attest,
-    instance_hash,
+    attest_bound, instance_hash,
 };
 use test_support::vector;
 
@@ -160,5 +160,39 @@ fn no_changed_or_cut_chain_passes() {
         let mut changed = chain.clone();
         changed[at] ^= 1 << rng.u8(..8);
         assert!(!passes(&changed) && !passes(&chain[..at]), "{at}");
+    }
+}
+
+#[test]
+fn a_bound_answer_fits_one_channel_and_no_plain_answer_passes_for_it() {
+    let (device, stage) = (device(), guest(|_| ()));
+    let device = Handover::verify(&device).unwrap();
+    let bytes = device.derive(&stage).unwrap();
+    let running = Handover::verify(&bytes).unwrap();
+    let (chain, anchor) = (running.chain().to_bytes(), Anchor::Device(device.chain().clone()));
+    let judge = |challenge: &[u8], binding: &[u8], answer: &[u8]| {
+        attest_bound(&chain, &anchor, &stage, challenge, binding, answer).err()
+    };
+    let answer = running.bound_answer(b"challenge", b"key");
+    assert_eq!(judge(b"challenge", b"key", &answer), None);
+    for (challenge, binding) in [("challenge", "other"), ("other", "key"), ("challengek", "ey")] {
+        let verdict = judge(challenge.as_bytes(), binding.as_bytes(), &answer);
+        assert_eq!(verdict, Some(Rejection::BoundAnswer));
+    }
+    assert_eq!(
+        judge(b"", b"key", &running.bound_answer(b"", b"key")),
+        Some(Rejection::EmptyChallenge)
+    );
+    assert_eq!(judge(b"c", b"", &running.bound_answer(b"c", b"")), Some(Rejection::EmptyBinding));
+    let stranger = guest(|it| it.rollback_index = 1);
+    assert!(attest_bound(&chain, &anchor, &stranger, b"challenge", b"key", &answer).is_err());
+
+    // The host has the guest answer any tail of the bound message as a plain challenge.
+    let message = b"pvmfw bound challenge\0\0\0\0\0\0\0\0\x09challenge\0\0\0\0\0\0\0\x03key";
+    let forgeries = (0..message.len()).map(|at| &message[at..]).chain([&b"challengekey"[..]]);
+    for forgery in forgeries {
+        let verdict = judge(b"challenge", b"key", &running.answer(forgery));
+        assert_eq!(verdict, Some(Rejection::BoundAnswer));
+        assert_eq!(running.chain().check_answer(forgery, &answer), Err(Rejection::Answer));
     }
 }

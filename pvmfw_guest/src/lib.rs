@@ -5,6 +5,7 @@
 //! let identity = pvmfw_guest::Identity::find()?;
 //! let proof = (identity.chain()?.to_bytes(), identity.answer(b"a server's challenge")?);
 //! let key = identity.secret(b"data disk", None)?;
+//! pvmfw_guest::wipe()?;
 //! # Ok::<(), pvmfw_guest::Error>(())
 //! ```
 
@@ -16,7 +17,7 @@ use std::{fmt, io};
 pub use bcc_handover::{Chain, Zeroizing};
 use bcc_handover::{Handover, labelled_secret, older_seal};
 
-use self::source::Tree;
+use self::source::{Source, Tree};
 
 /// Why there is no identity, or no such secret.
 #[derive(Debug, thiserror::Error)]
@@ -29,12 +30,25 @@ pub enum Error {
     NoHandover,
     #[error("cannot read the handover from {0:?}: {1}; that needs root, and /dev")]
     Device(PathBuf, io::Error),
+    #[error("cannot wipe the handover through {0:?}: {1}; that needs root, and /dev")]
+    Wipe(PathBuf, io::Error),
     #[error("the handover is damaged, or was wiped: {0}")]
     Handover(#[from] bcc_handover::Error),
     #[error("this guest was not signed with --updatable, so it has no older secrets")]
     NotUpdatable,
     #[error("this guest has rollback index {own}, and cannot know the secrets of {wanted}")]
     Newer { own: u64, wanted: u64 },
+}
+
+/// Erases the handover from the guest's memory, so that no program finds an [`Identity`] until the
+/// next boot. One that was found before keeps working. A second wipe succeeds too.
+pub fn wipe() -> Result<(), Error> {
+    wipe_under(Path::new("/"))
+}
+
+/// Like [`wipe`], where `dev` and `sys` are mounted under `root`.
+pub fn wipe_under(root: &Path) -> Result<(), Error> {
+    Source::find(root, &Tree::under(root)?)?.wipe()
 }
 
 /// The guest's handover. It is wiped from this process when it is dropped.
@@ -54,7 +68,7 @@ impl Identity {
     pub fn find_under(root: &Path) -> Result<Self, Error> {
         let tree = Tree::under(root)?;
         let identity = Self {
-            bytes: source::read(root, &tree)?,
+            bytes: Source::find(root, &tree)?.read()?,
             is_updatable: tree.chosen("pvmfw,sealing").is_some_and(|it| it == b"versioned\0"),
             is_new: tree.chosen("avf,new-instance").is_some(),
         };
@@ -70,6 +84,12 @@ impl Identity {
     /// Signs a verifier's challenge.
     pub fn answer(&self, challenge: &[u8]) -> Result<Vec<u8>, Error> {
         Ok(self.handover()?.answer(challenge))
+    }
+
+    /// Signs a verifier's challenge, and ties the answer to a channel. `binding` is the guest's own
+    /// end of it, such as its public key. It must never come from the peer.
+    pub fn bound_answer(&self, challenge: &[u8], binding: &[u8]) -> Result<Vec<u8>, Error> {
+        Ok(self.handover()?.bound_answer(challenge, binding))
     }
 
     /// The secret for `label`: this release's, or that of an older one's `rollback_index`.

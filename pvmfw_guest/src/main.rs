@@ -19,8 +19,10 @@ Usage:
   pvmfw-guest chain             write their certificates, for `pvmfw-tool bcc verify`
   pvmfw-guest sign CHALLENGE    write the answer to the bytes in that file, or in - for input
   pvmfw-guest secret LABEL      write a secret that is this guest's, for that purpose alone
+  pvmfw-guest wipe              erase the handover, so that all of these fail until the next boot
 
 Options:
+  --bind F              tie the answer to the guest's own end of a channel, such as its public key
   --rollback-index N    the secret of an older release, for a guest signed with --updatable
   --size N              16 to 64 bytes of the secret [default: 64]
   --hex                 write hex and a newline, not bytes
@@ -28,13 +30,14 @@ Options:
 
 Examples:
   pvmfw-guest chain > guest.chain
-  pvmfw-guest sign challenge > signature
+  pvmfw-guest sign challenge --bind own-key.der > signature
   pvmfw-guest secret data | cryptsetup open --type plain --cipher aes-xts-plain64 \\
       --key-size 512 --hash plain --key-file - /dev/vdb data
+  pvmfw-guest wipe
 
 Exit status: 0 for success, 1 for a failure, 2 for a wrong call.
 ";
-const MAX_CHALLENGE: u64 = 1 << 20;
+const MAX_INPUT: u64 = 1 << 20;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -42,8 +45,9 @@ enum Task {
     Print(String),
     Show,
     Chain,
-    Sign(PathBuf),
+    Sign { challenge: PathBuf, binding: Option<PathBuf> },
     Secret { label: OsString, rollback_index: Option<u64>, size: usize },
+    Wipe,
 }
 
 struct Call {
@@ -53,7 +57,11 @@ struct Call {
 }
 
 fn main() -> ExitCode {
-    let (status, error) = match parse().map(|call| run(&call)) {
+    let outcome = parse().map(|call| run(&call));
+    // Linux does not clear a process's pages when it ends, and copies of a CDI in the dead frames
+    // of the hash functions would outlive a wipe.
+    zeroize::zeroize_stack::<{ 64 * 1024 }>();
+    let (status, error) = match outcome {
         Ok(Ok(())) => return ExitCode::SUCCESS,
         Ok(Err(error)) => (1, error.to_string()),
         Err(error) => (2, format!("{error}; see --help")),
@@ -69,6 +77,7 @@ fn note(message: &str) {
 fn parse() -> Result<Call> {
     let mut call = Call { task: Task::Show, is_hex: false, sysroot: "/".into() };
     let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
+    let mut binding = None::<PathBuf>;
     let mut parser = lexopt::Parser::from_env();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -81,6 +90,8 @@ fn parse() -> Result<Call> {
             }
             Long("rollback-index") => rollback_index = Some(parser.value()?.parse_with(number)?),
             Long("size") => size = Some(parser.value()?.parse_with(number)?),
+            Long("bind") if binding.is_some() => return Err("give --bind once".into()),
+            Long("bind") => binding = Some(parser.value()?.into()),
             Long("hex") => call.is_hex = true,
             Long("sysroot") => call.sysroot = parser.value()?.into(),
             Value(word) => words.push(word),
@@ -89,6 +100,7 @@ fn parse() -> Result<Call> {
     }
     let (name, rest) = words.split_first().ok_or("give a command")?;
     call.task = match (name.as_bytes(), rest, size.unwrap_or(64)) {
+        _ if binding.is_some() && name != "sign" => return Err("--bind is for `sign`".into()),
         (b"secret", [label], size @ 16..=64) if !label.is_empty() => {
             Task::Secret { label: label.clone(), rollback_index, size: size as usize }
         }
@@ -96,7 +108,11 @@ fn parse() -> Result<Call> {
         _ if rollback_index.or(size).is_some() => return Err("that flag is for `secret`".into()),
         (b"show", [], _) => Task::Show,
         (b"chain", [], _) => Task::Chain,
-        (b"sign", [file], _) => Task::Sign(file.into()),
+        (b"sign", [file], _) if file == "-" && binding.as_deref() == Some("-".as_ref()) => {
+            return Err("the challenge and the binding cannot both come from the input".into());
+        }
+        (b"sign", [file], _) => Task::Sign { challenge: file.into(), binding },
+        (b"wipe", [], _) => Task::Wipe,
         _ => return Err("there is no such command, or it takes other arguments".into()),
     };
     Ok(call)
@@ -106,15 +122,20 @@ fn number(text: &str) -> std::result::Result<u64, std::num::ParseIntError> {
     text.strip_prefix("0x").map_or(text.parse(), |digits| u64::from_str_radix(digits, 16))
 }
 
+#[inline(never)]
 fn run(call: &Call) -> Result<()> {
     let identity = || Identity::find_under(&call.sysroot);
     let bytes = Zeroizing::new(match &call.task {
         Task::Print(text) => return print(text.as_bytes()),
         Task::Show => return print(show(&identity()?)?.as_bytes()),
         Task::Chain => identity()?.chain()?.to_bytes(),
-        Task::Sign(file) => {
-            let challenge = read_challenge(file).map_err(|why| format!("{file:?}: {why}"))?;
-            identity()?.answer(&challenge)?
+        Task::Wipe => return Ok(pvmfw_guest::wipe_under(&call.sysroot)?),
+        Task::Sign { challenge, binding } => {
+            let challenge = read_input("challenge", challenge)?;
+            match binding.as_ref().map(|path| read_input("binding", path)).transpose()? {
+                Some(binding) => identity()?.bound_answer(&challenge, &binding)?,
+                None => identity()?.answer(&challenge)?,
+            }
         }
         Task::Secret { label, rollback_index, size } => {
             let identity = identity()?;
@@ -138,14 +159,17 @@ fn print(bytes: &[u8]) -> Result<()> {
     Ok(out.write_all(bytes).and_then(|()| out.flush())?)
 }
 
-fn read_challenge(path: &Path) -> Result<Vec<u8>> {
-    let input: Box<dyn Read> =
-        if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-    let mut bytes = Vec::new();
-    match input.take(MAX_CHALLENGE + 1).read_to_end(&mut bytes)? as u64 {
-        1..=MAX_CHALLENGE => Ok(bytes),
-        _ => Err("a challenge has 1 byte to 1 MiB".into()),
-    }
+fn read_input(kind: &str, path: &Path) -> Result<Vec<u8>> {
+    let read = || -> Result<Vec<u8>> {
+        let input: Box<dyn Read> =
+            if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let mut bytes = Vec::new();
+        match input.take(MAX_INPUT + 1).read_to_end(&mut bytes)? as u64 {
+            1..=MAX_INPUT => Ok(bytes),
+            _ => Err(format!("a {kind} has 1 byte to 1 MiB").into()),
+        }
+    };
+    Ok(read().map_err(|why| format!("{path:?}: {why}"))?)
 }
 
 fn show(identity: &Identity) -> Result<String> {

@@ -99,16 +99,44 @@ fn a_secret_is_the_one_that_openssl_derives_from_the_format() {
 }
 
 #[test]
-fn openssl_verifies_an_answer() {
+fn openssl_verifies_a_plain_answer_and_a_bound_one() {
     let linux = Linux::new();
-    linux.write("signature", &linux.run("sign challenge"));
     let key = Chain::verify(&linux.run("chain")).unwrap().certificates()[2].key.to_bytes();
     linux.write("key", &[hex::decode("302a300506032b6570032100").unwrap(), key].concat());
     let [key, signature] = ["key", "signature"].map(|name| linux.path(name).display().to_string());
     let verify = "openssl pkeyutl -verify -rawin -pubin -keyform DER -inkey".split(' ');
     let verify: Vec<_> = verify.chain([&key, "-sigfile", &signature, "-in"]).collect();
-    let verdict = filter(&verify, b"pvmfw challenge\0a challenge");
-    assert_eq!(verdict, b"Signature Verified Successfully\n");
+    linux.write("binding", b"a key");
+    let bound = b"pvmfw bound challenge\0\0\0\0\0\0\0\0\x0ba challenge\0\0\0\0\0\0\0\x05a key";
+    for (flags, message) in [("", &b"pvmfw challenge\0a challenge"[..]), ("--bind binding", bound)]
+    {
+        linux.write("signature", &linux.run(&format!("sign challenge {flags}")));
+        assert_eq!(filter(&verify, message), b"Signature Verified Successfully\n");
+    }
+    assert_eq!(linux.run("sign challenge --bind binding"), vector("frozen/bound-1.answer"));
+}
+
+#[test]
+fn a_wipe_clears_the_handover_and_nothing_beside_it() {
+    let linux = Linux::new();
+    let memory = File::options().read(true).write(true).open(linux.path("dev/mem")).unwrap();
+    memory.write_all_at(&[1], ADDRESS - 1).unwrap();
+    memory.write_all_at(&[1, 1], ADDRESS + 4095).unwrap();
+    for _ in 0..2 {
+        assert_eq!(linux.run("wipe"), b"");
+    }
+    let mut bytes = [9; 4098];
+    memory.read_exact_at(&mut bytes, ADDRESS - 1).unwrap();
+    assert_eq!(bytes[..], [&[1][..], &[0; 4096], &[1]].concat());
+    for arguments in ["show", "chain", "sign challenge", "secret a", "secret a --rollback-index 1"]
+    {
+        linux.fails(1, arguments, "was wiped");
+    }
+    linux.write("dev/open-dice0", &page(HANDOVER));
+    linux.run("wipe");
+    linux.fails(1, "secret a", "was wiped");
+    fs::remove_dir_all(linux.path("dev")).unwrap();
+    linux.fails(1, "wipe", "cannot wipe the handover through \"./dev/mem\"");
 }
 
 #[test]
@@ -144,6 +172,10 @@ fn each_failure_names_its_cause() {
         "secret a --size 15",
         "secret a --size 65",
         "chain --size 16",
+        "chain --bind challenge",
+        "sign - --bind -",
+        "sign challenge --bind challenge --bind challenge",
+        "wipe now",
         "--what",
     ] {
         linux.fails(2, arguments, "see --help");
@@ -151,6 +183,8 @@ fn each_failure_names_its_cause() {
     linux.fails(1, "sign absent", "\"absent\": No such file");
     for endless_or_empty in ["/dev/zero", "-"] {
         linux.fails(1, &format!("sign {endless_or_empty}"), "1 byte to 1 MiB");
+        let bound = format!("sign challenge --bind {endless_or_empty}");
+        linux.fails(1, &bound, "a binding has 1 byte to 1 MiB");
     }
     linux.write("dev/open-dice0", &[0; 4096]);
     linux.fails(1, "chain", "damaged, or was wiped");
