@@ -65,8 +65,8 @@ impl Vm {
             self.memory.fill(page.clone(), blob).map_err(internal)?;
         }
 
-        // A debuggable guest keeps the console, for earlycon. Nothing is printed after this.
-        let keep = plan.debuggable.then(|| self.platform.console());
+        // Nothing is printed after this.
+        let keep = plan.keeps_console.then(|| self.platform.console());
         self.hypervisor.close(keep).map_err(internal)?;
         arch::wipe_and_jump(plan)
     }

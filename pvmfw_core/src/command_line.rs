@@ -1,4 +1,4 @@
-//! The guest's command line: what the host may pass, then what the signer fixed.
+//! The guest's command line: `panic=-1`, what the host may pass, then what the signer fixed.
 //!
 //! For a guest that is not debuggable the line is rebuilt from whole arguments that hold no quote
 //! and no space. So however the host spells something, the kernel splits the result as we did.
@@ -12,33 +12,58 @@ use crate::config::DebugPolicy;
 /// Linux on arm64 cuts a longer line, and the signed arguments come last.
 pub(crate) const MAX_SIZE: usize = 2047;
 
+/// Resets the VM after a panic. Without a `panic=`, Debian's initramfs opens a shell when it fails,
+/// so the host must not be able to leave it out.
+const PANIC: &[u8] = b"panic=-1";
+
+/// Whether `panic=-1` fits before these signed arguments. If not, the guest boots without it.
+pub fn has_room_for_panic(signed: &str) -> bool {
+    signed.len() < MAX_SIZE - PANIC.len()
+}
+
 pub(crate) fn compose(
     host: &[u8],
-    signed: Option<&str>,
+    signed: &str,
     debuggable: bool,
     policy: DebugPolicy,
 ) -> Result<Vec<u8>, Refusal> {
-    let signed = signed.unwrap_or_default().as_bytes();
+    if debuggable {
+        return within_limit(for_debuggable(host, signed.as_bytes()));
+    }
+    let for_kernel = kernel_arguments(host).take_while(|text| !starts_init(text));
+    let allowed = for_kernel.filter(|argument| is_allowed(argument, policy));
+    let line = within_limit(join(&mut allowed.chain([signed.as_bytes()])))?;
+    if !has_room_for_panic(signed) {
+        return Ok(line);
+    }
+    // The host's arguments give way if they would take the room of ours.
+    let rest = if line.len() < MAX_SIZE - PANIC.len() { &line } else { signed.as_bytes() };
+    Ok(join(&mut [PANIC, rest].into_iter()))
+}
+
+/// All of the host's arguments. Neither an open quote nor a "--" may swallow the signed ones.
+fn for_debuggable(host: &[u8], signed: &[u8]) -> Vec<u8> {
+    if signed.is_empty() {
+        return host.into();
+    }
+    let open_quote = host.iter().filter(|&&byte| byte == b'"').count() % 2;
+    let host = [host, &b"\""[..open_quote]].concat();
+    let init = arguments(&host).find(|(_, text)| starts_init(text));
+    let for_init = init.map_or(&[][..], |(tail, _)| tail);
+    let for_kernel = host.strip_suffix(for_init).unwrap_or_default();
+    join(&mut [for_kernel.trim_ascii_end(), signed, for_init].into_iter())
+}
+
+fn join(parts: &mut dyn Iterator<Item = &[u8]>) -> Vec<u8> {
     let mut line = Vec::new();
-    let mut append = |text: &[u8]| {
+    for text in parts {
         line.extend((!line.is_empty() && !text.is_empty()).then_some(b' '));
         line.extend_from_slice(text);
-    };
-    if !debuggable {
-        let for_kernel = kernel_arguments(host).take_while(|text| !starts_init(text));
-        for_kernel.filter(|argument| is_allowed(argument, policy)).for_each(&mut append);
-        append(signed);
-    } else if signed.is_empty() {
-        append(host);
-    } else {
-        // Neither an open quote nor a "--" may swallow the signed arguments.
-        let open_quote = host.iter().filter(|&&byte| byte == b'"').count() % 2;
-        let host = [host, &b"\""[..open_quote]].concat();
-        let init = arguments(&host).find(|(_, text)| starts_init(text));
-        let for_init = init.map_or(&[][..], |(tail, _)| tail);
-        let for_kernel = host.strip_suffix(for_init).unwrap_or_default();
-        [for_kernel.trim_ascii_end(), signed, for_init].into_iter().for_each(append);
     }
+    line
+}
+
+fn within_limit(line: Vec<u8>) -> Result<Vec<u8>, Refusal> {
     if line.len() > MAX_SIZE {
         return Err(refusal!(
             InvalidFdt,
@@ -81,7 +106,6 @@ fn is_allowed(argument: &[u8], policy: DebugPolicy) -> bool {
     let made_of =
         |marks: &[u8]| value.iter().all(|c| c.is_ascii_alphanumeric() || marks.contains(c));
     match name {
-        b"panic" => value == b"-1",
         b"coherent_pool" => made_of(b""),
         b"hostname" => made_of(b"_-"),
         b"console" => policy.log && made_of(b",:._-"),
@@ -97,7 +121,8 @@ mod tests {
     use super::*;
 
     fn line(host: &str, signed: Option<&str>, debuggable: bool) -> String {
-        let line = compose(host.as_bytes(), signed, debuggable, DebugPolicy::default());
+        let line =
+            compose(host.as_bytes(), signed.unwrap_or(""), debuggable, DebugPolicy::default());
         String::from_utf8(line.unwrap()).unwrap()
     }
 
@@ -124,24 +149,23 @@ mod tests {
             "-- panic=-1",
             r#""--" panic=-1"#,
         ] {
-            assert_eq!(line(host, None, false), "", "{host}");
+            assert_eq!(line(host, None, false), "panic=-1", "{host}");
         }
-        assert_eq!(line("hostname=a\x0binit=/bin/sh", None, false), "hostname=a");
+        assert_eq!(line("hostname=a\x0binit=/bin/sh", None, false), "panic=-1 hostname=a");
     }
 
     #[test]
     fn a_debug_policy_admits_one_argument_for_each_switch() {
         let host = b"console=ttyS0,115200n8 crashkernel=17M earlycon";
-        let under =
-            |log, ramdump| compose(host, None, false, DebugPolicy { log, ramdump }).unwrap();
-        assert_eq!(under(true, false), b"console=ttyS0,115200n8");
-        assert_eq!(under(false, true), b"crashkernel=17M");
+        let under = |log, ramdump| compose(host, "", false, DebugPolicy { log, ramdump }).unwrap();
+        assert_eq!(under(true, false), b"panic=-1 console=ttyS0,115200n8");
+        assert_eq!(under(false, true), b"panic=-1 crashkernel=17M");
     }
 
     #[test]
     fn the_signed_arguments_come_last_for_the_kernel() {
         let signed = Some("root=/dev/dm-0");
-        assert_eq!(line("", signed, false), "root=/dev/dm-0");
+        assert_eq!(line("", signed, false), "panic=-1 root=/dev/dm-0");
         assert_eq!(line("panic=-1 root=/dev/vda", signed, false), "panic=-1 root=/dev/dm-0");
         assert_eq!(line("root=/dev/vda", signed, true), "root=/dev/vda root=/dev/dm-0");
         assert_eq!(line("a -- b", signed, true), "a root=/dev/dm-0 -- b");
@@ -154,9 +178,36 @@ mod tests {
     fn padding_cannot_push_the_signed_arguments_off_the_end() {
         let padded = |size: usize| {
             let host = ["hostname=", &"a".repeat(size - "hostname= ro".len())].concat();
-            compose(host.as_bytes(), Some("ro"), false, DebugPolicy::default())
+            compose(host.as_bytes(), "ro", false, DebugPolicy::default())
         };
-        assert!(padded(MAX_SIZE).unwrap().ends_with(b"a ro"));
+        let fullest = padded(MAX_SIZE - "panic=-1 ".len()).unwrap();
+        assert!(fullest.starts_with(b"panic=-1 hostname=a") && fullest.ends_with(b"a ro"));
+        assert_eq!(fullest.len(), MAX_SIZE);
+        for size in [MAX_SIZE - "panic=-1".len(), MAX_SIZE] {
+            assert_eq!(padded(size).unwrap(), b"panic=-1 ro");
+        }
         assert!(padded(MAX_SIZE + 1).is_err());
+        assert!(compose(&[b'a'; MAX_SIZE + 1], "", true, DebugPolicy::default()).is_err());
+    }
+
+    #[test]
+    fn the_host_cannot_leave_out_or_change_the_panic_argument() {
+        for host in ["", "panic=0", "panic=", "panic=-1 panic=-1", "-- panic=-1", "\"panic=-1"] {
+            assert_eq!(line(host, Some("ro"), false), "panic=-1 ro", "{host}");
+        }
+        assert_eq!(line("", Some("panic=5"), false), "panic=-1 panic=5");
+        assert_eq!(line("", Some("ro"), true), "ro");
+    }
+
+    #[test]
+    fn a_signed_line_without_room_for_the_panic_argument_still_boots() {
+        for (size, has_room) in [(2038, true), (2039, false), (MAX_SIZE, false)] {
+            let signed = "a".repeat(size);
+            let expected = [if has_room { "panic=-1 " } else { "" }, &signed].concat();
+            assert_eq!(has_room_for_panic(&signed), has_room);
+            for host in ["", "panic=-1"] {
+                assert_eq!(line(host, Some(&signed), false), expected);
+            }
+        }
     }
 }

@@ -26,10 +26,12 @@ pub(crate) fn build(
 ) -> Result<Vec<u8>, Refusal> {
     let (mut tree, policy) = overlaid(host, trusted, machine)?;
 
+    let (console, signed) = guest.contents.console_and_arguments();
+    console.restrict(tree.root_mut(), trusted.slot.platform.table());
     let chosen = tree.root_mut().ensure_child("chosen");
-    write_bootargs(chosen, guest, policy)?;
+    write_bootargs(chosen, signed, guest.contents.debuggable, policy)?;
     write_initrd(chosen, guest.initrd);
-    write_seeds(chosen, machine)?;
+    write_seeds(chosen, &instance.seeds);
     chosen.set("avf,strict-boot", &[]).remove_property("avf,new-instance");
     if instance.is_new {
         chosen.set("avf,new-instance", &[]);
@@ -70,11 +72,11 @@ fn overlaid(
 
 fn write_bootargs(
     chosen: &mut Node,
-    guest: &Guest<'_>,
+    signed: &str,
+    debuggable: bool,
     policy: DebugPolicy,
 ) -> Result<(), Refusal> {
     let offered = chosen.property(BOOTARGS).and_then(|value| value.split(|&byte| byte == 0).next());
-    let (signed, debuggable) = (guest.contents.command_line.as_deref(), guest.contents.debuggable);
     let mut line = command_line::compose(offered.unwrap_or_default(), signed, debuggable, policy)?;
     line.push(0);
     chosen.set(BOOTARGS, &line);
@@ -89,12 +91,8 @@ fn write_initrd(chosen: &mut Node, initrd: Option<Region>) {
     };
 }
 
-fn write_seeds(chosen: &mut Node, machine: &dyn Machine) -> Result<(), Refusal> {
-    let mut seeds = [0; 8 + 32];
-    machine.entropy(&mut seeds)?;
-    let (kaslr, rng) = seeds.split_at(8);
-    chosen.set("kaslr-seed", kaslr).set("rng-seed", rng);
-    Ok(())
+fn write_seeds(chosen: &mut Node, seeds: &[u8; 64]) {
+    chosen.set("kaslr-seed", &seeds[..8]).set("rng-seed", &seeds[8..40]);
 }
 
 fn write_pages(reserved: &mut Node, pages: &Pages<'_>) {

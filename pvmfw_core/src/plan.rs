@@ -4,11 +4,11 @@ use core::ops::Range;
 
 use zeroize::Zeroizing;
 
-use crate::Refusal;
 use crate::guest::Guest;
 use crate::pages::Pages;
 use crate::placement::Placement;
 use crate::region::Region;
+use crate::{Console, Refusal};
 
 /// What remains to be done once every check has passed. No two of its ranges overlap.
 #[non_exhaustive]
@@ -27,8 +27,10 @@ pub struct Plan<'a> {
     pub blobs: Vec<(Range<u64>, &'a [u8])>,
     /// What to clear: the kernel's unsigned bytes, and what our tree leaves of the host's.
     pub zero: Vec<Range<u64>>,
-    /// Whether the guest is debuggable, and so keeps the firmware's console.
+    /// Whether the guest is debuggable.
     pub debuggable: bool,
+    /// Whether the firmware's console stays mapped for the guest's `earlycon`.
+    pub keeps_console: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -53,6 +55,8 @@ impl<'a> Plan<'a> {
             handover,
             zero: zero.into_iter().flatten().map(Region::range).collect(),
             debuggable: guest.contents.debuggable,
+            keeps_console: guest.contents.debuggable
+                || guest.contents.console_and_arguments().0 == Console::Log,
         })
     }
 }

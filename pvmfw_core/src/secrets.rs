@@ -11,6 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::config::{Keys, Trusted};
 use crate::guest::{Capability, Guest, SignedGuest};
+use crate::random::{Purpose, Random};
 use crate::tree::HostTree;
 use crate::{Machine, Protection, Refusal, stored};
 
@@ -23,6 +24,8 @@ pub(crate) struct Instance {
     stage: Stage,
     pub protection: Protection,
     pub is_new: bool,
+    /// Random bytes for the guest's kernel.
+    pub seeds: Zeroizing<[u8; 64]>,
 }
 
 impl Instance {
@@ -39,18 +42,19 @@ impl Instance {
         measured.deferred = protection == Protection::Deferred;
 
         let (mut salt, mut is_new) = (Zeroizing::new([0; 64]), false);
+        let unsalted = measured.measure(&salt);
+        let random = Random::draw(&trusted.handover, &unsalted, machine)?;
         if protection != Protection::Fresh {
             let needed = || refusal!(InvalidFdt, "/avf/untrusted: this guest needs an instance-id");
             *salt = measured.instance_hash.ok_or_else(needed)?;
         } else if let Some(bus) = host.pci_bus()
             && let Some(found) =
-                stored::find(&bus, &measured.measure(&salt), trusted.handover.cdi_seal(), machine)?
+                stored::find(&bus, &unsalted, trusted.handover.cdi_seal(), &random, machine)?
         {
             (*salt, is_new) = (bcc_handover::stored_salt(&found.salt), found.is_new);
             protection = Protection::InstanceDisk;
         } else {
-            machine.entropy(&mut *salt)?;
-            is_new = true;
+            (salt, is_new) = (random.value(Purpose::FreshSalt), true);
         }
 
         let mut seal_steps = 0;
@@ -60,7 +64,7 @@ impl Instance {
         }
         let mut stage = measured.measure(&salt);
         stage.seal_steps = seal_steps;
-        Ok(Self { stage, protection, is_new })
+        Ok(Self { stage, protection, is_new, seeds: random.value(Purpose::Seeds) })
     }
 
     /// The guest's handover.

@@ -1,6 +1,8 @@
 //! The settings inside pvmfw.bin. They sit there so that the config data stays Android's, and so
 //! that whoever vouches for the firmware vouches for them.
 
+use core::mem::offset_of;
+
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -19,7 +21,8 @@ struct Stored {
     min_rollback_index: U64,
     rkp_rollback_index: U64,
     key_size: U32,
-    reserved: U32,
+    /// The [`Feature`]s of the image's code. The build sets them, and no setting changes them.
+    features: U32,
     /// In one piece and under no checksum, so that release signing can swap it in place.
     key: [u8; avb::PublicKey::MAX_SIZE],
 }
@@ -37,6 +40,18 @@ pub enum SlotError {
     Platform(u32),
     #[error("the slot's key is too large")]
     KeySize,
+}
+
+/// A protection that the firmware in an older image lacks. The numbers are bits in the slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Feature {
+    /// It honours a guest's [`Console`](crate::Console).
+    Console = 1,
+    /// It gives `panic=-1` to a guest that is not debuggable.
+    PanicArgument = 2,
+    /// It mixes the loader's secret and the guest's measurements into all entropy.
+    MixedEntropy = 4,
 }
 
 /// The platform, the trusted key and the rollback settings of one image.
@@ -62,6 +77,13 @@ impl<'a> Slot<'a> {
     pub const MAGIC: u64 = u64::from_le_bytes(*b"PVMFSLOT");
     /// The version of its layout.
     pub const VERSION: u32 = 1;
+    /// Where the word of [`Feature`]s is in the image.
+    #[doc(hidden)]
+    pub const FEATURES_OFFSET: usize = Self::OFFSET + offset_of!(Stored, features);
+    /// That word in an image of this version.
+    #[doc(hidden)]
+    pub const FEATURES: u32 =
+        Feature::Console as u32 | Feature::PanicArgument as u32 | Feature::MixedEntropy as u32;
 
     /// A slot with no rollback settings.
     pub fn new(platform: Platform, key: &'a [u8]) -> Self {
@@ -84,6 +106,11 @@ impl<'a> Slot<'a> {
     /// The size of pvmfw.bin within an image, without padding or config data.
     pub fn binary_size(image: &[u8]) -> Result<u32, SlotError> {
         Ok(stored(image)?.binary_size.get())
+    }
+
+    /// Whether the firmware in `image` has this feature.
+    pub fn has_feature(image: &[u8], feature: Feature) -> Result<bool, SlotError> {
+        Ok(stored(image)?.features.get() & feature as u32 != 0)
     }
 
     /// Replaces every setting in the slot of `image`.

@@ -4,6 +4,7 @@ use bcc_handover::{Cdi, Stage};
 use instance_disk::{Disk, Entry, Partition, Record};
 use zeroize::Zeroizing;
 
+use crate::random::{Purpose, Random};
 use crate::{Machine, PciBus, Refusal};
 
 pub(crate) struct Stored {
@@ -17,12 +18,13 @@ pub(crate) fn find(
     bus: &PciBus,
     guest: &Stage,
     key: &Cdi,
+    random: &Random<'_>,
     machine: &dyn Machine,
 ) -> Result<Option<Stored>, Refusal> {
     let mut found = None;
     machine.visit_disks(bus, &mut |disk| {
         if let Some(partition) = Partition::find(disk).map_err(unusable)? {
-            found = Some(open(&partition, disk, guest, key, machine)?);
+            found = Some(open(&partition, disk, guest, key, random)?);
         }
         Ok(found.is_some())
     })?;
@@ -34,7 +36,7 @@ fn open(
     disk: &mut dyn Disk,
     guest: &Stage,
     key: &Cdi,
-    machine: &dyn Machine,
+    random: &Random<'_>,
 ) -> Result<Stored, Refusal> {
     let mut ours = Record {
         code: guest.code,
@@ -45,8 +47,8 @@ fn open(
     match partition.entry(disk, key).map_err(unusable)? {
         Entry::Free(place) => {
             let mut nonce = [0; 12];
-            machine.entropy(&mut ours.salt)?;
-            machine.entropy(&mut nonce)?;
+            nonce.copy_from_slice(&random.value(Purpose::RecordNonce)[..12]);
+            ours.salt = *random.value(Purpose::RecordSalt);
             place.store(disk, &ours, key, &nonce).map_err(unusable)?;
             Ok(Stored { salt: ours.salt.into(), is_new: true })
         }

@@ -56,7 +56,7 @@ fn under_a_guard_the_console_is_mapped_before_its_first_use_and_unmapped_after_i
 }
 
 #[test]
-fn only_a_debuggable_guest_can_print_without_mapping_the_console_itself() {
+fn a_debuggable_guest_can_print_without_mapping_the_console_itself() {
     let printing = |descriptor| {
         let mut vm = vm();
         vm.kernel =
@@ -73,6 +73,17 @@ fn only_a_debuggable_guest_can_print_without_mapping_the_console_itself() {
         debuggable.contains("debuggable | nanoseconds")
             && debuggable.ends_with("power off, console mapped")
     );
+}
+
+#[test]
+fn a_guest_with_a_log_for_a_console_keeps_it_mapped_and_one_with_none_does_not() {
+    for (line, ending) in [("pvmfw.console=log", "mapped"), ("pvmfw.console=none", "unmapped")] {
+        let mut vm = vm();
+        vm.kernel = sign(PROBE, HashAlgorithm::Sha256, |vbmeta| vbmeta.command_line(line));
+        let transcript = transcript(vm, PKVM);
+        assert!(transcript.ends_with(&format!("console {ending}")), "{transcript}");
+        assert_eq!(transcript.contains("nanoseconds"), ending == "mapped", "{transcript}");
+    }
 }
 
 #[test]

@@ -9,6 +9,8 @@ entry:
     .word   {SLOT_VERSION}
     .word   binary_size
 platform:
+.org {FEATURES_OFFSET}
+    .word   {FEATURES}
 .org {SLOT_OFFSET} + {SLOT_SIZE}
 
 // The host chooses where we are loaded. Until that is checked, every address is relative to the

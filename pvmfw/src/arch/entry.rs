@@ -25,6 +25,8 @@ global_asm!(
     SLOT_SIZE = const Slot::SIZE,
     SLOT_MAGIC = const Slot::MAGIC,
     SLOT_VERSION = const Slot::VERSION,
+    FEATURES_OFFSET = const Slot::FEATURES_OFFSET,
+    FEATURES = const Slot::FEATURES,
     PLATFORMS = const Platform::ALL.len(),
     IMAGE = const linker::IMAGE.start,
     FAULT_STACK_START = const linker::FAULT_STACK.start,

@@ -15,6 +15,8 @@ pub(super) struct Descriptors<'a> {
     pub initrd_debug: Option<HashDescriptor<'a>>,
     /// The texts of all command line descriptors, joined by spaces.
     pub command_line: Option<String>,
+    /// How many bytes of it the first descriptor gave.
+    pub first_line_size: usize,
     pub properties: Properties<'a>,
 }
 
@@ -54,6 +56,9 @@ impl<'a> Descriptors<'a> {
 
     fn add_command_line(&mut self, text: &str) -> Result<(), Refusal> {
         let separator = if self.command_line.is_some() { " " } else { "" };
+        if separator.is_empty() {
+            self.first_line_size = text.len();
+        }
         let joined = self.command_line.get_or_insert_default();
         joined.extend([separator, text]);
         if joined.len() > MAX_SIZE {

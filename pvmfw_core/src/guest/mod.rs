@@ -18,7 +18,7 @@ pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
 use crate::placement::{Needs, Placement};
 use crate::region::Region;
-use crate::{Machine, Refusal};
+use crate::{Console, Machine, Refusal};
 
 /// A guest in RAM that a trusted key signed. The only source of an entry point.
 pub(crate) struct Guest<'a> {
@@ -113,6 +113,7 @@ impl<'a> Signature<'a> {
             rollback_index: if is_own { vbmeta.rollback_index() } else { 0 },
             debuggable: initrd.is_some() && initrd == descriptors.initrd_debug,
             command_line: descriptors.command_line,
+            first_line_size: descriptors.first_line_size,
             properties: descriptors.properties,
         })
     }
@@ -131,6 +132,8 @@ pub struct SignedGuest<'a> {
     pub(crate) kernel_digest: &'a [u8],
     pub(crate) initrd_digest: Option<&'a [u8]>,
     pub(crate) command_line: Option<String>,
+    /// How many bytes of the command line come from its first descriptor.
+    first_line_size: usize,
     /// How many bytes of the kernel are signed. The rest of its region is the host's.
     pub(crate) signed_size: u64,
     /// How much memory the kernel's own header asks for, or 0.
@@ -138,6 +141,20 @@ pub struct SignedGuest<'a> {
     pub(crate) rollback_index: u64,
     pub(crate) debuggable: bool,
     pub(crate) properties: Properties<'a>,
+}
+
+impl SignedGuest<'_> {
+    /// The console that the guest gets, and its signed arguments. A debuggable guest is spared the
+    /// descriptor that restricts the console: its host can pass any argument anyway.
+    pub(crate) fn console_and_arguments(&self) -> (Console, &str) {
+        let line = self.command_line.as_deref().unwrap_or_default();
+        let console = Console::of(line);
+        if self.debuggable && console != Console::Full {
+            let rest = line.get(self.first_line_size.saturating_add(1)..);
+            return (Console::Full, rest.unwrap_or_default());
+        }
+        (console, line)
+    }
 }
 
 fn unverified(why: &dyn fmt::Display) -> Refusal {

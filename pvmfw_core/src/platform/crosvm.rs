@@ -6,6 +6,7 @@ use super::{
 
 const CONSOLE: u64 = 0x3f8;
 const FAILURE_PORT: u64 = 0x2f8;
+const UARTS: [&str; 4] = ["uart@3f8", "uart@2f8", "uart@3e8", "uart@2e8"];
 const DISTRIBUTOR: u64 = 0x3fff_0000;
 const CPUFREQ: u64 = 0x104_0000;
 
@@ -13,6 +14,7 @@ pub(super) static TABLE: Table = Table {
     name: "crosvm",
     console: CONSOLE,
     failure_port: Some(FAILURE_PORT),
+    uarts: &UARTS,
     gic: Gic {
         name: "intc",
         distributor: Reg::Fixed(DISTRIBUTOR, 0x1_0000),
@@ -31,10 +33,10 @@ pub(super) static TABLE: Table = Table {
         ]),
         Device::PMU,
         // Linux numbers them in this order, and Microdroid reports its failures on ttyS1.
-        uart("uart@3f8", CONSOLE, &[[SPI, 0, EDGE_RISING]]),
-        uart("uart@2f8", FAILURE_PORT, &[[SPI, 2, EDGE_RISING]]),
-        uart("uart@3e8", 0x3e8, &[[SPI, 0, EDGE_RISING]]),
-        uart("uart@2e8", 0x2e8, &[[SPI, 2, EDGE_RISING]]),
+        uart(UARTS[0], CONSOLE, &[[SPI, 0, EDGE_RISING]]),
+        uart(UARTS[1], FAILURE_PORT, &[[SPI, 2, EDGE_RISING]]),
+        uart(UARTS[2], 0x3e8, &[[SPI, 0, EDGE_RISING]]),
+        uart(UARTS[3], 0x2e8, &[[SPI, 2, EDGE_RISING]]),
         Device {
             reg: Some(Reg::Fixed(0x2000, 0x1000)),
             interrupts: &[[SPI, 1, LEVEL_HIGH]],

@@ -55,6 +55,8 @@ pub(crate) struct Table {
     pub name: &'static str,
     pub console: u64,
     pub failure_port: Option<u64>,
+    /// The names of those `devices` that are UARTs, with the console first.
+    pub uarts: &'static [&'static str],
     pub gic: Gic,
     /// Whether the flags of a PPI carry a mask of the first eight CPUs.
     pub ppi_cpu_mask: bool,

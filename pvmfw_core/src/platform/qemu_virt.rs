@@ -6,11 +6,13 @@
 use super::{Device, Gic, LEVEL_HIGH, PPI, Pci, Reg, SPI, Table};
 
 const CONSOLE: u64 = 0x900_0000;
+const UART: &str = "pl011@9000000";
 
 pub(super) static TABLE: Table = Table {
     name: "qemu-virt",
     console: CONSOLE,
     failure_port: None,
+    uarts: &[UART],
     gic: Gic {
         name: "intc@8000000",
         distributor: Reg::Fixed(0x800_0000, 0x1_0000),
@@ -32,7 +34,7 @@ pub(super) static TABLE: Table = Table {
             reg: Some(Reg::Fixed(CONSOLE, 0x1000)),
             interrupts: &[[SPI, 1, LEVEL_HIGH]],
             clocks: &["uartclk", "apb_pclk"],
-            ..Device::new("pl011@9000000", &["arm,pl011", "arm,primecell"])
+            ..Device::new(UART, &["arm,pl011", "arm,primecell"])
         },
         Device {
             reg: Some(Reg::Fixed(0x901_0000, 0x1000)),

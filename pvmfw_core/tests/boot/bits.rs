@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bcc_handover::Handover;
 use config_header::{Builder, Version};
+use dtbo_apply::Tree;
 use pvmfw_core::Plan;
 use test_support::vector;
 
@@ -19,15 +20,27 @@ enum Effect {
 }
 
 fn effect(plan: &Plan, honest: &Plan) -> Effect {
-    let rest = |plan: &Plan| (plan.entry, plan.tree.clone(), plan.zero.clone(), plan.debuggable);
+    let rest = |plan: &Plan| (plan.entry, plan.zero.clone(), plan.debuggable);
     assert!(rest(plan) == rest(honest));
     if plan.handover == honest.handover {
+        assert!(plan.tree == honest.tree);
         return Effect::None;
     }
     let [ours, theirs] = [plan, honest].map(|plan| Handover::verify(&plan.handover).unwrap());
     assert_eq!(ours.cdi_attest(), theirs.cdi_attest());
     assert_eq!((ours.root_key(), ours.certificates()), (theirs.root_key(), theirs.certificates()));
-    if ours.cdi_seal() == theirs.cdi_seal() { Effect::Spelling } else { Effect::OtherSeal }
+    if ours.cdi_seal() == theirs.cdi_seal() {
+        assert!(plan.tree == honest.tree);
+        return Effect::Spelling;
+    }
+    // The seeds come from the loader's CDI_seal too.
+    let without_seeds = |plan: &Plan| {
+        let mut tree = Tree::parse(&plan.tree).unwrap();
+        tree.node_mut("/chosen").unwrap().remove_property("kaslr-seed").remove_property("rng-seed");
+        tree
+    };
+    assert!(without_seeds(plan) == without_seeds(honest));
+    Effect::OtherSeal
 }
 
 /// `boot` flips one bit. It may pass only in the listed bytes, and must pass somewhere in each.

@@ -165,7 +165,7 @@ fn the_overlay_cannot_move_a_range_or_set_the_firmware_s_flags() {
             "{name}"
         );
     }
-    assert_eq!(vm.guest_property("/chosen", "bootargs").unwrap(), b"hostname=h\0");
+    assert_eq!(vm.guest_property("/chosen", "bootargs").unwrap(), b"panic=-1 hostname=h\0");
     let start = vm.with_initrd("initrd_normal").guest_property("/chosen", "linux,initrd-start");
     assert_eq!(start.unwrap(), INITRD.to_be_bytes());
 }

@@ -3,6 +3,8 @@
 mod assignment;
 mod bits;
 mod config;
+mod console;
+mod entropy;
 mod guest;
 mod microdroid;
 mod mutation;

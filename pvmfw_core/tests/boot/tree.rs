@@ -128,7 +128,7 @@ fn what_is_optional_may_be_left_out() {
     let chosen = tree.node("/chosen").unwrap();
     assert_eq!(
         [chosen.property("stdout-path"), chosen.property("bootargs")],
-        [None, Some(&[0][..])]
+        [None, Some(&b"panic=-1\0"[..])]
     );
     for (name, cause) in [
         ("memory", "a memory node is missing"),
@@ -382,7 +382,7 @@ fn untrusted_data_passes_but_binds_nothing() {
 fn the_host_s_arguments_may_have_8192_bytes_with_their_nul() {
     let with =
         |size| Vm::crosvm().edit("/chosen", |node| _ = node.set_str("bootargs", &" ".repeat(size)));
-    assert_eq!(with(8191).guest_property("/chosen", "bootargs").unwrap(), b"\0");
+    assert_eq!(with(8191).guest_property("/chosen", "bootargs").unwrap(), b"panic=-1\0");
     with(8192).assert_refused(InvalidFdt, "more than 8192 bytes");
 }
 

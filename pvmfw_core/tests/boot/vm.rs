@@ -30,6 +30,8 @@ pub struct Vm {
     pub granule: u64,
     /// The next byte of entropy, after which they count up.
     pub entropy: Option<u8>,
+    /// The bytes that a host which answers the TRNG gives before those.
+    pub chosen_entropy: Vec<u8>,
     /// What the hypervisor knows of assigned devices.
     pub tokens: Option<Tokens>,
     /// The one disk on the bus, which clones share.
@@ -71,6 +73,7 @@ impl Vm {
             initrd: None,
             granule: 4096,
             entropy: Some(1),
+            chosen_entropy: vec![],
             tokens: None,
             disk: None,
             searched: Arc::default(),
@@ -142,6 +145,7 @@ impl Vm {
             disk: self.disk.as_deref(),
             searched: &self.searched,
             entropy: Cell::new(self.entropy),
+            chosen_entropy: RefCell::new(self.chosen_entropy.iter()),
             warnings: RefCell::default(),
         };
         let outcome = pvmfw_core::boot(&self.slot, config, self.tree_address, &model);
@@ -205,6 +209,7 @@ struct Model<'a> {
     loaded: [(u64, &'a [u8]); 3],
     granule: u64,
     entropy: Cell<Option<u8>>,
+    chosen_entropy: RefCell<std::slice::Iter<'a, u8>>,
     tokens: Option<&'a Tokens>,
     disk: Option<&'a Mutex<Vec<u8>>>,
     searched: &'a Mutex<Vec<PciBus>>,
@@ -225,6 +230,10 @@ impl Machine for Model<'_> {
 
     fn entropy(&self, bytes: &mut [u8]) -> Result<(), Refusal> {
         for byte in bytes {
+            if let Some(chosen) = self.chosen_entropy.borrow_mut().next() {
+                *byte = *chosen;
+                continue;
+            }
             *byte = self
                 .entropy
                 .get()
