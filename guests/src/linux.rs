@@ -4,6 +4,7 @@ use core::arch::asm;
 use core::ffi::{CStr, c_char};
 use core::fmt;
 
+const DUP3: usize = 24;
 const UNLINKAT: usize = 35;
 const UMOUNT: usize = 39;
 const MOUNT: usize = 40;
@@ -14,6 +15,7 @@ const CLOSE: usize = 57;
 const IOCTL: usize = 29;
 const READ: usize = 63;
 const WRITE: usize = 64;
+const FSTAT: usize = 80;
 const EXIT: usize = 93;
 const NANOSLEEP: usize = 101;
 const REBOOT: usize = 142;
@@ -38,6 +40,7 @@ impl fmt::Display for Errno {
             7 => "it is too large",
             8 => "it is in the wrong format, or for another kernel",
             13 => "permission denied",
+            16 => "it is in use",
             19 => "no such device",
             22 => "invalid argument",
             number => return write!(f, "error {number}"),
@@ -45,15 +48,70 @@ impl fmt::Display for Errno {
     }
 }
 
-/// A file that is open for reading.
+/// An open file.
 #[derive(Debug)]
 pub struct File(usize);
 
 impl File {
-    /// Opens it.
+    /// Opens a file for reading.
     pub fn open(path: &CStr) -> Result<Self> {
+        Self::open_with(path, 0)
+    }
+
+    /// Opens a file for writing alone.
+    pub fn open_for_writing(path: &CStr) -> Result<Self> {
+        Self::open_with(path, 1)
+    }
+
+    /// Opens a terminal for reading and writing, and does not make it the controlling one.
+    pub fn open_terminal(path: &CStr) -> Result<Self> {
+        const READ_WRITE: usize = 2;
+        const NO_CONTROLLING_TERMINAL: usize = 0o400;
+        Self::open_with(path, READ_WRITE | NO_CONTROLLING_TERMINAL)
+    }
+
+    fn open_with(path: &CStr, flags: usize) -> Result<Self> {
         // SAFETY: The pointer is to a string that ends in NUL.
-        unsafe { syscall(OPENAT, [CURRENT_FOLDER, address(path), 0, 0, 0]) }.map(Self)
+        unsafe { syscall(OPENAT, [CURRENT_FOLDER, address(path), flags, 0, 0]) }.map(Self)
+    }
+
+    /// Reads with one call, and returns the number of bytes.
+    pub fn read_some(&self, buffer: &mut [u8]) -> Result<usize> {
+        // SAFETY: The kernel writes only within `buffer`.
+        unsafe { syscall(READ, [self.0, buffer.as_mut_ptr() as usize, buffer.len(), 0, 0]) }
+    }
+
+    /// Writes with one call, as the kernel's own files expect.
+    pub fn write(&self, bytes: &[u8]) -> Result {
+        write(self.0, bytes)
+    }
+
+    /// The major and the minor number of a device.
+    pub fn device_number(&self) -> Result<[u32; 2]> {
+        let mut status = [0_u64; 16];
+        // SAFETY: The kernel's `stat` has 128 bytes, as `status` does.
+        unsafe { syscall(FSTAT, [self.0, status.as_mut_ptr() as usize, 0, 0, 0]) }?;
+        let number = status[4] as u32;
+        Ok([number >> 8 & 0xfff, number & 0xff | number >> 12 & !0xff])
+    }
+
+    /// Makes this file the standard input, output and error.
+    pub fn use_as_standard_streams(self) -> Result {
+        // SAFETY: The call takes no pointer.
+        let copy = |stream| unsafe { syscall(DUP3, [self.0, stream, 0, 0, 0]) }.map(drop);
+        (0..3).filter(|&stream| stream != self.0).try_for_each(copy)?;
+        // A process that started without streams has opened this file as one of them.
+        if self.0 < 3 {
+            core::mem::forget(self);
+        }
+        Ok(())
+    }
+
+    /// Sends a RAID array one of the commands whose argument is `N` words that the kernel reads.
+    pub fn tell_array<const N: usize>(&self, command: u8, words: &[u32; N]) -> Result {
+        let number = 0x4000_0900 | size_of_val(words) << 16 | usize::from(command);
+        // SAFETY: The number says that the kernel only reads, and no more than the size of `words`.
+        unsafe { syscall(IOCTL, [self.0, number, words.as_ptr() as usize, 0, 0]) }.map(drop)
     }
 
     /// Reads all of it, which must be less than `buffer` holds.
@@ -61,9 +119,7 @@ impl File {
         let mut size = 0;
         loop {
             let rest = buffer.get_mut(size..).filter(|rest| !rest.is_empty()).ok_or(Errno(7))?;
-            // SAFETY: The kernel writes only within `rest`.
-            match unsafe { syscall(READ, [self.0, rest.as_mut_ptr() as usize, rest.len(), 0, 0]) }?
-            {
+            match self.read_some(rest)? {
                 0 => return Ok(&buffer[..size]),
                 more => size += more,
             }
@@ -163,16 +219,51 @@ pub fn end(has_succeeded: bool) -> ! {
     }
 }
 
-/// The console.
+/// The kernel's log, as a place to print. Unlike the standard output, it reaches the host also from
+/// a guest that is signed with `--console log`. It needs `/dev`, and else uses the standard output.
 #[derive(Debug)]
-pub struct Stdout;
+pub struct Log {
+    line: [u8; 512],
+    size: usize,
+}
 
-impl fmt::Write for Stdout {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        // SAFETY: The kernel only reads `text`. A blocking terminal takes all of it.
-        let written = unsafe { syscall(WRITE, [STDOUT, text.as_ptr() as usize, text.len(), 0, 0]) };
-        written.map(drop).or(Err(fmt::Error))
+impl Log {
+    /// Makes each line an error, which `quiet` does not hide.
+    const LEVEL: &[u8] = b"<3>";
+
+    fn flush(&mut self) -> Result {
+        let line = &self.line[..core::mem::replace(&mut self.size, Self::LEVEL.len())];
+        match File::open_for_writing(c"/dev/kmsg") {
+            Ok(log) => log.write(line),
+            Err(_) => write(STDOUT, &line[Self::LEVEL.len()..]),
+        }
     }
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        let mut line = [0; 512];
+        line[..Self::LEVEL.len()].copy_from_slice(Self::LEVEL);
+        Self { line, size: Self::LEVEL.len() }
+    }
+}
+
+impl fmt::Write for Log {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        for byte in text.bytes() {
+            self.line[self.size] = byte;
+            self.size += 1;
+            if byte == b'\n' || self.size == self.line.len() {
+                self.flush().or(Err(fmt::Error))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn write(file: usize, bytes: &[u8]) -> Result {
+    // SAFETY: The kernel only reads `bytes`.
+    unsafe { syscall(WRITE, [file, bytes.as_ptr() as usize, bytes.len(), 0, 0]) }.map(drop)
 }
 
 fn address(text: &CStr) -> usize {

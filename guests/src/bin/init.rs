@@ -5,7 +5,7 @@
 
 use core::fmt::Write;
 
-use guests::linux::{self, File, Stdout};
+use guests::linux::{self, File, Log};
 
 #[allow(unsafe_code)]
 #[unsafe(no_mangle)]
@@ -15,12 +15,15 @@ extern "C" fn _start() -> ! {
 
 fn main() -> Option<()> {
     linux::mount(c"sysfs", c"/sys", c"sysfs", 0).ok()?;
+    // A kernel without devtmpfs prints to the standard output.
+    let _ = linux::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0);
+    let mut log = Log::default();
     let mut buffer = [0; 512 * 1024];
     let cpus = File::open(c"/sys/devices/system/cpu/online").ok()?.read(&mut buffer).ok()?;
     let cpus = str::from_utf8(cpus).ok()?.trim();
-    writeln!(Stdout, "guest: hello from Linux user space, on CPUs {cpus}").ok()?;
+    writeln!(log, "guest: hello from Linux user space, on CPUs {cpus}").ok()?;
     let tree = File::open(c"/sys/firmware/fdt").ok()?.read(&mut buffer).ok()?;
-    guests::report::print(&mut Stdout, tree).ok()
+    guests::report::print(&mut log, tree).ok()
 }
 
 #[panic_handler]

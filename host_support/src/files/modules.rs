@@ -26,6 +26,8 @@ pub struct Modules {
     pub chosen: Vec<(String, Vec<u8>)>,
     /// The kernel that they were built for.
     pub release: Option<String>,
+    /// The name of their folder, which is the release unless someone has renamed it.
+    pub folder_name: String,
 }
 
 impl Modules {
@@ -42,6 +44,14 @@ impl Modules {
             anyhow::Ok(modules)
         };
         choose().with_context(|| format!("modules {}", folder.display()))
+    }
+
+    /// Adds these modules if the kernel has them all, built in or not, and returns whether it does.
+    pub fn add_if_all_there(&mut self, names: &[&str]) -> Result<bool> {
+        if !names.iter().all(|name| self.has(name) || self.built_in.contains(*name)) {
+            return Ok(false);
+        }
+        names.iter().try_for_each(|name| self.add(name, 0)).map(|()| true)
     }
 
     /// For an initramfs: each module, and `modules`, which has their names in order, each with a NUL.
@@ -72,7 +82,9 @@ impl Modules {
         };
         let list = text(&MODULE.read(&kernel.join("modules.builtin"))?);
         let built_in = list.lines().filter_map(|line| name_of(line.trim().as_ref())).collect();
-        let mut modules = Self { built_in, ..Self::default() };
+        let folder_name =
+            fs::canonicalize(kernel)?.file_name().unwrap_or_default().display().to_string();
+        let mut modules = Self { built_in, folder_name, ..Self::default() };
         modules.walk(kernel, 0)?;
         Ok(modules)
     }
