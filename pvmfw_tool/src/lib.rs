@@ -5,6 +5,7 @@
 extern crate host_support;
 
 mod commands;
+mod hazards;
 mod vmm;
 
 use std::ffi::OsString;
@@ -25,7 +26,7 @@ Examples:
   pvmfw-tool demo
   pvmfw-tool keygen -o key.pem
   pvmfw-tool bcc new -o device.bcc
-  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img --console log -o Image.signed
   pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img
   pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img
   pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img

@@ -37,6 +37,7 @@ pub const HANDOVER: Kind = Kind("handover", 2);
 pub const IMAGE: Kind = Kind("firmware image", (linker::IMAGE.end - linker::IMAGE.start) / MIB);
 pub const TREE: Kind = Kind("device tree", 16);
 pub const CHALLENGE: Kind = Kind("challenge", 1);
+pub const BINDING: Kind = Kind("binding", 1);
 pub const SIGNATURE: Kind = Kind("signature", 1);
 pub const MODULE: Kind = Kind("module", 512);
 pub const REPORT: Kind = Kind("report", 1);

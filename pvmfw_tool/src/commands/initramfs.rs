@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use crate::files::modules::Modules;
 use crate::files::{Access, initramfs};
+use crate::hazards::root::{BY_MIRROR, BY_OPTIONS, OPEN_GAP, has_panic_on_error};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/mount_root.elf"));
 
@@ -26,16 +27,34 @@ pub struct Initramfs {
 
 impl Initramfs {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let modules = Modules::for_root(&self.modules, self.more.iter().map(String::as_str))?;
+        let mut modules = Modules::for_root(&self.modules, self.more.iter().map(String::as_str))?;
+        // The console of a guest that is signed with `--console log`.
+        modules.add_if_all_there(&["ttyprintk"])?;
+        let marker = close_read_errors(&mut modules)?;
         let names: Vec<_> = modules.chosen.iter().map(|(name, _)| name.clone()).collect();
         let release = modules.release.clone();
         let linux =
             release.as_ref().map(|it| format!(", for Linux {it} alone")).unwrap_or_default();
         let summary = format!("{} modules{linux}", names.len());
-        let archive = initramfs::build(Some(INIT), &modules.into_files())?;
+        let files = [vec![("fail-closed".into(), marker.into())], modules.into_files()].concat();
+        let archive = initramfs::build(Some(INIT), &files)?;
         super::deliver(&self.output, &archive, Access::Public, &summary, facts)?;
         facts["release"] = release.into();
         facts["modules"] = names.into();
         Ok(())
     }
+}
+
+/// Adds what the init needs to end the VM on a failed read, and returns the text that tells it so.
+fn close_read_errors(modules: &mut Modules) -> Result<&'static [u8]> {
+    let has_option = has_panic_on_error(modules.release.as_ref().unwrap_or(&modules.folder_name));
+    if has_option == Some(true) {
+        return Ok(BY_OPTIONS);
+    }
+    if modules.add_if_all_there(&["md_mod", "raid1", "dm_zero"])? {
+        return Ok(BY_MIRROR);
+    }
+    let lead = if has_option.is_some() { "this kernel is" } else { "if this kernel is" };
+    warning!("{lead} older than 6.12, without raid1 or dm-zero: {OPEN_GAP}");
+    Ok(BY_OPTIONS)
 }

@@ -9,6 +9,7 @@ use pvmfw_core::{Initrd, Reason, Refusal, SignedKernel};
 use serde_json::{Value, json};
 
 use crate::files::{INITRD, KERNEL, key};
+use crate::hazards::{self, Signed};
 use crate::{outline, values};
 
 #[derive(clap::Args)]
@@ -46,6 +47,7 @@ pub fn predict(
         anyhow::Ok(SignedKernel::verify(&kernel, key)?.with_initrd(initrd)?)
     };
     let signed = verify().with_context(|| KERNEL.describe(path))?;
+    hazards::secrets::warn_of_unattested_sealing(&Signed::read(&kernel)?);
     let mut guest = signed.describe();
     guest.instance_hash = instance_id.map(instance_hash);
     let stage = guest.measure(&[0; 64]);

@@ -76,9 +76,28 @@ fn an_honest_guest_is_attested_from_files_without_secrets() {
     for name in ["root", "chain", "signature"] {
         folder.write(name, format!("\u{feff}{}\r\n", hex::encode(folder.read(name))).as_bytes());
     }
-    assert!(!folder.run(VERIFY).contains("warning"));
+    let warnings = folder.json(VERIFY)["warnings"].as_array().unwrap().clone();
+    assert!(matches!(&warnings[..], [only] if only.to_string().contains("cover --updatable")));
     assert!(folder.run(&VERIFY.replace(" --root root", "")).contains("proves nothing"));
     folder.fails(1, "bcc export bcc -o bcc", "would replace");
+}
+
+#[test]
+fn a_host_in_the_middle_cannot_tie_an_answer_to_its_own_key() {
+    let folder = server();
+    let (next, challenge) = (folder.read("next"), folder.read("challenge"));
+    let guest = Handover::verify(&next).unwrap();
+    folder.write("own", b"the guest's key");
+    folder.write("host", b"the host's key");
+    folder.write("empty", b"");
+    folder.write("signature", &guest.bound_answer(&challenge, b"the guest's key"));
+    assert!(folder.run(&format!("{VERIFY} --bind own")).contains("tied to this channel"));
+    folder.fails(1, &format!("{VERIFY} --bind host"), "with this binding");
+    folder.fails(1, &format!("{VERIFY} --bind empty"), "the binding is empty");
+    folder.fails(1, VERIFY, "give the same bytes as --bind");
+    folder.write("signature", &guest.answer(&[&challenge[..], b"the host's key"].concat()));
+    folder.fails(1, &format!("{VERIFY} --bind host"), "with this binding");
+    folder.fails(2, "bcc verify chain --root root --bind own", "--challenge");
 }
 
 #[test]
@@ -108,6 +127,7 @@ fn each_way_to_fail_has_its_own_message() {
         (GUEST.replace("web", "db"), "is named \"db\", not \"web\""),
         (GUEST.replace('2', "1"), "has rollback index 1, not 2"),
         (format!("{GUEST} --cmdline ro"), "has other code"),
+        (format!("{GUEST} --console log"), "has other code"),
         (format!("{GUEST} --debuggable"), "stage 3 is in debug mode"),
     ] {
         boot(&folder, &flags);

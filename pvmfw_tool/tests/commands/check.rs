@@ -78,7 +78,7 @@ fn each_fix_is_given_for_a_real_mistake() {
         ("", "", " --overlay inside", "one of the two ranges"),
         ("", "", " --overlay outside", "move that range"),
         ("", "", " --overlay absent", "more RAM than the VM has"),
-        ("", &long, "", "shorten"),
+        ("", &long, " --append hostname=longer", "shorten"),
         ("", " --initrd initrd", "", "give the --initrd"),
         ("", "", " --initrd initrd", "leave out --initrd"),
         ("", " --initrd initrd", " --initrd bcc", "the very --initrd"),

@@ -3,9 +3,11 @@
 mod attest;
 mod bcc;
 mod check;
+mod console;
 mod devices;
 mod file_systems;
 mod folder;
+mod hazards;
 mod helper;
 mod in_use;
 mod initramfs;

@@ -73,8 +73,9 @@ fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it(
          systemd.verity_root_options=hash-offset={offset} ro"
     );
     assert_eq!(line, expected);
-    assert!(!folder.run(&format!("{check} --disk initrd --disk disk")).contains("warning"));
-    assert!(folder.run(&format!("{check} --disk kernel")).contains("warning"));
+    let warning = "no --disk has the signed root hash";
+    assert!(!folder.run(&format!("{check} --disk initrd --disk disk")).contains(warning));
+    assert!(folder.run(&format!("{check} --disk kernel")).contains(warning));
 }
 
 #[test]

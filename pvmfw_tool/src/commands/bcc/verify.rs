@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::commands::inspect::describe_chain;
 use crate::commands::measure::predict;
-use crate::files::{CHALLENGE, HANDOVER, KEY, SIGNATURE, chain};
+use crate::files::{BINDING, CHALLENGE, HANDOVER, KEY, SIGNATURE, chain};
 use crate::terminal::GOOD;
 use crate::values;
 
@@ -17,7 +17,7 @@ const SAFE_CHALLENGE: usize = 16;
 #[command(group(clap::ArgGroup::new("claim").multiple(true).args(["root", "kernel", "challenge"])))]
 #[command(after_help = "Examples:
   pvmfw-tool bcc verify device.bcc
-  pvmfw-tool bcc verify guest.chain --root device.chain --kernel Image.signed --initrd initrd.img --challenge challenge --signature signature")]
+  pvmfw-tool bcc verify guest.chain --root device.chain --kernel Image.signed --initrd initrd.img --challenge challenge --signature signature --bind guest-key.der")]
 pub struct Verify {
     /// A handover, or a chain from `pvmfw-guest chain` or `bcc export`
     #[arg(value_name = "F")]
@@ -41,6 +41,10 @@ pub struct Verify {
     /// The answer from `pvmfw-guest sign`, as bytes or in hex
     #[arg(long, value_name = "F", requires = "challenge")]
     signature: Option<PathBuf>,
+    /// The guest's end of the channel as you see it, such as its public key. The answer must come
+    /// from `pvmfw-guest sign --bind` with the same bytes
+    #[arg(long, value_name = "F", requires = "challenge")]
+    bind: Option<PathBuf>,
     /// Accept stages that are not in normal mode, whose secrets the host may know
     #[arg(long, requires = "claim")]
     allow_debug: bool,
@@ -90,11 +94,18 @@ impl Verify {
         }
         if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {
             let challenge = CHALLENGE.read(challenge)?;
-            chain.check_answer(&challenge, &read_signature(signature)?)?;
+            let signature = read_signature(signature)?;
+            match &self.bind {
+                Some(path) => {
+                    chain.check_bound_answer(&challenge, &BINDING.read(path)?, &signature)
+                }
+                None => chain.check_answer(&challenge, &signature),
+            }?;
             if challenge.len() < SAFE_CHALLENGE {
                 warning!("the challenge should have {SAFE_CHALLENGE} random bytes or more");
             }
             proven.push("the challenge is answered");
+            proven.extend(self.bind.as_ref().map(|_| "the answer is tied to this channel"));
         }
         Ok(())
     }
@@ -111,6 +122,9 @@ fn advise(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
         Some(Rejection::Extended(_)) => anyhow::anyhow!(
             "{error}; if it is a stage of the device's, give the device's chain as --root"
+        ),
+        Some(Rejection::Answer | Rejection::BoundAnswer) => anyhow::anyhow!(
+            "{error}; if the guest signed with --bind, and only then, give the same bytes as --bind"
         ),
         _ => error,
     }

@@ -5,6 +5,7 @@ mod fixes;
 mod host;
 mod machine;
 mod steps;
+mod warnings;
 
 use std::path::PathBuf;
 
@@ -69,13 +70,13 @@ impl Check {
         let outcome = pvmfw_core::boot(&slot, config, host.tree_address, &model);
         model.failure()?;
 
-        steps::print(
-            &steps::Seen { slot: &slot, config, host: &host, model: &model },
-            &outcome,
-            facts,
-        )?;
+        let seen = steps::Seen { slot: &slot, config, host: &host, model: &model };
+        steps::print(&seen, &outcome, facts)?;
         match outcome {
-            Ok(plan) => self.accepted(&plan, &host, facts),
+            Ok(plan) => {
+                warnings::print(&seen, binary, &plan)?;
+                self.accepted(&plan, &host, facts)
+            }
             Err(refusal) => refused(&refusal, facts),
         }
     }
@@ -100,12 +101,12 @@ impl Check {
             (&self.out_dtb, &plan.tree[..], Access::Public),
             (&self.out_bcc, &plan.handover[..], Access::Secret),
         ];
-        for (path, bytes, access) in outputs {
-            if let Some(path) = path {
-                files::write(path, bytes, access)?;
-                note!("wrote {}: {} bytes", path.display(), bytes.len());
-            }
+        let outputs = outputs.map(|(path, bytes, access)| Some((path.as_deref()?, bytes, access)));
+        let kept = files::write_together(outputs.into_iter().flatten())?;
+        for (path, bytes, _) in outputs.into_iter().flatten() {
+            note!("wrote {}: {} bytes", path.display(), bytes.len());
         }
+        facts["kept"] = kept.iter().map(|name| name.display().to_string()).collect();
         facts["verdict"] = "boot".into();
         facts["entry"] = plan.entry.into();
         facts["debuggable"] = plan.debuggable.into();

@@ -31,7 +31,7 @@ pub fn print(
     outcome: &Result<Plan<'_>, Refusal>,
     facts: &mut Value,
 ) -> Result<()> {
-    let passed = seen.model.passed.take();
+    let passed = seen.model.passed.borrow();
     let mut steps = Vec::new();
     for (index, name) in NAMES.into_iter().enumerate() {
         let (verdict, detail) = match (passed.get(index), outcome) {
@@ -100,7 +100,7 @@ fn explain(protection: Protection) -> (&'static str, &'static str) {
         Protection::InstanceDisk => {
             ("instance disk", "the secrets last while the code is the same")
         }
-        Protection::Fresh => ("fresh", "the secrets are new at each boot"),
+        Protection::Fresh => ("fresh", "the secrets are new at each boot without an instance disk"),
         _ => ("other", "this tool has no words for it"),
     }
 }

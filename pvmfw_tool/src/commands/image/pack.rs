@@ -11,6 +11,7 @@ use super::contents::split;
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
 use crate::files::{self, Access, HANDOVER, IMAGE, key, tree};
+use crate::hazards;
 
 #[derive(clap::Args)]
 #[command(mut_arg("avb_key", |key| key.required_unless_present_any(["firmware", "android"])))]
@@ -94,6 +95,9 @@ impl Pack {
                 let slot = slot?;
                 pvmfw_core::check_config(&slot, &config, &|warning| warning!("{warning}"))
                     .context("the firmware would refuse this")?;
+                let packed = Config::parse(&config)?;
+                hazards::image::warn_of_unmeasured_settings(&slot, &packed);
+                hazards::secrets::warn_of_config(&packed);
                 describe(&slot, facts)?
             }
         };

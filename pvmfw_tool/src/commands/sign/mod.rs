@@ -1,3 +1,5 @@
+mod arguments;
+mod console;
 mod previous;
 mod root;
 
@@ -8,21 +10,22 @@ use avb::sign::{Builder, append_footer};
 use avb::{HashAlgorithm, Hasher};
 use bcc_handover::MAX_SEALED_VERSION;
 use host_support::signer::Helper;
-use pvmfw_core::SignedKernel;
+use pvmfw_core::{Console, SignedKernel};
 use serde_json::Value;
 
 use self::root::Root;
 use crate::files::kernel::Kernel;
 use crate::files::output::{Output, commit};
 use crate::files::{self, Access, INITRD, key};
+use crate::hazards::{self, INITRD_HEAD, Signed};
 use crate::values::{self, one_of};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\
 Examples:
-  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
-  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img -o Image.signed
-  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img --console log -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img --console none -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 --console log -o Image.signed
   pvmfw-tool sign --key public.pem --signing-helper ./sign-with-pkcs11 --kernel Image -o Image.signed";
 
 #[derive(clap::Args)]
@@ -64,6 +67,10 @@ pub struct Sign {
     /// Kernel arguments that the host cannot change. They are measured as code
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     cmdline: Option<String>,
+    /// What the host gets of the console: nothing, the kernel's log, or input as well. With none
+    /// and log it cannot type into the guest. A debuggable guest always has a full console
+    #[arg(long, default_value = "full", value_parser = one_of(console::CHOICES))]
+    console: Console,
     /// The hash of the signature and of the digests
     #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
     hash: HashAlgorithm,
@@ -88,6 +95,8 @@ impl Sign {
             "an updatable guest's rollback index is at most {MAX_SEALED_VERSION}, since its secret \
              is hashed down from that version's; count security releases, not dates or builds"
         );
+        let cmdline = self.cmdline.as_deref().unwrap_or_default();
+        let console = console::arguments(self.console, cmdline)?;
         let signer = self.helper.signer(&self.key)?;
         let Kernel { bytes: mut kernel, old_vbmeta, compression } = Kernel::read(&self.kernel)?;
         if !compression.is_empty() {
@@ -96,19 +105,20 @@ impl Sign {
         if self.root.rootfs.is_some() && self.initrd.is_none() {
             warning!("no --initrd is there to open the root disk; `initramfs` makes one");
         }
-        let mut builder = self.describe(&kernel)?;
+        let (mut builder, initrd_head) = self.describe(&kernel)?;
         let output = Output::open(&self.output, Access::Public)?;
 
         // The root disk comes after every other input, since hashing it can take minutes.
-        let (cmdline, disk) = self.root.prepare(self.cmdline.as_deref().unwrap_or_default())?;
-        if !cmdline.is_empty() {
-            builder.command_line(&cmdline);
+        let (cmdline, disk) = self.root.prepare(cmdline)?;
+        for line in console.iter().chain([&cmdline]).filter(|line| !line.is_empty()) {
+            builder.command_line(line);
         }
         let vbmeta = signer.sign(&builder)?;
         append_footer(&mut kernel, &vbmeta);
         SignedKernel::verify(&kernel, signer.public_key())
             .context("the firmware would refuse this")?;
         let key = key::fingerprint(signer.public_key())?;
+        self.warn(&Signed::read(&kernel)?, initrd_head.as_deref());
 
         // No output has changed up to here. The kernel and its root disk now change together.
         let (disk, summary) = disk.unzip();
@@ -121,6 +131,15 @@ impl Sign {
             summary.announce(facts);
         }
         Ok(())
+    }
+
+    fn warn(&self, guest: &Signed<'_>, initrd_head: Option<&[u8]>) {
+        if !self.debuggable {
+            guest.warn_of_ways_in(initrd_head);
+        } else if self.console != Console::Full {
+            warning!("--console has no effect, since a debuggable guest always has a full one");
+        }
+        hazards::secrets::warn_of_built_in_pin(guest);
     }
 
     /// The kernel and the root disk may each replace their own input, and no other.
@@ -143,15 +162,19 @@ impl Sign {
             .filter_map(|(name, path)| Some((name, path.as_deref()?)))
     }
 
-    /// All that the signature covers, but for the command line.
-    fn describe(&self, kernel: &[u8]) -> Result<Builder> {
+    /// All that the signature covers, but for the command line, and the start of the first initrd.
+    fn describe(&self, kernel: &[u8]) -> Result<(Builder, Option<Vec<u8>>)> {
         let salt = self.salt.as_deref().unwrap_or_default();
         let mut builder = Builder::new(self.hash);
         builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
-        let mut before = None;
+        let (mut before, mut first_head) = (None, None);
         for (name, path) in self.initrds() {
-            let mut hasher = Hasher::new(self.hash, salt);
-            let size = INITRD.stream(path, &mut |piece| hasher.update(piece))?;
+            let (mut hasher, mut head) = (Hasher::new(self.hash, salt), Vec::new());
+            let size = INITRD.stream(path, &mut |piece| {
+                hasher.update(piece);
+                head.extend(piece.iter().take(INITRD_HEAD - head.len()));
+            })?;
+            first_head.get_or_insert(head);
             ensure!(size > 0, "{}: the initrd is empty", path.display());
             let digest = hasher.finish();
             builder.digest(name, salt, size, &digest);
@@ -169,6 +192,6 @@ impl Sign {
         if self.updatable {
             builder.property("pvmfw.sealing", b"versioned");
         }
-        Ok(builder)
+        Ok((builder, first_head))
     }
 }

@@ -3,11 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use pvmfw_core::kernel_arguments;
 use serde_json::{Value, json};
 
+use super::arguments::settings;
 use crate::files::output::Ready;
-use crate::terminal::text;
 use crate::verity::{self, Digest, Geometry};
 
 #[derive(clap::Args)]
@@ -73,10 +72,8 @@ impl Summary<'_> {
 
 /// A later argument would win over ours.
 fn check_arguments(cmdline: &str) -> Result<()> {
-    for argument in kernel_arguments(cmdline.as_bytes()).map(text).take_while(|it| it != "--") {
-        let plain = argument.replace('"', "").replace('-', "_");
-        let (name, value) = plain.split_once('=').unwrap_or((&plain, ""));
-        let name = name.strip_prefix("rd.").unwrap_or(name);
+    for (argument, name, value) in settings(cmdline) {
+        let name = name.strip_prefix("rd.").unwrap_or(&name);
         let is_ours = name == "roothash" || name.starts_with("systemd.verity");
         ensure!(
             !is_ours && (name != "root" || value == "/dev/mapper/root"),

@@ -1,0 +1,73 @@
+//! Warnings of what boots, but leaves the host a way in or does not do what its owner may think.
+//! Several commands can see each of these, and they say it in the same words.
+
+pub mod console;
+pub mod image;
+pub mod root;
+pub mod secrets;
+
+use anyhow::Result;
+use avb::sign::Claims;
+use avb::{Descriptor, Footer};
+use memchr::memmem;
+
+/// How much of an initrd's start is kept, to tell whether it is ours.
+pub const INITRD_HEAD: usize = 256 << 10;
+
+/// What a signed kernel says of itself. The firmware's code has accepted it already.
+pub struct Signed<'a> {
+    kernel: &'a [u8],
+    key: &'a [u8],
+    command_line: String,
+    properties: Vec<(&'a [u8], &'a [u8])>,
+}
+
+impl<'a> Signed<'a> {
+    pub fn read(kernel: &'a [u8]) -> Result<Self> {
+        let claims = Claims::parse(Footer::parse(kernel)?.vbmeta())?;
+        let (mut lines, mut properties) = (Vec::new(), Vec::new());
+        for descriptor in claims.descriptors() {
+            match descriptor? {
+                // Bit 0 of the flags says that hash trees are disabled.
+                Descriptor::CommandLine(line) if line.applies(claims.flags() & 1 != 0) => {
+                    lines.push(line.text);
+                }
+                Descriptor::Property(it) => properties.push((it.key, it.value)),
+                _ => {}
+            }
+        }
+        let key = claims.key().map(|key| key.as_bytes()).unwrap_or_default();
+        Ok(Self { kernel, key, command_line: lines.join(" "), properties })
+    }
+
+    /// Warns of each way that the host has into this guest, if it is not debuggable. `initrd` is
+    /// the start of the initrd.
+    pub fn warn_of_ways_in(&self, initrd: Option<&[u8]>) {
+        console::warn(self, initrd.is_some());
+        if let Some(initrd) = initrd {
+            root::warn(self, initrd);
+        }
+    }
+
+    fn property(&self, key: &str) -> Option<&'a [u8]> {
+        self.properties.iter().find(|it| it.0 == key.as_bytes()).map(|it| it.1)
+    }
+
+    fn name(&self) -> Option<&'a str> {
+        str::from_utf8(self.property("com.android.virt.name")?).ok()
+    }
+
+    fn is_updatable(&self) -> bool {
+        self.property("pvmfw.sealing").is_some()
+    }
+
+    /// Whether the signed line gives the kernel an argument that starts with `prefix`.
+    fn has_argument(&self, prefix: &str) -> bool {
+        let arguments = pvmfw_core::kernel_arguments(self.command_line.as_bytes());
+        arguments.take_while(|it| *it != b"--").any(|it| it.starts_with(prefix.as_bytes()))
+    }
+}
+
+fn holds(bytes: &[u8], text: &[u8]) -> bool {
+    memmem::find(bytes, text).is_some()
+}

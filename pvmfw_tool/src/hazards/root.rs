@@ -1,0 +1,53 @@
+//! Whether a verified root fails closed: whether a block that is changed, or cannot be read, ends
+//! the VM. That is the initrd's work, so this looks at which initrd it is.
+
+use memchr::memmem;
+
+use super::{Signed, holds};
+
+/// The content of `/fail-closed` in an initramfs that has only dm-verity's own options.
+pub const BY_OPTIONS: &[u8] = b"pvmfw fails closed by options";
+/// Its content in one that can also make a mirror, for a kernel older than 6.12.
+pub const BY_MIRROR: &[u8] = b"pvmfw fails closed by a mirror";
+/// A message of our init, in every version.
+const OUR_INIT: &[u8] = b"; sign with --rootfs";
+
+pub const OPEN_GAP: &str = "the verified root does not fail closed. A changed block ends the VM, \
+    but the host can make a read fail, and so choose which files exist; use Linux 6.12 or later";
+
+/// Whether dm-verity can panic on a failed read in this release of Linux, if it is one.
+pub fn has_panic_on_error(release: &str) -> Option<bool> {
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse::<u32>().ok());
+    Some((numbers.next()??, numbers.next()??) >= (6, 12))
+}
+
+pub fn warn(guest: &Signed<'_>, initrd: &[u8]) {
+    if !guest.has_argument("roothash=") || holds(initrd, BY_MIRROR) {
+        return;
+    }
+    if holds(initrd, BY_OPTIONS) {
+        if kernel_has_panic_on_error(guest.kernel) == Some(false) {
+            warning!("this kernel is older than 6.12, and the initramfs has no raid1: {OPEN_GAP}");
+        }
+    } else if holds(initrd, OUR_INIT) {
+        warning!(
+            "the initramfs is from an older pvmfw-tool, and its verified root does not fail \
+             closed: the host can choose which files exist; make it again with `initramfs`"
+        );
+    } else {
+        warning!(
+            "the initrd is not as `initramfs` writes it. Unless it gives dm-verity \
+             panic_on_corruption and panic_on_error, the verified root does not fail closed: the \
+             host can choose which files exist"
+        );
+    }
+}
+
+/// Goes by the banner that Linux prints first.
+fn kernel_has_panic_on_error(kernel: &[u8]) -> Option<bool> {
+    const BANNER: &[u8] = b"Linux version ";
+    memmem::find_iter(kernel, BANNER).find_map(|at| {
+        let release = kernel[at + BANNER.len()..].iter().take(16).map(|&byte| char::from(byte));
+        has_panic_on_error(&release.collect::<String>())
+    })
+}
