@@ -15,7 +15,7 @@ TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
     fastboot pcscd libpcsclite1 iproute2
-    mount erofs-utils squashfs-tools xfsprogs btrfs-progs strace
+    mount cpio erofs-utils squashfs-tools xfsprogs btrfs-progs strace
 )
 
 usage() {
@@ -151,9 +151,11 @@ demo() {
 story() {
     (($# <= 2)) || die "usage: ./x demo $1 [DIR]"
     build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}"
-    local folder=$TARGET/$1-story kernel files
+    local folder=$TARGET/$1-story suite="" kernel files
     if (($# == 2)); then folder=$(cd "$here" && realpath -m -- "$2"); else rm -rf "$folder"; fi
-    kernel=$(scripts/debian-arm64 linux-image-cloud-arm64)
+    # The guest's kernel is that of the guide, from Debian 13.
+    [[ $1 == device ]] || suite=trixie
+    kernel=$(scripts/debian-arm64 linux-image-cloud-arm64 "$suite")
     files=("$(scripts/debian-arm64 busybox-static)")
     [[ $1 == device ]] || files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
     PATH=$TARGET/release:$PATH "demo/$1-story" "$folder" "$kernel" "$TARGET/release/pvmfw-guest" "${files[@]}"

@@ -42,3 +42,13 @@ macro_rules! build_folder {
 pub fn debian_kernel() -> std::path::PathBuf {
     test_support::debian(&["linux-image-cloud-arm64"])
 }
+
+/// Debian 13's kernel, which the guide uses. Its dm-verity can panic on a failed read.
+pub fn linux_6_12() -> std::path::PathBuf {
+    test_support::debian(&["linux-image-cloud-arm64", "trixie"])
+}
+
+/// Debian 12's kernel, whose dm-verity cannot.
+pub fn linux_6_1() -> std::path::PathBuf {
+    test_support::debian(&["linux-image-cloud-arm64", "bookworm"])
+}

@@ -8,6 +8,7 @@ mod frozen;
 mod guests;
 mod hashes;
 mod host;
+mod hostile;
 mod hypervisors;
 mod interrupt;
 mod linux;

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
-use crosvm_tests::debian_kernel;
+use crosvm_tests::{debian_kernel, linux_6_12};
 use test_support::{debian, output, repository, vector_path};
 
 #[test]
@@ -19,7 +19,7 @@ fn a_guest_is_shipped_attested_and_updated() {
     let mut story = Command::new("timeout");
     story.arg("1200").arg(repository("demo").join("guest-story"));
     story.env("PATH", format!("{}:/usr/bin:/bin", folder.path().display()));
-    story.args([at("a story"), debian_kernel(), at("pvmfw-guest"), debian(&["busybox-static"])]);
+    story.args([at("a story"), linux_6_12(), at("pvmfw-guest"), debian(&["busybox-static"])]);
     let output = story.arg(debian(&["--with-depends", "cryptsetup-bin"])).output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success(), "{text}");
@@ -27,23 +27,25 @@ fn a_guest_is_shipped_attested_and_updated() {
     let note = &text.split_once("guest: stored my note: ").unwrap().1[..16];
     let (read, locked) =
         (&*format!("guest: read my note: {note}"), "guest: the note is not for me");
-    let valid = "normal mode, it ends in this guest, and the challenge is answered";
-    let steps: [(&str, &[&str]); 10] = [
+    let valid = "this guest, the challenge is answered, and the answer is tied to this channel";
+    let steps: [(&str, &[&str]); 11] = [
         ("1.", &["release 1 is up, on /dev/dm-0", "says: the front page of release 1", valid]),
-        ("2.", &["is corrupted", "/srv/front cannot be read", "/srv/other says: another page"]),
+        ("2.", &["release 1 is up", "dm-verity device corrupted", "the VM was reset"]),
         ("3.", &["the front page of release 2", read, "from release 1 to release 2"]),
         ("Release 1", &[locked, "the guest has rollback index 1, not 2"]),
         ("Nor can another name", &["release 2 is up", locked]),
         ("Nor can another instance", &["release 2 is up", locked]),
         ("Nor can another device", &["release 2 is up", locked, "starts at root key"]),
         ("Nor can a debuggable", &["release 2 is up", locked, "stage 2 is in debug mode"]),
-        ("Release 2", &[read, valid]),
-        ("4.", &["the signature is not this guest's answer to this challenge"]),
+        ("Release 2", &[read, "wiped the handover", valid]),
+        ("4.", &["answer to this challenge with this binding"]),
+        ("5.", &["the signature is not this guest's answer to this challenge"]),
     ];
     for (title, lines) in steps {
         let step = text.split("\n# ").find(|step| step.starts_with(title)).unwrap();
         assert!(lines.iter().all(|line| step.contains(line)), "{lines:?}: {step}");
         assert!(!(lines.contains(&locked) && step.contains(note)), "{step}");
+        assert!(title != "2." || !step.contains("/srv/front"), "{step}");
     }
     let data = fs::read(at("a story/data.img")).unwrap();
     assert!(!String::from_utf8_lossy(&data).contains(note));
