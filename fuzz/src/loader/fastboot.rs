@@ -6,8 +6,8 @@ use loader_core::disk::{Drive, Source};
 use loader_core::fastboot::{Fastboot, line};
 
 use super::hardware::{Peer, packets};
-use super::release::{self, DISK, TOP, written};
-use crate::input::{self, array, crc32, words};
+use super::release::{self, DISK, tree_top, written};
+use crate::input::{self, array, crc32, padded, words};
 use crate::signing::{key, resign_all};
 
 const STATES: [(Lifecycle, bool); 5] = [
@@ -65,6 +65,10 @@ fn assert_is_genuine_or_blank(drive: &mut Drive<'_>) {
         };
         assert!(is_signed || found == [0; 16 << 10], "{partition} is forged");
     }
+    let found: Vec<u8> = drive.read_vec("system_a", 0, 16 << 10).unwrap();
+    let genuine: Vec<u8> = padded(release::image("system"), found.len());
+    let is_sound = |(found, genuine): (&u8, &u8)| [0, *genuine].contains(found);
+    assert!(found.iter().zip(&genuine).all(is_sound), "system_a is forged");
 }
 
 fn stream(data: &[u8], options: u8) -> Vec<u8> {
@@ -83,14 +87,14 @@ fn stream(data: &[u8], options: u8) -> Vec<u8> {
     packets(&all.iter().map(Vec::as_slice).collect::<Vec<&[u8]>>())
 }
 
-/// Four blocks of 64 bytes: filled, raw, and two skipped. Then their checksum.
+/// Four blocks of 64 bytes: two filled, one raw, and one skipped. Then their checksum.
 fn sparse() -> Vec<u8> {
-    let unpacked: Vec<u8> = [[1; 64], *TOP, [0; 64], [0; 64]].concat();
+    let unpacked: Vec<u8> = [vec![1; 128], tree_top(), vec![0; 64]].concat();
     [
         &words(&[0xed26_ff3a, 1, 12 << 16 | 28, 64, 4, 4, 0])[..],
-        &words(&[0xcac2, 1, 16, 0x0101_0101, 0xcac1, 1, 76]),
-        TOP,
-        &words(&[0xcac3, 2, 12, 0xcac4, 0, 16]),
+        &words(&[0xcac2, 2, 16, 0x0101_0101, 0xcac1, 1, 76]),
+        &tree_top(),
+        &words(&[0xcac3, 1, 12, 0xcac4, 0, 16]),
         &crc32(&unpacked),
     ]
     .concat()

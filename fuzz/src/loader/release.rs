@@ -17,8 +17,10 @@ use crate::input::{padded, put, sha256, words};
 use crate::packing;
 use crate::signing::{builder, key, sign};
 
-/// The top of each hash tree.
-pub const TOP: &[u8; 64] = &[0x5a; 64];
+/// Each image under a hash tree has two blocks of 64 bytes, both of them ones, and then this block.
+pub fn tree_top() -> Vec<u8> {
+    sha256(&[1; 64]).repeat(2)
+}
 
 /// Each image, under its partition's name without a slot.
 static IMAGES: LazyLock<Vec<(&str, Vec<u8>)>> = LazyLock::new(|| {
@@ -36,10 +38,10 @@ static IMAGES: LazyLock<Vec<(&str, Vec<u8>)>> = LazyLock::new(|| {
         &dtbo,
     );
     top.chain("pvmfw", 3, key().as_bytes());
-    let root: Vec<u8> = sha256(TOP);
+    let root: Vec<u8> = sha256(&tree_top());
     for name in HASH_TREES {
-        let mut tree = HashTree::new(name, 64, 64..128, &root);
-        tree.hash_block_size = 64;
+        let mut tree = HashTree::new(name, 128, 128..192, &root);
+        (tree.data_block_size, tree.hash_block_size) = (64, 64);
         top.hash_tree(&tree);
     }
 
@@ -50,7 +52,7 @@ static IMAGES: LazyLock<Vec<(&str, Vec<u8>)>> = LazyLock::new(|| {
     };
     let mut all = vec![("bootloader", bootloader()), with_footer("pvmfw"), with_footer("recovery")];
     all.extend([("boot", boot), ("vendor_boot", vendor_boot), ("dtbo", dtbo)]);
-    all.extend(HASH_TREES.map(|name| (name, [[1; 64], *TOP].concat())));
+    all.extend(HASH_TREES.map(|name| (name, [vec![1; 128], tree_top()].concat())));
     all.push(("vbmeta", sign(&top)));
     all
 });

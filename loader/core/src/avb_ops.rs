@@ -84,6 +84,7 @@ pub trait AvbOps {
 
 impl From<IoError> for crate::Error {
     fn from(error: IoError) -> Self {
-        Self::fatal(error).of("the platform's firmware")
+        let fatal = Self::fatal(error).of("the platform's firmware");
+        if error == IoError::Io { fatal.into_io() } else { fatal }
     }
 }

@@ -11,12 +11,13 @@ pub type Result<T = (), E = Error> = core::result::Result<T, E>;
 pub struct Error {
     message: String,
     is_fatal: bool,
+    is_io: bool,
 }
 
 impl Error {
     /// A fault in what is on the disk. Another slot may do better.
     pub fn new(message: impl Display) -> Self {
-        Self { message: format!("{message}"), is_fatal: false }
+        Self { message: format!("{message}"), is_fatal: false, is_io: false }
     }
 
     /// A fault of the platform, with which nothing may boot.
@@ -27,6 +28,24 @@ impl Error {
     /// Whether it is the platform's.
     pub fn is_fatal(&self) -> bool {
         self.is_fatal
+    }
+
+    /// Makes it a failure to reach the disk or the board. That says nothing about what they hold, so
+    /// the boot is tried again, and no slot is marked.
+    #[must_use]
+    pub fn into_io(self) -> Self {
+        Self { is_io: true, ..self }
+    }
+
+    /// Whether it is a failure to reach the disk or the board.
+    pub fn is_io(&self) -> bool {
+        self.is_io
+    }
+
+    /// Makes it the platform's. An I/O error stays one.
+    #[must_use]
+    pub fn into_fatal(self) -> Self {
+        Self { is_fatal: true, ..self }
     }
 
     /// Says what it is about.
@@ -44,7 +63,8 @@ impl From<avb::Error> for Error {
 
 impl From<avb_storage::Error> for Error {
     fn from(error: avb_storage::Error) -> Self {
-        Self::fatal(error)
+        let is_io = matches!(error, avb_storage::Error::Transport | avb_storage::Error::Malformed);
+        Self { is_io, ..Self::fatal(error) }
     }
 }
 

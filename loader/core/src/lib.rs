@@ -25,6 +25,7 @@ pub mod board;
 pub mod buffer;
 pub mod disk;
 pub mod early;
+pub mod factory_reset;
 pub mod fastboot;
 pub mod images;
 pub mod misc;

@@ -10,12 +10,37 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use crate::disk::{Drive, Source};
 use crate::{CRC, Result};
 
-const MISC: &str = "misc";
+pub(crate) const MISC: &str = "misc";
 const CONTROL_OFFSET: u64 = 2048;
 const MAGIC: u32 = 0x4241_4342;
 const TOP_PRIORITY: u8 = 15;
 /// The boots that a new slot gets before it must be marked successful.
 pub const TRIES: u8 = 2;
+/// The resets in a row that the I/O errors of one [`Part`] may cause.
+pub(crate) const RETRIES: u8 = 3;
+/// The bootloader message has recovery's arguments here, one on each line.
+const ARGUMENTS_OFFSET: u64 = 64;
+const ARGUMENTS_SIZE: usize = 768;
+
+/// What an I/O error is counted against.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    Slot(Slot),
+    /// Recovery, and the bootloader that leads to it or to fastboot.
+    Recovery,
+    /// What every boot needs: the board, and the partition table.
+    Platform,
+}
+
+impl Part {
+    fn index(self) -> usize {
+        match self {
+            Self::Slot(slot) => slot as usize,
+            Self::Recovery => 2,
+            Self::Platform => 3,
+        }
+    }
+}
 
 /// One of the two sets of partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +108,11 @@ pub struct Slots {
     counts: U16,
     reserved: u8,
     slots: [U16; 4],
-    more_reserved: [u8; 8],
+    /// The I/O errors of each [`Part`] in this run of resets. Android reserves this field and the next.
+    failures: [u8; 4],
+    /// 1 from an I/O error until the ROM runs again.
+    is_retrying: u8,
+    more_reserved: [u8; 3],
     crc: U32,
 }
 
@@ -174,6 +203,30 @@ impl Slots {
         self.suffix = [b'_', b'a' + slot as u8, 0, 0];
     }
 
+    /// Gives back the try that [`attempt`](Self::attempt) took.
+    pub(crate) fn refund(&mut self, slot: Slot) {
+        let state = self.get(slot);
+        if state.priority > 0 && !state.is_successful {
+            self.set(slot, SlotState { tries: (state.tries + 1).min(7), ..state });
+        }
+    }
+
+    pub(crate) fn failures(&self, part: Part) -> u8 {
+        self.failures[part.index()]
+    }
+
+    pub(crate) fn count_failure(&mut self, part: Part) {
+        self.failures[part.index()] = self.failures(part).saturating_add(1);
+        self.is_retrying = 1;
+    }
+
+    /// Forgets the I/O errors, unless one of them has caused the reset that has just happened.
+    pub(crate) fn begin_boot(&mut self) {
+        if core::mem::take(&mut self.is_retrying) != 1 {
+            self.failures = [0; 4];
+        }
+    }
+
     /// Puts a slot first, and on trial.
     pub fn activate(&mut self, slot: Slot) {
         let other = self.get(slot.other());
@@ -236,12 +289,39 @@ impl Request {
         Ok(Self::COMMANDS.iter().find(|it| Some(it.1) == command).map_or(Self::Nothing, |it| it.0))
     }
 
+    /// Whether the message has recovery wipe the user's data, as Android's `--wipe_data` does.
+    pub fn is_wipe_asked(drive: &mut Drive<'_>) -> Result<bool> {
+        Ok(Self::read(drive)? == Self::Recovery && has_wipe_argument(drive)?)
+    }
+
+    /// Asks for recovery, and has it wipe the user's data.
+    pub fn ask_for_wipe(drive: &mut Drive<'_>) -> Result {
+        drive.write(MISC, ARGUMENTS_OFFSET, b"recovery\n--wipe_data\n\0")?;
+        Self::Recovery.write(drive)
+    }
+
+    /// Clears a `--wipe_data` that a recovery has left behind, or a later visit would wipe again.
+    pub(crate) fn forget_wipe(drive: &mut Drive<'_>) -> Result {
+        if has_wipe_argument(drive)? {
+            drive.write(MISC, ARGUMENTS_OFFSET, &[0; ARGUMENTS_SIZE])?;
+            drive.flush()?;
+        }
+        Ok(())
+    }
+
     /// Writes it, and makes that last.
     pub fn write(self, drive: &mut Drive<'_>) -> Result {
         let mut field =
             Self::COMMANDS.iter().find(|it| it.0 == self).map_or(&[][..], |it| it.1).to_vec();
         field.resize(32, 0);
         drive.write(MISC, 0, &field)?;
-        drive.flush()
+        drive.flush()?;
+        if self == Self::Nothing { Self::forget_wipe(drive) } else { Ok(()) }
     }
+}
+
+fn has_wipe_argument(drive: &mut Drive<'_>) -> Result<bool> {
+    let field = drive.read_vec(MISC, ARGUMENTS_OFFSET, ARGUMENTS_SIZE)?;
+    let text = field.split(|&byte| byte == 0).next().unwrap_or_default();
+    Ok(text.split(|&byte| byte == b'\n').any(|line| line == b"--wipe_data"))
 }

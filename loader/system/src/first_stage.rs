@@ -3,18 +3,18 @@
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::time::Duration;
-use std::{env, io, thread};
+use std::{env, io};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use avb::Chain;
 use loader_core::bl2::HASH_TREES;
-use loader_core::misc::Slots;
 use loader_core::vbmeta::{Image, Judge, Metadata};
+use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount, mount_move};
-use rustix::system::{RebootCommand, finit_module};
+use rustix::system::finit_module;
 
 use crate::device::{self, BootDisk, told};
+use crate::health::is_corrupted;
 use crate::mapper::Mapper;
 
 const INIT: &str = "/sbin/init";
@@ -65,12 +65,15 @@ fn start_system() -> Result<anyhow::Error> {
             }
             let kinds = fs::read_to_string("/proc/filesystems")?;
             let flags = MountFlags::RDONLY | MountFlags::SILENT;
-            let mut on_disks = kinds.lines().filter_map(|line| line.strip_prefix('\t'));
-            ensure!(
-                on_disks.any(|kind| mount(&node, &folder, kind, flags, None).is_ok()),
-                "it holds no file system that can be read"
-            );
-            Ok(())
+            let mut failure = anyhow!("it holds no file system that can be read");
+            for kind in kinds.lines().filter_map(|line| line.strip_prefix('\t')) {
+                match mount(&node, &folder, kind, flags, None) {
+                    Ok(()) => return Ok(()),
+                    Err(Errno::IO) => failure = io::Error::from(Errno::IO).into(),
+                    Err(_) => {}
+                }
+            }
+            Err(failure)
         };
         open().with_context(|| format!("cannot mount {name}{suffix}"))?;
     }
@@ -94,21 +97,4 @@ impl Judge for ByDigest {
     fn tolerate(&mut self, _: loader_core::Error) -> loader_core::Result {
         Ok(())
     }
-}
-
-fn is_corrupted() -> bool {
-    Mapper::open().is_ok_and(|mapper| HASH_TREES.iter().any(|name| mapper.is_corrupted(name)))
-}
-
-/// Stays behind for as long as the system runs. At the first changed block it takes the slot out and
-/// resets, since a slot that has been successful would otherwise boot for ever.
-pub fn watch() -> Result<()> {
-    while !is_corrupted() {
-        thread::sleep(Duration::from_millis(250));
-    }
-    let slot = device::slot()?;
-    Slots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
-    println!("system: slot {slot} is corrupted");
-    crate::end(RebootCommand::Restart);
-    Ok(())
 }

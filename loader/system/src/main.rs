@@ -2,6 +2,7 @@
 
 mod device;
 mod first_stage;
+mod health;
 mod mapper;
 mod sample;
 mod service;
@@ -21,7 +22,13 @@ fn main() -> ExitCode {
     }
     // Linux would panic at the end of its first process.
     if rustix::process::getpid().is_init() {
-        end(if result.is_ok() { RebootCommand::PowerOff } else { RebootCommand::Restart });
+        // An I/O error that cannot be counted would reset the device for ever.
+        let counted = result.as_ref().map_or_else(health::count_io_error, |()| Ok(()));
+        if let Err(error) = &counted {
+            eprintln!("system: halted: {error:#}");
+        }
+        let resets = result.is_err() && counted.is_ok();
+        end(if resets { RebootCommand::Restart } else { RebootCommand::PowerOff });
     }
     if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
@@ -29,14 +36,17 @@ fn main() -> ExitCode {
 fn run(arguments: &[&str]) -> Result<()> {
     match arguments {
         ["/init", ..] => first_stage::run(),
-        ["watch"] => first_stage::watch(),
+        ["watch"] => health::watch(),
         ["/sbin/init", ..] => sample::system(),
         [_, "apply", package] => service::update(package, Some(device::slot()?)),
         [_, "mark-successful"] => service::mark_successful(),
         [_, "allow-unlock", answer @ ("yes" | "no")] => {
             Ok(allow_unlock(&service::board()?, *answer == "yes")?)
         }
-        _ => bail!("give `apply FILE`, `apply URL`, `mark-successful`, or `allow-unlock yes|no`"),
+        [_, "wipe-data"] => service::wipe_data(),
+        _ => bail!(
+            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, or `wipe-data`"
+        ),
     }
 }
 

@@ -10,7 +10,7 @@ use loader_core::misc::{Request, Slot};
 use rustix::system::RebootCommand;
 
 use crate::device::{self, BootDisk, told};
-use crate::service;
+use crate::{health, service};
 
 const TREE: &str = "/sys/firmware/devicetree/base";
 
@@ -21,8 +21,10 @@ pub fn system() -> Result<()> {
         // A real system finds a changed block only when it needs that block.
         if let Err(error) = io::copy(&mut File::open(device)?, &mut io::sink()) {
             println!("system: cannot read {device}: {error}");
-            // The watcher now resets the device.
-            thread::sleep(Duration::from_secs(60));
+            if health::is_corrupted() {
+                // The watcher now resets the device.
+                thread::sleep(Duration::from_secs(60));
+            }
             return Err(error.into());
         }
     }
@@ -46,6 +48,10 @@ pub fn recovery() -> Result<()> {
     println!("recovery: hello, this boot is {}", told("verifiedbootstate")?);
     let mut disk = BootDisk::find()?;
     let request = Request::read(&mut disk.drive()?)?;
+    // The request stays until the wipe is over, so that a power cut has it done again.
+    if Request::is_wipe_asked(&mut disk.drive()?)? {
+        service::wipe_data()?;
+    }
     Request::Nothing.write(&mut disk.drive()?)?;
     if request == Request::Fastbootd {
         service::fastbootd()?;

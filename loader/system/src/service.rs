@@ -1,17 +1,18 @@
-//! Updates and fastbootd, on the device.
+//! Updates, the factory reset and fastbootd, on the device.
 
 use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use loader_core::board::wire::{Remote, Stream};
+use loader_core::factory_reset;
 use loader_core::fastboot::{Fastboot, line};
-use loader_core::misc::Slot;
+use loader_core::misc::{Request, Slot};
 use loader_update::{Battery, Client, MIN_BATTERY};
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
-use crate::device::{self, BootDisk};
+use crate::device::{self, BootDisk, told};
 
 const DOWNLOAD_BUFFER: usize = 256 << 20;
 
@@ -55,6 +56,19 @@ pub fn mark_successful() -> Result<()> {
     let slot =
         loader_update::mark_successful(&mut BootDisk::find()?.drive()?, Some(device::slot()?))?;
     println!("update: slot {slot} is successful");
+    Ok(())
+}
+
+/// A factory reset. Recovery does it at once. A system, whose data is mounted, asks recovery for it.
+pub fn wipe_data() -> Result<()> {
+    let mut disk = BootDisk::find()?;
+    if told("force_normal_boot").is_ok() {
+        Request::ask_for_wipe(&mut disk.drive()?)?;
+        println!("system: the next boot wipes the user's data");
+    } else {
+        factory_reset::wipe(&mut disk.drive()?)?;
+        println!("recovery: the user's data is wiped");
+    }
     Ok(())
 }
 

@@ -19,7 +19,7 @@ use crate::avb_ops::{AvbOps, Colour};
 use crate::board::{Board, Report, storage};
 use crate::buffer::{Arena, addresses};
 use crate::disk::Drive;
-use crate::early::{Handoff, Target, give_up};
+use crate::early::{Handoff, Target, give_up, retry};
 use crate::images::{self, Boot, VendorBoot};
 use crate::misc::{Request, Slots};
 use crate::vbmeta::{Metadata, Verifier};
@@ -69,7 +69,8 @@ pub struct Plan {
 pub enum Outcome {
     /// Start Linux.
     Start(Plan),
-    /// Reset, since the next slot needs its own bootloader and its own secrets.
+    /// Reset, since the next slot needs its own bootloader and its own secrets, or to try again after
+    /// an I/O error.
     Reset,
     /// Serve fastboot: it was asked for, or nothing else is left.
     Fastboot,
@@ -85,11 +86,28 @@ pub fn boot(
     if handoff.target == Target::Fastboot {
         return Ok(Outcome::Fastboot);
     }
+    let error = match start(platform, drive, handoff, buffer) {
+        Err(error) if error.is_io() => error,
+        outcome => return outcome,
+    };
+    match retry(drive, handoff.target, handoff.slot, error, platform.log) {
+        Err(error) if handoff.target == Target::Recovery => fail(platform, drive, handoff, error),
+        retried => retried.map(|()| Outcome::Reset),
+    }
+}
+
+fn start(
+    platform: &Platform<'_>,
+    drive: &mut Drive<'_>,
+    handoff: &Handoff,
+    buffer: &mut [u8],
+) -> Result<Outcome> {
     let own = Handover::verify(&handoff.handover).map_err(Error::fatal)?;
     let mut verifier = Verifier::new(platform.ops, platform.ops.is_unlocked()?, platform.log);
     let prepared = prepare(platform, drive, handoff, &own, &mut verifier, Arena(buffer));
     let (plan, metadata) = match prepared {
         Ok(prepared) => prepared,
+        Err(error) if error.is_io() => return Err(error),
         Err(error) => return fail(platform, drive, handoff, error),
     };
     let colour = verifier.colour();
@@ -213,6 +231,7 @@ fn end_boot(board: &dyn Board, report: &Report) -> Result {
     let storage = storage(board)?;
     match storage.set_index(0, storage.index(0)?) {
         Err(avb_storage::Error::Status(CONDITIONS_NOT_SATISFIED)) => Ok(()),
+        Err(error) if Error::from(error).is_io() => Err(error.into()),
         _ => Err(Error::fatal("BOOT_PRIV did not drop")),
     }
 }

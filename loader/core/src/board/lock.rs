@@ -18,8 +18,8 @@ const ALLOWED: &[u8; 32] = b"the user allows unlocking\0\0\0\0\0\0\0";
 pub struct Lock {
     /// Whether the user has unlocked the device.
     pub is_unlocked: bool,
-    /// Random at first, and new at each change of the lock. Every guest's secrets depend on it, so none
-    /// survives a change. It need not be secret, only never come back.
+    /// Random at first, and new at each change of the lock and at each factory reset. Every guest's
+    /// secrets depend on it, so none survives either. It need not be secret, only never come back.
     pub nonce: [u8; 30],
 }
 

@@ -60,8 +60,8 @@ pub struct Remote<P>(pub P);
 
 impl<P: Port> Remote<P> {
     fn ask<T>(&self, kind: u8, data: &[u8], read: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
-        let answer =
-            send(&self.0, kind, data).and_then(|()| receive(&self.0)).map_err(Error::fatal)?;
+        let answer = send(&self.0, kind, data).and_then(|()| receive(&self.0));
+        let answer = answer.map_err(|error| error.into_fatal().into_io())?;
         answer.strip_prefix(&[0]).and_then(read).ok_or(Error::fatal("the board refuses a request"))
     }
 }

@@ -23,12 +23,15 @@ const LINUX_DATA: GptPartitionType =
 pub(super) fn read(disk: &mut dyn Disk) -> Result<Vec<Partition>> {
     let blocks = disk.size().checked_div(disk.block_size()).unwrap_or(0);
     demand!(blocks > 2 && disk.block_size() >= 512, "the disk is too small to have one");
-    read_copy(disk, 1, blocks).or_else(|error| read_copy(disk, blocks - 1, blocks).or(Err(error)))
+    // A copy that cannot be read may be a good one, so its error is the one that counts.
+    read_copy(disk, 1, blocks).or_else(|first| {
+        read_copy(disk, blocks - 1, blocks).map_err(|last| if last.is_io() { last } else { first })
+    })
 }
 
 fn read_copy(disk: &mut dyn Disk, at: u64, blocks: u64) -> Result<Vec<Partition>> {
     let (block_size, mut bytes) = (disk.block_size(), [0; size_of::<GptHeader>()]);
-    disk.read(at * block_size, &mut bytes)?;
+    super::read(disk, at * block_size, &mut bytes)?;
     let header: GptHeader = pod_read_unaligned(&bytes);
     demand!(header.is_signature_valid(), "there is none");
     demand!(header.header_crc32 == header.calculate_header_crc32(), "its header is damaged");
@@ -41,7 +44,7 @@ fn read_copy(disk: &mut dyn Disk, at: u64, blocks: u64) -> Result<Vec<Partition>
     let (first, length) =
         (header.partition_entry_lba.to_u64(), (table.len() as u64).div_ceil(block_size));
     demand!(first.checked_add(length).is_some_and(|end| end <= blocks), "it lies outside the disk");
-    disk.read(first * block_size, &mut table)?;
+    super::read(disk, first * block_size, &mut table)?;
     demand!(CRC.checksum(&table) == header.partition_entry_array_crc32.0.to_u32(), "it is damaged");
 
     let mut partitions = Vec::<Partition>::new();

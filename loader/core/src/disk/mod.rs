@@ -16,6 +16,9 @@ pub use self::file::FileDisk;
 pub use self::gpt::format;
 use crate::{Error, Result};
 
+/// How often a read is tried before it counts as an I/O error.
+const READ_ATTEMPTS: usize = 3;
+
 /// A block device that takes any offset and size. Its caller stays within [`size`](Self::size).
 pub trait Disk {
     /// Its bytes.
@@ -37,6 +40,14 @@ pub trait Disk {
 
     /// Drops what is cached of the disk, so that a read shows what it really holds.
     fn forget(&mut self) {}
+}
+
+/// Reads from `disk`, and tries again at once if that fails.
+fn read(disk: &mut dyn Disk, offset: u64, buffer: &mut [u8]) -> Result {
+    let first = disk.read(offset, buffer);
+    (1..READ_ATTEMPTS)
+        .fold(first, |result, _| result.or_else(|_| disk.read(offset, buffer)))
+        .map_err(Error::into_io)
 }
 
 /// Named images to verify: a disk's partitions, or those of an update.
@@ -80,7 +91,7 @@ impl<'a> Drive<'a> {
     /// Reads the primary table or, if that is damaged, its copy.
     pub fn open(disk: &'a mut dyn Disk) -> Result<Self> {
         let partitions =
-            gpt::read(disk).map_err(|error| Error::fatal(error.of("the partition table")))?;
+            gpt::read(disk).map_err(|error| error.of("the partition table").into_fatal())?;
         Ok(Self { disk, partitions })
     }
 
@@ -100,7 +111,7 @@ impl<'a> Drive<'a> {
         let offset = self.locate(name, offset, bytes.len())?;
         self.disk
             .write(offset, bytes)
-            .map_err(|error| error.of(format_args!("cannot write {name}")))
+            .map_err(|error| error.of(format_args!("cannot write {name}")).into_io())
     }
 
     /// Follows the writing of an image of `size` bytes. A footer is sought at the partition's end,
@@ -125,12 +136,12 @@ impl<'a> Drive<'a> {
 
     /// Makes every write so far last.
     pub fn flush(&mut self) -> Result {
-        self.disk.flush()
+        self.disk.flush().map_err(Error::into_io)
     }
 
     /// The same, and then the next read comes from the disk itself.
     pub fn flush_and_forget(&mut self) -> Result {
-        self.disk.flush().map(|()| self.disk.forget())
+        self.flush().map(|()| self.disk.forget())
     }
 
     fn locate(&self, name: &str, offset: u64, size: usize) -> Result<u64> {
@@ -151,7 +162,8 @@ impl Source for Drive<'_> {
 
     fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> Result {
         let offset = self.locate(name, offset, buffer.len())?;
-        self.disk.read(offset, buffer).map_err(|error| error.of(format_args!("cannot read {name}")))
+        read(self.disk, offset, buffer)
+            .map_err(|error| error.of(format_args!("cannot read {name}")))
     }
 }
 

@@ -2,6 +2,7 @@
 //! device too.
 
 mod handoff;
+mod retry;
 mod stage;
 
 use alloc::format;
@@ -10,12 +11,13 @@ use alloc::vec::Vec;
 use bcc_handover::{Algorithm, Handover};
 
 pub use self::handoff::{Handoff, Target};
+pub use self::retry::retry;
 use self::stage::Signed;
 pub use self::stage::{Bootloader, NEXT_KEY, STAGES, key_property};
 use crate::board::Board;
 use crate::disk::Drive;
-use crate::misc::{Request, Slot, Slots};
-use crate::{Error, Log, Result};
+use crate::misc::{Part, RETRIES, Request, Slot, Slots};
+use crate::{Error, Log, Result, factory_reset};
 
 /// The stage to start.
 #[derive(Debug)]
@@ -29,25 +31,53 @@ pub struct Next {
 /// Says whether the platform could start a verified program.
 pub type Probe<'a> = &'a dyn Fn(&[u8]) -> Result;
 
-/// Chooses what to boot, verifies that slot's BL1, and takes the first DICE step.
-pub fn rom(
+/// Chooses what to boot, verifies that slot's BL1, and takes the first DICE step. It returns nothing
+/// after an I/O error, and the caller must then reset.
+pub fn rom_or_reset(
     drive: &mut Drive<'_>,
     board: &dyn Board,
     probe: Probe<'_>,
     log: Log<'_>,
-) -> Result<Next> {
+) -> Result<Option<Next>> {
     let request = Request::read(drive)?;
+    let tidied = Slots::edit(drive, Slots::begin_boot).and_then(|()| match request {
+        Request::Recovery => Ok(()),
+        _ => Request::forget_wipe(drive),
+    });
+    // A disk that takes no more writes can still boot a successful slot.
+    if let Err(error) = tidied {
+        log(format_args!("{error}"));
+    }
     let slots = Slots::read(drive)?;
+    if let Err(error) = factory_reset::settle(drive, board, log) {
+        return retry(drive, Target::Recovery, slots.current(), error, log).map(|()| None);
+    }
+
     let may_boot = |&slot: &Slot| request == Request::Nothing && slots.get(slot).is_bootable();
     for slot in slots.ranked().into_iter().filter(may_boot) {
+        if slots.failures(Part::Slot(slot)) >= RETRIES {
+            log(format_args!("slot {slot} is passed over this time, since it cannot be read"));
+            continue;
+        }
         // The try is spent before anything of the slot runs, since that may never return.
         if let Err(error) = Slots::edit(drive, |slots| slots.attempt(slot)) {
             log(format_args!("slot {slot} is skipped: {error}"));
             continue;
         }
         match load_bl1(drive, board, probe, Target::System, slot) {
+            Err(error) if error.is_io() => match retry(drive, Target::System, slot, error, log) {
+                Ok(()) => return Ok(None),
+                Err(error) => {
+                    // Nothing of the slot has run, so it keeps its try.
+                    let _ = Slots::edit(drive, |slots| slots.refund(slot));
+                    if error.is_fatal() {
+                        return Err(error);
+                    }
+                    log(format_args!("slot {slot} is skipped: {error}"));
+                }
+            },
             Err(error) => give_up(drive, slot, error, log)?,
-            next => return next,
+            Ok(next) => return Ok(Some(next)),
         }
     }
 
@@ -60,13 +90,37 @@ pub fn rom(
         }
         Request::Recovery | Request::Fastbootd => {}
     }
+    let mut failure = Error::fatal("neither bootloader verifies");
     for slot in slots.ranked() {
         match load_bl1(drive, board, probe, target, slot) {
-            Err(error) if !error.is_fatal() => log(format_args!("slot {slot}: {error}")),
-            result => return result,
+            Ok(next) => return Ok(Some(next)),
+            Err(error) if error.is_fatal() => {
+                failure = error;
+                break;
+            }
+            Err(error) => {
+                log(format_args!("slot {slot}: {error}"));
+                if error.is_io() {
+                    failure = error;
+                }
+            }
         }
     }
-    Err(Error::fatal("neither bootloader verifies"))
+    retry(drive, target, slots.current(), failure, log).map(|()| None)
+}
+
+/// Like [`rom_or_reset`], but after an I/O error it starts over without a reset, within the same bound.
+pub fn rom(
+    drive: &mut Drive<'_>,
+    board: &dyn Board,
+    probe: Probe<'_>,
+    log: Log<'_>,
+) -> Result<Next> {
+    loop {
+        if let Some(next) = rom_or_reset(drive, board, probe, log)? {
+            return Ok(next);
+        }
+    }
 }
 
 fn load_bl1(
@@ -100,10 +154,10 @@ pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<Next> {
 }
 
 /// Takes a slot out after its `error`, so that the next reset tries something else. If the error is
-/// the platform's, it is returned instead.
+/// the platform's, it is returned instead. An I/O error takes no slot out, and goes to [`retry`].
 pub fn give_up(drive: &mut Drive<'_>, slot: Slot, error: Error, log: Log<'_>) -> Result {
-    if error.is_fatal() {
-        return Err(error);
+    if error.is_io() || error.is_fatal() {
+        return retry(drive, Target::System, slot, error, log);
     }
     log(format_args!("slot {slot} is unbootable: {error}"));
     Slots::edit(drive, |slots| slots.mark_unbootable(slot)).map_err(Error::fatal)

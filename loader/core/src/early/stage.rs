@@ -35,6 +35,8 @@ pub struct Bootloader {
     pub key_hash: [u8; 32],
     /// The rollback indexes of BL1 and BL2.
     pub rollback_indexes: [u64; 2],
+    /// The offsets at which BL1 and BL2 end.
+    pub(crate) ends: [usize; 2],
 }
 
 impl Bootloader {
@@ -57,7 +59,11 @@ impl Bootloader {
     pub fn verify(image: &[u8], board: &dyn Board) -> Result<Self> {
         let bl1 = Signed::verify(image, 0, &board.fuses()?.root_key_hash, board)?;
         let bl2 = Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?;
-        Ok(Self { key_hash: bl2.next_key_hash, rollback_indexes: [bl1.index, bl2.index] })
+        Ok(Self {
+            key_hash: bl2.next_key_hash,
+            rollback_indexes: [bl1.index, bl2.index],
+            ends: [bl1.rest, bl2.rest].map(|rest| image.len() - rest.len()),
+        })
     }
 }
 

@@ -6,13 +6,14 @@ use alloc::vec;
 use super::logical::{Super, Target};
 use super::policy::{Action, Rule, permit};
 use super::sparse::{Content, Image};
-use super::{Done, Fastboot, reply, signed};
+use super::{Done, Fastboot, keep_waiting, reply, signed};
 use crate::Result;
 use crate::bl2::LOADED;
 use crate::board::wire::Port;
-use crate::board::{Lock, is_unlock_allowed};
+use crate::board::{Board, Lock, is_unlock_allowed};
 use crate::disk::Drive;
-use crate::misc::{Request, Slot, Slots};
+use crate::factory_reset::{self, USER_DATA};
+use crate::misc::{MISC, Request, Slot, Slots};
 
 const PIECE: u64 = 1 << 20;
 
@@ -71,13 +72,15 @@ impl Fastboot<'_, '_> {
     fn flash(&mut self, name: &str, port: &dyn Port) -> Result {
         let (rule, target) = (permit(self.board, Action::Flash)?, self.target(name)?);
         demand!(self.downloaded > 0, "nothing has been downloaded");
-        let image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
+        let mut image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
         let (base, slot) = split(name);
         if rule == Rule::Signed {
-            signed::check(self.drive, self.board, base, slot, &image)
-                .map_err(|error| error.of("only signed images are allowed"))?;
+            let flash =
+                signed::Flash { board: self.board, target: &target, name: base, slot, port };
+            let checked = flash.check(self.drive, image);
+            image = checked.map_err(|error| error.of("only signed images are allowed"))?;
         }
-        distrust(self.drive, slot)?;
+        announce(self.drive, self.board, self.is_userspace, name)?;
         for (offset, content) in image.chunks() {
             match content {
                 Content::Raw(bytes) => target.write(self.drive, offset, bytes)?,
@@ -86,7 +89,9 @@ impl Fastboot<'_, '_> {
                 }
             }
         }
-        if !target.is_logical() && (LOADED.contains(&base) || base == "recovery") {
+        // The end of a sparse image may be a hole, whose bytes no one has checked.
+        let is_end_known = rule != Rule::Signed || image.raw().is_some();
+        if is_end_known && !target.is_logical() && (LOADED.contains(&base) || base == "recovery") {
             self.drive.place_footer(name, image.size)?;
         }
         Ok(())
@@ -94,7 +99,7 @@ impl Fastboot<'_, '_> {
 
     fn erase(&mut self, name: &str, port: &dyn Port) -> Result {
         let target = permit(self.board, Action::Change).and_then(|_| self.target(name))?;
-        distrust(self.drive, split(name).1)?;
+        announce(self.drive, self.board, self.is_userspace, name)?;
         fill(self.drive, &target, 0, target.size(), [0; 4], port)
     }
 
@@ -112,8 +117,8 @@ impl Fastboot<'_, '_> {
             !self.is_userspace,
             "only the bootloader can do that; use `fastboot reboot bootloader` first"
         );
-        for target in [Target::find(self.drive, "metadata")?, Target::find(self.drive, "userdata")?]
-        {
+        let [metadata, userdata] = USER_DATA.map(|name| Target::find(self.drive, name));
+        for target in [metadata?, userdata?] {
             fill(self.drive, &target, 0, target.size(), [0; 4], port)?;
         }
         self.drive.flush()?;
@@ -145,8 +150,20 @@ fn sized(argument: &str) -> Result<(&str, u64)> {
     parsed.ok_or_else(|| fault!("give a name, and a size in decimal"))
 }
 
-fn distrust(drive: &mut Drive<'_>, slot: Option<Slot>) -> Result {
-    slot.map_or(Ok(()), |slot| Slots::edit(drive, |slots| slots.distrust(slot)))
+/// Does what must be on record before the first write to a partition. A slot goes back on trial, and a
+/// change to the user's data is a factory reset.
+fn announce(drive: &mut Drive<'_>, board: &dyn Board, is_userspace: bool, name: &str) -> Result {
+    if USER_DATA.contains(&name) {
+        return match is_userspace {
+            true => factory_reset::leave_note(drive),
+            false => factory_reset::renew_nonce(board),
+        };
+    }
+    demand!(
+        name != MISC || !factory_reset::has_note(drive)?,
+        "a factory reset is pending in misc; boot the device first"
+    );
+    split(name).1.map_or(Ok(()), |slot| Slots::edit(drive, |slots| slots.distrust(slot)))
 }
 
 /// What holds the pattern already is not written, which spares flash and keeps a file's holes.
@@ -160,17 +177,14 @@ fn fill(
 ) -> Result {
     let wanted = pattern.repeat(size.min(PIECE).div_ceil(4) as usize);
     let mut found = vec![0; wanted.len()];
-    for (count, done) in (1_u64..).zip((0..size).step_by(PIECE as usize)) {
+    for done in (0..size).step_by(PIECE as usize) {
         let length = (size - done).min(PIECE) as usize;
         if target.read(drive, start + done, &mut found[..length]).is_err()
             || found[..length] != wanted[..length]
         {
             target.write(drive, start + done, &wanted[..length])?;
         }
-        // The client gives up after 30 seconds of silence. Its going must not stop a wipe.
-        if count.is_multiple_of(256) {
-            let _ = reply(port, "INFO", &alloc::format!("{count} MiB"));
-        }
+        keep_waiting(port, done, length as u64);
     }
     Ok(())
 }

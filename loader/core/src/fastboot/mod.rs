@@ -127,6 +127,14 @@ fn reply(port: &dyn Port, kind: &str, text: &str) -> Result {
     port.send(&[&(packet.len() as u64).to_be_bytes()[..], &packet].concat())
 }
 
+/// The client gives up after 30 seconds of silence, so long work tells it of each 256 MiB. `more` bytes
+/// have just followed those that were `done`. A client that has gone must not stop a wipe.
+fn keep_waiting(port: &dyn Port, done: u64, more: u64) {
+    if (done + more) >> 28 != done >> 28 {
+        let _ = reply(port, "INFO", &format!("{} MiB", (done + more) >> 20));
+    }
+}
+
 impl core::fmt::Debug for Fastboot<'_, '_> {
     fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
         f.debug_struct("Fastboot").field("is_userspace", &self.is_userspace).finish_non_exhaustive()

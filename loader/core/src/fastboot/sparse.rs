@@ -41,6 +41,15 @@ pub(super) enum Content<'a> {
     Fill([u8; 4], u64),
 }
 
+impl Content<'_> {
+    pub fn size(self) -> u64 {
+        match self {
+            Self::Raw(bytes) => bytes.len() as u64,
+            Self::Fill(_, size) => size,
+        }
+    }
+}
+
 /// An image that has been checked whole, and fits its partition.
 pub(super) struct Image<'a> {
     bytes: &'a [u8],
@@ -51,7 +60,7 @@ pub(super) struct Image<'a> {
 
 impl<'a> Image<'a> {
     pub fn parse(bytes: &'a [u8], room: u64) -> Result<Self> {
-        let mut image = Self { bytes, header: None, size: bytes.len() as u64 };
+        let mut image = Self::plain(bytes);
         if bytes.starts_with(&MAGIC.to_le_bytes()) {
             let (header, _) =
                 Header::ref_from_prefix(bytes).or(Err(fault!("the sparse header is cut short")))?;
@@ -70,6 +79,11 @@ impl<'a> Image<'a> {
         demand!(image.size <= room, "the image has {} bytes, and the partition {room}", image.size);
         image.check()?;
         Ok(image)
+    }
+
+    /// An image of exactly these bytes, whatever they start with.
+    pub fn plain(bytes: &'a [u8]) -> Self {
+        Self { bytes, header: None, size: bytes.len() as u64 }
     }
 
     /// The image, if it is not sparse.

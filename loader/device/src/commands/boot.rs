@@ -22,7 +22,7 @@ use zeroize::Zeroizing;
 use crate::device::{DISK, Device};
 use crate::{built, relay};
 
-/// Both slots' tries and recovery take 7.
+/// Both slots' tries and recovery take 7, and two slots and a recovery that cannot be read take 9.
 const MAX_RESETS: u32 = 12;
 const MODES: [(&str, Request); 3] = [
     ("recovery", Request::Recovery),
@@ -56,6 +56,9 @@ pub struct Boot {
     /// The same, for recovery
     #[arg(long, value_name = "PACKAGE", conflicts_with_all = ["update", "into"])]
     sideload: Option<PathBuf>,
+    /// Have recovery do a factory reset: the user's data goes, and every guest gets new secrets
+    #[arg(long, conflicts_with_all = ["update", "into", "sideload", "out_image"])]
+    wipe_data: bool,
     /// The RAM
     #[arg(long, value_name = "MIB", default_value_t = 1024, value_parser = between::<128, { 1 << 20 }>)]
     memory: u64,
@@ -86,16 +89,24 @@ impl Boot {
         if let Some(request) = request {
             request.write(&mut Drive::open(&mut device.disk(true)?)?)?;
         }
+        if self.wipe_data {
+            Request::ask_for_wipe(&mut Drive::open(&mut device.disk(true)?)?)?;
+        }
         let (mut resets, mut unattended) = (0, 0);
         while unattended <= MAX_RESETS {
             let folder = Scratch::new()?;
             let was_asked =
                 Request::read(&mut Drive::open(&mut device.disk(true)?)?)? != Request::Nothing;
             if let (true, console) = self.run_once(&mut device, &folder, listener.as_ref())? {
+                ensure!(!console.contains("\nsystem: halted: "), "the system has halted");
                 let is_updated = console.contains("\nupdate: slot ");
                 ensure!(
                     is_updated || self.package().is_none(),
                     "the device has not taken the update"
+                );
+                ensure!(
+                    !self.wipe_data || console.contains("\nrecovery: the user's data is wiped"),
+                    "recovery has not said that it wiped the user's data"
                 );
                 facts["resets"] = resets.into();
                 return self.judge(&device, was_asked, &folder, facts);

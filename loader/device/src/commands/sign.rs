@@ -2,9 +2,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use host_support::files;
+use loader_core::board::Lifecycle;
 use serde_json::Value;
 
-use crate::release::Release;
+use crate::release::{Release, trees};
 
 #[derive(clap::Args)]
 #[command(
@@ -21,7 +22,12 @@ pub struct Sign {
 impl Sign {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         files::write_folder(&self.output, |out| {
-            self.release.sign_slot(out).and_then(|()| self.release.sign_recovery(out))
+            self.release.sign_slot(out)?;
+            self.release.sign_recovery(out)?;
+            match self.release.state.0 {
+                Lifecycle::Mfg | Lifecycle::Rma => trees::write(out),
+                _ => Ok(()),
+            }
         })?;
         note!("wrote {}: rollback index {}", self.output.display(), self.release.rollback_index);
         facts["output"] = self.output.display().to_string().into();

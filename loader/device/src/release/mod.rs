@@ -1,6 +1,7 @@
 //! A release: from keys and plain images to the signed image of each partition.
 
 pub mod samples;
+pub mod trees;
 
 use std::path::{Path, PathBuf};
 

@@ -32,17 +32,20 @@ fn run() -> Result<Option<Ready>> {
     let handoff = firmware::take_handoff()?;
     let board = &*Box::leak(Box::new(firmware::board()?));
     let verified = early::bl1(&handoff, board);
-    match verified.and_then(|next| Ok((Ready::load(&next)?, next.handoff.key_hash))) {
-        Ok((bl2, key_hash)) => {
-            install(Driver::new(board, key_hash), board.fuses()?).map(|()| Some(bl2))
+    let error = match verified.and_then(|next| Ok((board.fuses()?, Ready::load(&next)?, next))) {
+        Ok((fuses, bl2, next)) => {
+            return install(Driver::new(board, next.handoff.key_hash), fuses).map(|()| Some(bl2));
         }
-        Err(error) if handoff.target == Target::System => {
-            let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
-            early::give_up(&mut Drive::open(&mut BootDisk::find()?)?, handoff.slot, error, &log)
-                .map(|()| None)
-        }
-        Err(error) => Err(error),
+        Err(error) => error,
+    };
+    let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
+    let mut disk = BootDisk::find()?;
+    let mut drive = Drive::open(&mut disk)?;
+    match handoff.target {
+        Target::System => early::give_up(&mut drive, handoff.slot, error, &log)?,
+        target => early::retry(&mut drive, target, handoff.slot, error, &log)?,
     }
+    Ok(None)
 }
 
 #[allow(unsafe_code)]

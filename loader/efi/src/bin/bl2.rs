@@ -9,6 +9,7 @@ use core::ops::Range;
 use loader_core::bl2::{self, Outcome, Plan, Platform};
 use loader_core::buffer::{Kind, Origin};
 use loader_core::disk::Drive;
+use loader_core::early::{self, Handoff};
 use loader_core::fastboot::{Fastboot, line};
 use loader_core::{Error, Result};
 use loader_efi::avb_protocol::{self, Client};
@@ -32,12 +33,25 @@ fn log(line: Arguments<'_>) {
 
 fn run() -> Result<Option<Plan>> {
     let handoff = firmware::take_handoff()?;
-    let (ops, board, mut disk) = (avb()?, firmware::board()?, BootDisk::find()?);
-    let mut drive = Drive::open(&mut disk)?;
+    let error = match BootDisk::find() {
+        Ok(mut disk) => match Drive::open(&mut disk) {
+            Ok(drive) => return boot(drive, &handoff),
+            Err(error) => error,
+        },
+        Err(error) => error,
+    };
+    // The error can be counted only if the partition table can be read this time.
+    let mut disk = BootDisk::find()?;
+    early::retry(&mut Drive::open(&mut disk)?, handoff.target, handoff.slot, error, &log)?;
+    Ok(None)
+}
+
+fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
+    let (ops, board) = (avb()?, firmware::board()?);
     let platform =
         Platform { ops: &ops, board: &board, tree: firmware::firmware_tree(), id: 0, log: &log };
     let mut held = 0..0;
-    match bl2::boot(&platform, &mut drive, &handoff, buffer(Kind::OsLoad, &mut held)?)? {
+    match bl2::boot(&platform, &mut drive, handoff, buffer(Kind::OsLoad, &mut held)?)? {
         Outcome::Start(plan) => Ok(Some(plan)),
         Outcome::Reset => Ok(None),
         _ => {

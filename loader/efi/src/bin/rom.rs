@@ -13,17 +13,19 @@ const NAME: &str = "rom";
 #[entry]
 fn main() -> Status {
     match firmware::privately(run) {
-        Ok(bl1) => bl1.start(NAME),
+        Ok(Some(bl1)) => bl1.start(NAME),
+        Ok(None) => firmware::reset(),
         Err(error) => firmware::halt(NAME, &error),
     }
 }
 
-fn run() -> Result<Ready> {
+fn run() -> Result<Option<Ready>> {
     let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
     log(format_args!("version {}", env!("CARGO_PKG_VERSION")));
     boot::set_watchdog_timer(0, 0x1_0000, None).map_err(Error::fatal)?;
     firmware::connect_drivers()?;
     let mut disk = BootDisk::find()?;
     let mut drive = Drive::open(&mut disk)?;
-    Ready::load(&early::rom(&mut drive, &firmware::board()?, &firmware::probe, &log)?)
+    let next = early::rom_or_reset(&mut drive, &firmware::board()?, &firmware::probe, &log)?;
+    next.as_ref().map(Ready::load).transpose()
 }

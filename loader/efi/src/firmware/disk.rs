@@ -36,7 +36,9 @@ impl BootDisk {
             if !disk.blocks.media().is_logical_partition() {
                 match Drive::open(&mut disk).and_then(|drive| drive.partition("misc").map(drop)) {
                     Ok(()) => return Ok(disk),
-                    Err(error) => last = Error::fatal(error),
+                    // The disk that cannot be read may be the one.
+                    Err(_) if last.is_io() => {}
+                    Err(error) => last = error.into_fatal(),
                 }
             }
         }

@@ -1,0 +1,58 @@
+//! What follows an I/O error: a reset and another try, a bounded number of times.
+//!
+//! The stage that meets the error counts it in the slot metadata. The ROM keeps the counts only
+//! across a reset that followed such an error, so any other boot tries every slot anew.
+
+use super::Target;
+use crate::disk::Drive;
+use crate::misc::{Part, RETRIES, Request, Slot, Slots};
+use crate::{Error, Log, Result};
+
+/// Prepares a reset after the I/O `error` in a boot of `target` from `slot`. A slot on trial gets
+/// its try back. After `Ok` the caller must reset. The error is returned if it is of another kind,
+/// if its resets are used up, or if it cannot be counted.
+pub fn retry(
+    drive: &mut Drive<'_>,
+    target: Target,
+    slot: Slot,
+    error: Error,
+    log: Log<'_>,
+) -> Result {
+    if !error.is_io() {
+        return Err(error);
+    }
+    let part = match target {
+        _ if error.is_fatal() => Part::Platform,
+        Target::System => Part::Slot(slot),
+        Target::Recovery | Target::Fastboot => Part::Recovery,
+    };
+    let count = count(drive, target, slot, part).map_err(|cause| {
+        let both = fault!("{error}; no retry is possible: {cause}");
+        if error.is_fatal() { both.into_fatal() } else { both }
+    })?;
+    let Some(count) = count else { return Err(error) };
+    log(format_args!("{error}; reset {count} of {RETRIES} for an I/O error"));
+    Ok(())
+}
+
+/// Returns the number of the reset that is now due, or nothing if the part has had them all.
+fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Result<Option<u8>> {
+    let count = Slots::read(drive)?.failures(part).saturating_add(1);
+    if count > RETRIES {
+        return Ok(None);
+    }
+    if target == Target::Fastboot {
+        // The ROM has cleared this request already.
+        Request::Bootloader.write(drive)?;
+    }
+    Slots::edit(drive, |slots| {
+        slots.count_failure(part);
+        if target == Target::System {
+            slots.refund(slot);
+        }
+    })?;
+    // A disk that loses writes would otherwise have the device reset for ever.
+    drive.flush_and_forget()?;
+    demand!(Slots::read(drive)?.failures(part) == count, "the disk does not keep what is written");
+    Ok(Some(count))
+}
