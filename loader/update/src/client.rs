@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use avb::PublicKey;
@@ -12,12 +13,16 @@ use loader_core::disk::{Drive, Source};
 use loader_core::early::Bootloader;
 use loader_core::misc::{Slot, Slots};
 
-use crate::download::{self, Http, STAGED};
+use crate::download::{self, STAGED};
+use crate::http::Http;
 use crate::package::{Package, Unpacked};
 use crate::{KEY_PROPERTY, slot};
 
 /// The usual least charge, in percent.
 pub const MIN_BATTERY: u8 = 20;
+
+/// The usual time in which a server must send each 64 KiB of a download.
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The state of a battery.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +52,16 @@ pub struct Client<'a> {
 impl Client<'_> {
     /// Applies the package at a path or an `http://` URL. Returns the slot that now boots next.
     pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<Slot> {
+        self.apply_with_timeout(drive, location, TIMEOUT)
+    }
+
+    /// Like [`apply`](Self::apply), with another time than [`TIMEOUT`] for each 64 KiB of a download.
+    pub fn apply_with_timeout(
+        &self,
+        drive: &mut Drive<'_>,
+        location: &Path,
+        timeout: Duration,
+    ) -> Result<Slot> {
         if let Some(Battery { percent, is_charging: false }) = self.battery {
             ensure!(
                 percent >= self.min_battery,
@@ -58,7 +73,8 @@ impl Client<'_> {
         let (key, least) = self
             .trust(drive, target.other())
             .context("the device has no verified key for updates")?;
-        let accepted = self.accept(drive, target, location, PublicKey::parse(&key)?, least);
+        let accepted =
+            self.accept(drive, target, location, PublicKey::parse(&key)?, least, timeout);
         let (package, file) =
             accepted.with_context(|| format!("package {}", location.display()))?;
 
@@ -77,7 +93,12 @@ impl Client<'_> {
         if self.running.is_none() && !state.is_bootable() {
             return Ok(current);
         }
-        ensure!(state.is_successful, "slot {current} is still on trial; mark it successful first");
+        // A slot that cannot be read stays on trial, and must not keep recovery from replacing a dead one.
+        let is_rescue = self.running.is_none() && !slots.get(current.other()).is_bootable();
+        ensure!(
+            state.is_successful || is_rescue,
+            "slot {current} is still on trial; mark it successful first"
+        );
         Ok(current.other())
     }
 
@@ -87,6 +108,8 @@ impl Client<'_> {
         let (least, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
                 Ok(metadata) => (metadata.images()[0].index, metadata),
+                // The running slot has verified, so a failed read of it must not lower the least index.
+                Err(error) if self.running.is_some() && is_io(&error) => return Err(error),
                 Err(_) => (0, slot::metadata(drive, self.board, key_hash, "recovery", "")?),
             };
         Ok((
@@ -102,6 +125,7 @@ impl Client<'_> {
         location: &Path,
         key: PublicKey<'_>,
         least: u64,
+        timeout: Duration,
     ) -> Result<(Package, File)> {
         let check_room = |package: Package| {
             for image in &package.images {
@@ -117,7 +141,7 @@ impl Client<'_> {
         let (package, file) =
             match location.to_str().and_then(|it| Some((it, it.split_once("://")?.0))) {
                 Some((url, "http")) => {
-                    let mut http = Http::new(url);
+                    let mut http = Http::new(url, timeout, self.log);
                     let package = check_room(Package::open(&mut http, key)?)?;
                     let file = download::stage(&package, &mut http, self.staging, self.log)?;
                     (package, file)
@@ -171,6 +195,10 @@ impl Client<'_> {
         }
         slot::verify(drive, self.board, target.suffix()).map(drop)
     }
+}
+
+fn is_io(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(loader_core::Error::is_io)
 }
 
 /// Ends the trial of the slot that runs, or on a host of the one that was started last.

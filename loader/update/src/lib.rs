@@ -8,10 +8,11 @@ mod client;
 mod create;
 mod download;
 mod format;
+mod http;
 mod package;
 mod slot;
 
-pub use client::{Battery, Client, MIN_BATTERY, mark_successful};
+pub use client::{Battery, Client, MIN_BATTERY, TIMEOUT, mark_successful};
 #[cfg(feature = "create")]
 pub use create::create;
 

@@ -3,13 +3,14 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Result;
 use host_support::files::{self, Access, Scratch};
 use host_support::values::between;
 use loader_core::bl2::SLOTTED;
 use loader_core::disk::Drive;
-use loader_update::{Battery, Client, MIN_BATTERY};
+use loader_update::{Battery, Client, MIN_BATTERY, TIMEOUT};
 use serde_json::Value;
 
 use crate::device::Device;
@@ -74,6 +75,9 @@ pub struct Apply {
     /// Where a download stays until it is applied [default: DIR/ota]
     #[arg(long, value_name = "DIR")]
     staging: Option<PathBuf>,
+    /// The time in which the server must send each 64 KiB
+    #[arg(long, value_name = "SECONDS", default_value_t = TIMEOUT.as_secs(), value_parser = between::<1, 86400>)]
+    timeout: u64,
 }
 
 impl Ota {
@@ -148,7 +152,9 @@ impl Apply {
             staging: &self.staging.clone().unwrap_or(device.path("ota")),
             log: &|line| note!("{line}"),
         };
-        let slot = client.apply(&mut Drive::open(&mut device.disk(true)?)?, &self.package)?;
+        let (mut disk, timeout) = (device.disk(true)?, Duration::from_secs(self.timeout));
+        let slot =
+            client.apply_with_timeout(&mut Drive::open(&mut disk)?, &self.package, timeout)?;
         facts["slot"] = slot.to_string().into();
         Ok(report!("slot {slot} boots next, and has two tries to be marked successful")?)
     }
