@@ -3,8 +3,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use host_support::outline;
 use loader_core::avb_ops::AvbOps;
-use loader_core::board::{self, Board, Driver, Lock};
+use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Drive;
+use loader_core::factory_reset;
 use loader_core::misc::{Request, Slot, Slots};
 use serde_json::{Map, Value, json};
 
@@ -51,9 +52,28 @@ impl Status {
                 Request::Fastbootd => "fastbootd",
                 _ => "recovery",
             },
+            "factory_reset_pending": factory_reset::is_pending(&mut drive)?,
             "slots": Map::from_iter(Slot::ALL.map(describe)),
             "rollback_indexes": LOCATIONS.into_iter().enumerate().map(index).collect::<Result<Map<_, _>>>()?,
         });
-        Ok(outline::print(facts)?)
+        outline::print(facts)?;
+        // In no other state do the stored indexes ever rise.
+        if state == (Lifecycle::Locked, false) {
+            warn_of_old_firmware(&slots);
+        }
+        Ok(())
+    }
+}
+
+/// A slot that has spent its tries counts too, since the device has then gone back to the old one.
+fn warn_of_old_firmware(slots: &Slots) {
+    for (slot, state) in Slot::ALL.map(|slot| (slot, slots.get(slot))) {
+        if state.priority > 0 && !state.is_successful && !state.is_corrupted {
+            warning!(
+                "slot {slot} has not been marked successful, so it raises no rollback index, and \
+                 older firmware stays bootable, with the guests' secrets; once the slot works, run \
+                 `ota mark-successful` and boot again"
+            );
+        }
     }
 }
