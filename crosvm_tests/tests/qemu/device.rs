@@ -111,6 +111,39 @@ fn a_changed_byte_under_dm_verity_sends_the_device_to_the_other_slot() {
 }
 
 #[test]
+fn a_read_error_under_dm_verity_is_not_corruption_and_costs_no_try() {
+    let folder = sample("");
+    folder.program(
+        "qemu-system-aarch64",
+        include_str!("../../../loader/device/tests/device/failing-qemu"),
+    );
+    // The first stage meets the first of these, in a superblock. The system meets the second.
+    for (partition, at) in [("vendor_b", 1024), ("system_b", (6 << 20) - 512)] {
+        let start = on_disk(&folder, |drive| {
+            Slots::edit(drive, |slots| slots.activate(Slot::B)).unwrap();
+            drive.partition(partition).unwrap().start
+        });
+        folder.write("sector", ((start + at) / 512).to_string().as_bytes());
+        folder.write("resets", b"1");
+        let text = folder.run("boot d");
+        assert!(text.contains("hello from slot b") && text.contains("the device resets"), "{text}");
+        let state = &folder.json("status d")["slots"]["b"];
+        assert!(state["tries"] == 1 && state["corrupted"] == false, "{state}: {text}");
+    }
+}
+
+#[test]
+fn recovery_wipes_the_data_when_it_is_asked_to_and_the_lock_s_nonce_changes() {
+    let folder = sample("");
+    let lock = || folder.run("apdu d 00A4040010A000000476504958454C424F4F540100 80010B00");
+    let before = lock();
+    on_disk(&folder, |drive| drive.write("userdata", 100 << 20, b"data")).unwrap();
+    folder.run("boot d --wipe-data");
+    assert_eq!(on_disk(&folder, |drive| drive.read_vec("userdata", 100 << 20, 4)).unwrap(), [0; 4]);
+    assert!(lock() != before && folder.json("status d")["next_boot"] == "system");
+}
+
+#[test]
 fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     let folder = sample("");
     // The sample kernel is slow to pack, and no slot has to run here.

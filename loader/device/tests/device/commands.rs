@@ -2,7 +2,9 @@
 
 use std::fs::File;
 
-use crate::fixture::{self, RELEASE};
+use loader_core::misc::{Slot, Slots};
+
+use crate::fixture::{self, RELEASE, on_disk};
 
 pub const SELECT: &str = "00A4040010A000000476504958454C424F4F540100";
 
@@ -71,4 +73,20 @@ fn the_secure_element_keeps_its_state_between_calls() {
         "6985\n9000\n01020304050607089000\n"
     );
     assert_eq!(folder.json("status d")["rollback_indexes"]["bl1"], 0x0102_0304_0506_0708_u64);
+}
+
+#[test]
+fn status_warns_while_a_slot_that_is_not_successful_keeps_the_old_firmware_bootable() {
+    let folder = crate::ota::with_update();
+    let warnings = || folder.json("status d")["warnings"].to_string();
+    assert_eq!(warnings(), "[]");
+    folder.run("ota apply d update");
+    let text = "slot b has not been marked successful";
+    assert!(warnings().contains(text) && folder.run("status d").contains(text));
+    // The slot has spent its tries, so the old firmware is what boots.
+    on_disk(&folder, |drive| Slots::edit(drive, |it| (0..2).for_each(|_| it.attempt(Slot::B))))
+        .unwrap();
+    assert!(warnings().contains(text) && folder.json("status d")["active_slot"] == "a");
+    folder.run("ota mark-successful d");
+    assert_eq!(warnings(), "[]");
 }

@@ -113,3 +113,11 @@ pub fn contents(folder: &Folder) -> (std::time::SystemTime, Vec<u8>) {
 pub fn read(folder: &Folder, partition: &str, size: usize) -> Vec<u8> {
     on_disk(folder, |drive| drive.read_vec(partition, 0, size)).unwrap()
 }
+
+/// Has QEMU fail each read of the sector at `offset` in a partition, until it has reset `resets` times.
+pub fn break_sector(folder: &Folder, partition: &str, offset: u64, resets: usize) {
+    let start = on_disk(folder, |drive| drive.partition(partition).unwrap().start);
+    folder.write("sector", ((start + offset) / 512).to_string().as_bytes());
+    folder.write("resets", resets.to_string().as_bytes());
+    folder.program("qemu-system-aarch64", include_str!("failing-qemu"));
+}

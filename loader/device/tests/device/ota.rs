@@ -27,7 +27,7 @@ pub fn with_update() -> Folder {
 
 /// Demands this message, and that nothing is written.
 #[track_caller]
-fn refuses(folder: &Folder, arguments: &str, message: &str) {
+pub fn refuses(folder: &Folder, arguments: &str, message: &str) {
     let before = contents(folder);
     let error = folder.json(&format!("ota apply d {arguments}"))["error"].to_string();
     assert!(error.contains(message), "{message}: {error}");

@@ -29,12 +29,13 @@ impl Port for Script<'_> {
 }
 
 fn converse(device: &mut Device, is_userspace: bool, input: &[u8]) -> Vec<String> {
+    let size = input.len().max(1 << 16);
     let script = Script(input.into(), vec![].into());
     device.with(|drive, chip| {
         if !is_userspace {
             chip.reset().unwrap();
         }
-        let _ = Fastboot::new(drive, chip, &mut vec![0; 1 << 16], is_userspace).serve(&script);
+        let _ = Fastboot::new(drive, chip, &mut vec![0; size], is_userspace).serve(&script);
     });
     let (output, mut replies) = (script.1.take(), vec![]);
     let mut rest = output.strip_prefix(b"FB01").unwrap_or_default();
@@ -58,21 +59,30 @@ pub fn talk(device: &mut Device, is_userspace: bool, packets: &[&[u8]]) -> Vec<S
 }
 
 fn flash(device: &mut Device, image: &[u8]) -> String {
+    flash_to(device, "dtbo_a", image)
+}
+
+/// The last reply to a download of `image` and a command to flash it.
+pub fn flash_to(device: &mut Device, partition: &str, image: &[u8]) -> String {
     talk(
         device,
         false,
-        &[format!("download:{:08x}", image.len()).as_bytes(), image, b"flash:dtbo_a"],
+        &[
+            format!("download:{:08x}", image.len()).as_bytes(),
+            image,
+            format!("flash:{partition}").as_bytes(),
+        ],
     )
     .pop()
     .unwrap()
 }
 
-fn has_written(events: &[Event]) -> bool {
+pub fn has_written(events: &[Event]) -> bool {
     events.iter().any(|it| matches!(it, Event::Write(..)))
 }
 
 /// With blocks of 8 bytes.
-fn sparse(blocks: u32, chunks: &[(u32, u32, &[u8])]) -> Vec<u8> {
+pub fn sparse(blocks: u32, chunks: &[(u32, u32, &[u8])]) -> Vec<u8> {
     let header = [0xed26_ff3a, 1, 28 | 12 << 16, 8, blocks, chunks.len() as u32, 0];
     let chunk = |&(kind, blocks, body): &(u32, u32, &[u8])| {
         [[0xcac0 + kind, blocks, 12 + body.len() as u32].map(u32::to_le_bytes).as_flattened(), body]

@@ -1,9 +1,10 @@
 //! An HTTP server on loopback, with ranges, that can be made to fail.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 #[derive(Default)]
 pub struct State {
@@ -14,6 +15,8 @@ pub struct State {
     /// The most bytes in one response.
     pub portion: Option<usize>,
     pub ignores_ranges: bool,
+    /// The body comes in pieces of this size, with this pause after each.
+    pub pace: Option<(usize, Duration)>,
 }
 
 /// Returns its URL.
@@ -53,8 +56,14 @@ pub fn serve(file: Vec<u8>) -> (String, Arc<Mutex<State>>) {
                 format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n", size - start),
                 file.clone(),
             );
+            let (piece, pause) = state.pace.unwrap_or((size, Duration::ZERO));
             thread::spawn(move || {
-                client.write_all(head.as_bytes()).and_then(|()| client.write_all(&file[start..end]))
+                client.write_all(head.as_bytes())?;
+                for piece in file[start..end].chunks(piece) {
+                    client.write_all(piece)?;
+                    thread::sleep(pause);
+                }
+                io::Result::Ok(())
             });
         }
     });

@@ -1,6 +1,6 @@
 //! The loader's three stages on the host, over a copy of a device that lives in memory.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::ops::Range;
@@ -14,6 +14,7 @@ use dtbo_apply::Tree;
 use loader_core::avb_ops::{AvbOps, Colour};
 use loader_core::bl2::{self, Outcome, Plan, Platform};
 use loader_core::board::model::Chip;
+use loader_core::board::wire::Remote;
 use loader_core::board::{Board, Driver, Fuses, Report, storage};
 use loader_core::disk::{Disk, Drive};
 use loader_core::early::{self, Handoff};
@@ -22,7 +23,14 @@ use loader_core::{Error, Result};
 use test_support::{Folder, vector};
 use zerocopy::TryFromBytes;
 
+use crate::io_errors::Line;
+
 const PAGE: u64 = 4096;
+/// A boot that resets more often than this is taken for endless.
+const MAX_RESETS: usize = 20;
+
+/// Says whether an access fails, from what it is about and the number of resets in this boot so far.
+pub type Fault<T> = Rc<dyn Fn(&T, usize) -> bool>;
 
 /// One access, in order.
 #[derive(Clone, Debug)]
@@ -42,6 +50,8 @@ pub struct Device {
     pub fuses: Fuses,
     pub secret: [u8; 32],
     pub buffer_size: usize,
+    /// It is asked about each request on the line to the secure element.
+    pub line_fault: Fault<()>,
 }
 
 /// A disk image that is only read, under pages that were written.
@@ -51,6 +61,10 @@ pub struct Overlay {
     pages: BTreeMap<u64, Rc<Vec<u8>>>,
     pub events: Rc<RefCell<Vec<Event>>>,
     pub is_read_only: bool,
+    /// The disk says that each write has worked, and keeps none.
+    pub drops_writes: bool,
+    pub read_fault: Fault<Range<u64>>,
+    resets: Cell<usize>,
 }
 
 impl Overlay {
@@ -89,6 +103,10 @@ impl Disk for Overlay {
     }
 
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
+        if (self.read_fault)(&(offset..offset + buffer.len() as u64), self.resets.get()) {
+            buffer.fill(0xee);
+            return Err(Error::new("the disk does not answer"));
+        }
         self.events.borrow_mut().push(Event::Read(offset..offset + buffer.len() as u64));
         self.file.read_exact_at(buffer, offset).unwrap();
         for (number, within, part) in Self::pieces(offset, buffer.len()) {
@@ -104,7 +122,9 @@ impl Disk for Overlay {
             return Err(Error::new("the disk is worn out"));
         }
         self.events.borrow_mut().push(Event::Write(offset, bytes.into()));
-        self.put(offset, bytes);
+        if !self.drops_writes {
+            self.put(offset, bytes);
+        }
         Ok(())
     }
 
@@ -117,6 +137,7 @@ impl Disk for Overlay {
 /// What a boot left, after all of its resets.
 pub struct Boot {
     pub log: String,
+    pub resets: usize,
     /// Nothing started if this is missing. The log then says why.
     pub started: Option<(Report, Plan)>,
     buffer: Vec<u8>,
@@ -133,11 +154,15 @@ impl Device {
                 pages: BTreeMap::new(),
                 events: Rc::default(),
                 is_read_only: false,
+                drops_writes: false,
+                read_fault: Rc::new(|_, _| false),
+                resets: 0.into(),
             },
             memory: folder.read("d/secure-element").into(),
             fuses,
             secret: secret.try_into().unwrap(),
             buffer_size: 8 << 20,
+            line_fault: Rc::new(|_, _| false),
         }
     }
 
@@ -147,12 +172,13 @@ impl Device {
 
     /// Powers the device without a reset, and so without BOOT_PRIV.
     pub fn with<T>(&mut self, work: impl FnOnce(&mut Drive<'_>, &Chip<Keeper<'_>>) -> T) -> T {
+        self.with_disk(|disk, chip| work(&mut Drive::open(disk).unwrap(), chip))
+    }
+
+    fn with_disk<T>(&mut self, work: impl FnOnce(&mut Overlay, &Chip<Keeper<'_>>) -> T) -> T {
         let memory = Memory::parse(&self.memory.borrow()).unwrap();
         let applet = Applet::new(memory, Keeper(&self.memory, self.disk.events.clone()));
-        work(
-            &mut Drive::open(&mut self.disk).unwrap(),
-            &Chip::new(self.fuses, self.secret.into(), applet),
-        )
+        work(&mut self.disk, &Chip::new(self.fuses, self.secret.into(), applet))
     }
 
     pub fn flash(&mut self, partition: &str, image: &[u8]) -> &mut Self {
@@ -194,7 +220,10 @@ impl Device {
         let tree = vector("trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
         let mut once = |drive: &mut Drive<'_>, board: &dyn Board| {
             let pass = |handoff: Handoff| Handoff::parse(&handoff.to_bytes()).unwrap();
-            let handoff = pass(early::rom(drive, board, &|_| Ok(()), &log)?.handoff);
+            let Some(next) = early::rom_or_reset(drive, board, &|_| Ok(()), &log)? else {
+                return Ok(Outcome::Reset);
+            };
+            let handoff = pass(next.handoff);
             let handoff = match early::bl1(&handoff, board) {
                 Ok(next) => pass(next.handoff),
                 Err(error) => {
@@ -206,10 +235,19 @@ impl Device {
             let platform = Platform { ops: &*ops, board, tree: &tree, id: 0, log: &log };
             bl2::boot(&platform, drive, &handoff, &mut buffer)
         };
-        let mut ends = (0..5).map(|_| {
-            self.with(|drive, chip| (chip.reset().and_then(|()| once(drive, chip)), chip.report()))
+        let line_fault = self.line_fault.clone();
+        let mut ends = (0..=MAX_RESETS).map(|resets| {
+            self.disk.resets.set(resets);
+            let end = self.with_disk(|disk, chip| {
+                let board = Remote(Line::new(chip, || line_fault(&(), resets)));
+                let outcome = chip.reset().and_then(|()| once(&mut Drive::open(disk)?, &board));
+                (outcome, chip.report())
+            });
+            (resets, end)
         });
-        let started = match ends.find(|end| !matches!(end.0, Ok(Outcome::Reset))).unwrap() {
+        let last = ends.find(|(_, end)| !matches!(end.0, Ok(Outcome::Reset)));
+        let (resets, end) = last.unwrap_or_else(|| panic!("it resets for ever: {}", lines.take()));
+        let started = match end {
             (Ok(Outcome::Start(plan)), report) => Some((report.unwrap(), plan)),
             (other, report) => {
                 assert_eq!(report, None);
@@ -217,7 +255,7 @@ impl Device {
                 None
             }
         };
-        Boot { log: lines.into_inner(), started, buffer }
+        Boot { log: lines.into_inner(), resets, started, buffer }
     }
 }
 
