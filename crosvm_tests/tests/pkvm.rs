@@ -8,7 +8,7 @@ use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, tool};
 use dtbo_apply::Tree;
 use linker::RAM_START;
 use pvmfw_core::{Platform, Reason};
-use test_support::vector;
+use test_support::{Folder, vector};
 
 /// Where `test_vmm` loads it.
 const INITRD: u64 = RAM_START + (64 << 20);
@@ -87,15 +87,19 @@ fn the_same_holds_on_a_cortex_a72() {
 fn a_sha512_guest_gets_its_handover_on_a_cortex_a72_and_linux_boots_there() {
     let mut sha512 = vm();
     sha512.kernel = crosvm_tests::sign(PROBE, avb::HashAlgorithm::Sha512, |vbmeta| vbmeta);
-    // The UART has no interrupt, so only the kernel's own console works.
-    let initrd = initramfs::build("echo '<0>user space ran' >/dev/kmsg", &[]);
-    let linux = vm().guest(&fs::read(debian_kernel().join("Image")).unwrap(), Some(&initrd));
+    // This Linux has `--console log`, here on crosvm's UARTs.
+    let script = "echo \"<0>user space ran, with UARTs [$(ls /dev | grep ttyS)]\" >/dev/kmsg";
+    let (folder, mut linux) = (Folder::of(tool!()), vm());
+    folder.write("key", &vector("keys/rsa4096.pem"));
+    folder.write("kernel", &fs::read(debian_kernel().join("Image")).unwrap());
+    folder.write("initrd", linux.initrd.insert(initramfs::build(script, &[])));
+    linux.kernel = folder.make("sign --key key --kernel kernel --initrd initrd --console log");
     let [sha512, linux] = run("cortex-a72", [(PROTECTED, sha512), (PROTECTED, linux)]);
 
     assert_private_boot(&sha512);
     assert!(Handover::verify(&sha512.assert_clean_entry(RAM_START + (254 << 20))).is_ok());
     assert_private_boot(&linux);
-    assert!(linux.console.contains("user space ran"), "{}", linux.console);
+    assert!(linux.console.contains("user space ran, with UARTs []"), "{}", linux.console);
 }
 
 #[test]

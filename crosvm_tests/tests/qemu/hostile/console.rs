@@ -17,16 +17,19 @@ const LISTENER: &str = r#"
     echo "guest: printed to the console" >/dev/console
     echo "<3>guest: printed to the log" >/dev/kmsg
     : >/run/heard
-    for name in $(ls /sys/class/tty | grep -vE '^(console|ptmx|tty|tty[02-9]|tty1.)$'); do
+    names=$(ls /sys/class/tty | grep -vE '^(console|ptmx|tty|tty[02-9]|tty[1-6].)$')
+    for name in $names; do
         (read -r line </dev/$name && echo $name >>/run/heard && cat </dev/$name >/dev/null) 2>/dev/null &
     done
+    sleep 1
+    echo listening | dd of=/dev/vdb conv=sync,fsync 2>/dev/null
     for second in $(seq $patience); do
         dmesg | grep -q 'sysrq: HELP' && echo serial-sysrq >>/run/heard
         dmesg | grep -q 'sysrq: Emergency Sync' && echo keyboard-sysrq >>/run/heard
         [ $(sort -u /run/heard | grep -c .) = 6 ] && break
         sleep 1
     done
-    echo heard: $(sort -u /run/heard), keyboards: $(grep -c Keyboard /proc/bus/input/devices) |
+    echo heard $(sort -u /run/heard), has $names $(grep -o Keyboard /proc/bus/input/devices) |
         dd of=/dev/vdb conv=sync,fsync 2>/dev/null"#;
 
 const DEVICES: &str = "-device virtio-serial-pci -device virtconsole,chardev=virtio \
@@ -66,8 +69,12 @@ fn type_everywhere(folder: &Folder, console: &str, patience: u32) -> (String, St
         .each_ref()
         .map(|(name, ..)| format!("-chardev socket,id={name},path={name},server=on,wait=off"));
     let flags = format!("--disk disk --disk report -- {} {DEVICES}", options.join(" "));
-    let (status, printed) = boot(folder, &flags, "h\n", || {
+    let (status, printed) = boot(folder, &flags, |_| {
+        if !folder.read("report").starts_with(b"listening") {
+            return "";
+        }
         sockets.iter_mut().for_each(|(name, text, socket)| send(folder, name, socket, text));
+        "h\n"
     });
     assert_eq!(status, 0, "{printed}");
     let report = String::from_utf8(folder.read("report")).unwrap();
@@ -78,13 +85,13 @@ fn assert_deaf(kernel: &Path, consoles: &[&str]) {
     let folder = workshop(kernel);
     folder.run("initramfs --modules linux --module virtio_console --module virtio_input -o initrd");
     // With a full console each way works, so the host below really tries them all.
-    let (heard, printed) = type_everywhere(&folder, "full", 300);
-    let all = "heard: hvc0 keyboard-sysrq serial-sysrq tty1 ttyAMA0 ttyS0, keyboards: 1";
-    assert_eq!(heard, all, "{printed}");
+    let (heard, printed) = type_everywhere(&folder, "full", 100);
+    let all = "heard hvc0 keyboard-sysrq serial-sysrq tty1 ttyAMA0 ttyS0, has ";
+    assert!(heard.starts_with(all) && heard.ends_with("Keyboard"), "{heard}\n{printed}");
 
     for &console in consoles {
         let (heard, printed) = type_everywhere(&folder, console, 3);
-        assert_eq!(heard, "heard: , keyboards: 0", "{printed}");
+        assert_eq!(heard, "heard , has tty1 ttyprintk", "{printed}");
         for place in ["standard output", "console", "log"] {
             let is_printed = printed.contains(&format!("guest: printed to the {place}"));
             assert_eq!(is_printed, console == "log", "{place}: {printed}");

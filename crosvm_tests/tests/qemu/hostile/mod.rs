@@ -44,9 +44,11 @@ fn make_disk(folder: &Folder, script: &str) {
     folder.shell("install init root/sbin && mke2fs -qF -t ext4 -b 4096 -d root disk 16M");
 }
 
-/// Runs the guest to its end, and returns the tool's exit status and the console. All the while the
-/// host types `line` into the UART, and calls `meddle`.
-fn boot(folder: &Folder, flags: &str, line: &str, mut meddle: impl FnMut()) -> (i32, String) {
+/// Runs the guest to its end, and returns the tool's exit status and the console. Twice a second
+/// `host` sees the console so far, and says what to type into the UART. QEMU's UART can jam if
+/// something is typed before Linux listens.
+fn boot(folder: &Folder, flags: &str, mut host: impl FnMut(&str) -> &'static str) -> (i32, String) {
+    let printed = || String::from_utf8_lossy(&folder.read("console")).into_owned();
     let mut run = folder.command("timeout");
     run.args(["300", crosvm_tests::tool!(), "run", "--instance-id", &"11".repeat(64)]);
     run.args("--image image --kernel signed --initrd initrd --overlay host.dts".split(' '));
@@ -58,9 +60,8 @@ fn boot(folder: &Folder, flags: &str, line: &str, mut meddle: impl FnMut()) -> (
             break status;
         }
         // The pipe breaks when the VM ends.
-        let _ = vm.stdin.as_mut().unwrap().write_all(line.as_bytes());
-        meddle();
+        let _ = vm.stdin.as_mut().unwrap().write_all(host(&printed()).as_bytes());
         std::thread::sleep(Duration::from_millis(500));
     };
-    (status.code().unwrap(), String::from_utf8_lossy(&folder.read("console")).into())
+    (status.code().unwrap(), printed())
 }

@@ -8,10 +8,14 @@ use test_support::{Folder, debian};
 
 use super::{ROOT, SIGN, boot, workshop};
 
-/// What the shell prints differs from the echo of what is typed.
-const TYPED: &str = "\necho the host has a $(echo shell); poweroff -f\n";
 const SHELL: &str = "the host has a shell";
 const UP: &str = "the guest is up";
+
+/// What the shell prints differs from the echo of what is typed.
+fn use_any_shell(console: &str) -> &'static str {
+    let has_prompt = console.contains("press Enter") || console.contains("(initramfs)");
+    if has_prompt { "\necho the host has a $(echo shell); poweroff -f\n" } else { "" }
+}
 
 /// busybox's init starts a shell on the console if it cannot read its inittab.
 fn guest_with_an_inittab(kernel: &Path) -> Folder {
@@ -39,7 +43,7 @@ fn boot_with_a_failing_read(folder: &Folder, block: u64) -> (i32, String) {
     let drive = "-drive if=none,id=root,format=raw,rerror=report,file=blkdebug:rule:disk";
     let before = folder.read("disk");
     let ending =
-        boot(folder, &format!("-- {drive} -device virtio-blk-pci,drive=root"), TYPED, || ());
+        boot(folder, &format!("-- {drive} -device virtio-blk-pci,drive=root"), use_any_shell);
     assert!(folder.read("disk") == before);
     ending
 }
@@ -53,7 +57,7 @@ fn assert_ended_by_verity((status, console): (i32, String)) {
 
 fn assert_fails_closed(kernel: &Path) {
     let folder = guest_with_an_inittab(kernel);
-    let (status, console) = boot(&folder, "--disk disk", TYPED, || ());
+    let (status, console) = boot(&folder, "--disk disk", use_any_shell);
     assert!(status == 0 && console.contains(UP) && !console.contains(SHELL), "{console}");
 
     // A folder, a file's content, and that file's hashes. The filler keeps those apart from the
@@ -65,7 +69,7 @@ fn assert_fails_closed(kernel: &Path) {
     }
     let disk = std::fs::File::options().write(true).open(folder.0.path().join("disk")).unwrap();
     disk.write_all_at(b"X", etc * 4096 + 2000).unwrap();
-    assert_ended_by_verity(boot(&folder, "--disk disk", TYPED, || ()));
+    assert_ended_by_verity(boot(&folder, "--disk disk", use_any_shell));
 }
 
 #[test]
@@ -92,7 +96,7 @@ fn debian_s_initramfs_opens_no_shell_when_the_host_withholds_the_root_and_panic(
         find . | cpio -o -H newc --quiet >../initrd",
     );
     folder.run(&format!("{SIGN} --cmdline quiet"));
-    let (status, console) = boot(&folder, "", TYPED, || ());
+    let (status, console) = boot(&folder, "", use_any_shell);
     assert!(console.contains("No root device specified") && !console.contains(SHELL), "{console}");
     assert!(status == 1 && console.contains("the VM was reset"), "{console}");
 }

@@ -30,7 +30,7 @@ fn after_a_wipe_no_cdi_is_left_in_the_guest_s_memory() {
 
     let ram = "-object memory-backend-file,id=ram,share=on,mem-path=ram,size=1280M";
     let flags = format!("--disk disk --memory 256 -- {ram} -machine memory-backend=ram");
-    let (_, console) = boot(&folder, &flags, "", || ());
+    let (_, console) = boot(&folder, &flags, |_| "");
     for line in ["guest: taken", "guest: wiped", "error: the handover is damaged, or was wiped"] {
         assert!(console.contains(line), "{console}");
     }
