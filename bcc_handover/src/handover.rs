@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field, Reader};
 use crate::chain::check_size;
-use crate::kdf::{hash, kdf};
+use crate::kdf::{fast_kdf, hash};
 use crate::private_key::PrivateKey;
 use crate::{
     Algorithm, Cdi, Certificate, Chain, Error, Mode, Problem, PublicKey, Stage, certificate,
@@ -136,10 +136,11 @@ impl<'a> Handover<'a> {
 
     /// Random bytes for the stage `next`, from entropy that an attacker may know or have chosen.
     /// Without this stage's CDI_seal they cannot be foreseen. Each `tag` gives other bytes.
+    /// The caller must wipe its stack afterwards, as the firmware does.
     pub fn mix_entropy(&self, entropy: &[u8; 64], next: &Stage, tag: &str) -> Zeroizing<[u8; 64]> {
         let (config, mode) = (next.config_hash(), [next.mode as u8]);
         let salt = hash(&[b"Entropy:", entropy, &next.code, &config, &next.authority, &mode]);
-        kdf(self.cdi_seal, &salt, tag)
+        fast_kdf(self.cdi_seal, &salt, tag)
     }
 
     /// The key that signed the first certificate.
