@@ -212,7 +212,9 @@ fn a_guest_keeps_its_secret_through_an_update_and_a_fallback() {
     assert!(result.status.success(), "{text}");
 
     let after = |prefix| {
-        text.lines().filter_map(|line| line.trim_end().strip_prefix(prefix)).collect::<Vec<_>>()
+        // The guest prints through the kernel's log, which puts a time and a mark first.
+        let lines = text.lines().map(|line| line.split_once("[U] ").map_or(line, |it| it.1));
+        lines.filter_map(|line| line.trim_end().strip_prefix(prefix)).collect::<Vec<_>>()
     };
     assert_eq!(after("bl2: starting slot ").concat().replace(", green", ""), "abaab");
     assert_eq!(after("update: slot "), ["b boots next"]);

@@ -1,6 +1,5 @@
 //! `sign --rootfs` holds an image against the size and the state that its file system records.
 
-use serde_json::json;
 use test_support::LoopDevice;
 
 use crate::folder::{self, Folder, IN_PLACE, TO_A_COPY};
@@ -97,7 +96,9 @@ fn a_whole_image_is_signed_as_it_is_and_one_that_lacks_a_byte_is_refused() {
         let whole = size(&folder);
         let facts = folder.json(IN_PLACE);
         assert_eq!(facts["rootfs"]["hash_offset"], whole.next_multiple_of(4096), "{make}");
-        assert!(facts["warnings"] == json!([]) || make.starts_with("sgdisk"), "{facts}");
+        // Those of the console and of the initrd are there for any disk.
+        let warnings = facts["warnings"].as_array().unwrap();
+        assert!(warnings.len() == 2 || make.starts_with("sgdisk"), "{facts}");
         assert_eq!(folder.json(IN_PLACE), facts);
 
         folder.shell(&format!("truncate -s {} root", whole - 1));
