@@ -36,7 +36,9 @@ impl Initramfs {
         let linux =
             release.as_ref().map(|it| format!(", for Linux {it} alone")).unwrap_or_default();
         let summary = format!("{} modules{linux}", names.len());
-        let files = [vec![("fail-closed".into(), marker.into())], modules.into_files()].concat();
+        // The marker comes first, since `sign` and `check` look only at an initrd's start.
+        let mut files = modules.into_files();
+        files.insert(0, ("fail-closed".into(), marker.into()));
         let archive = initramfs::build(Some(INIT), &files)?;
         super::deliver(&self.output, &archive, Access::Public, &summary, facts)?;
         facts["release"] = release.into();

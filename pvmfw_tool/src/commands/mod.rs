@@ -39,5 +39,9 @@ fn announce(path: &Path, bytes: &[u8], summary: &str, kept: &[PathBuf], facts: &
     note!("wrote {}: {summary}", path.display());
     facts["output"] = path.display().to_string().into();
     facts["size"] = bytes.len().into();
+    record_kept(kept, facts);
+}
+
+fn record_kept(kept: &[PathBuf], facts: &mut Value) {
     facts["kept"] = kept.iter().map(|name| name.display().to_string()).collect();
 }

@@ -46,9 +46,11 @@ pub fn warn_of_config(config: &Config<'_>) {
     names.dedup();
     let has_extra_keys = config.get(Entry::Keys).is_some();
     for name in names {
-        let is_pinned = pins(config).iter().any(|pin| pin.name == name);
-        let signers =
-            if has_extra_keys && !is_pinned { ", whichever trusted key signed it" } else { "" };
+        let signers = if has_extra_keys && !is_pinned(config, name) {
+            ", whichever trusted key signed it"
+        } else {
+            ""
+        };
         warning!(
             "the reserved blob for {name} goes to every guest of that name{signers}, and so to \
              the host of a debuggable build"
@@ -67,7 +69,7 @@ pub fn warn_of_blobs(
     if is_debuggable {
         warning!("this build is debuggable, so its host can read the reserved blob for {name}");
     }
-    if guest.key != slot.key && !pins(config).iter().any(|pin| pin.name == name) {
+    if guest.key != slot.key && !is_pinned(config, name) {
         warning!(
             "an extra key signed this guest, and it gets the reserved blob for {name}: a blob \
              goes by the name alone, unless a --rollback-policy pins that name to one key"
@@ -101,6 +103,10 @@ fn sharing_pins<'a>(config: &Config<'a>) -> Vec<Vec<&'a str>> {
     pins.sort_by_key(|pin| pin.key);
     let groups = pins.chunk_by(|first, second| first.key == second.key);
     groups.filter(|it| it.len() > 1).map(|it| it.iter().map(|pin| pin.name).collect()).collect()
+}
+
+fn is_pinned(config: &Config<'_>, name: &str) -> bool {
+    pins(config).iter().any(|pin| pin.name == name)
 }
 
 fn pins<'a>(config: &Config<'a>) -> Vec<RollbackPolicy<'a>> {

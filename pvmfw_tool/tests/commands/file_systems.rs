@@ -98,7 +98,9 @@ fn a_whole_image_is_signed_as_it_is_and_one_that_lacks_a_byte_is_refused() {
         assert_eq!(facts["rootfs"]["hash_offset"], whole.next_multiple_of(4096), "{make}");
         // Those of the console and of the initrd are there for any disk.
         let warnings = facts["warnings"].as_array().unwrap();
-        assert!(warnings.len() == 2 || make.starts_with("sgdisk"), "{facts}");
+        let starts = warnings.iter().map(|it| &it.as_str().unwrap()[..17]);
+        let are_usual = starts.eq(["the host can type", "the initrd is not"]);
+        assert!(are_usual || make.starts_with("sgdisk"), "{facts}");
         assert_eq!(folder.json(IN_PLACE), facts);
 
         folder.shell(&format!("truncate -s {} root", whole - 1));

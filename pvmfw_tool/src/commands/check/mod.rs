@@ -106,7 +106,7 @@ impl Check {
         for (path, bytes, _) in outputs.into_iter().flatten() {
             note!("wrote {}: {} bytes", path.display(), bytes.len());
         }
-        facts["kept"] = kept.iter().map(|name| name.display().to_string()).collect();
+        super::record_kept(&kept, facts);
         facts["verdict"] = "boot".into();
         facts["entry"] = plan.entry.into();
         facts["debuggable"] = plan.debuggable.into();
