@@ -190,15 +190,15 @@ measure() {
 
 # `cargo test` has built them.
 examples() {
-    local folder=$TARGET/debug/examples guest=vectors/guest/sha256-rsa4096.img
+    local folder=$TARGET/debug/examples guest=testing/vectors/guest/sha256-rsa4096.img
     "$folder/append"
     "$folder/boots"
-    "$folder/decide" vectors/frozen/image-1.0.img vectors/trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb $guest
-    "$folder/merge" vectors/trees/crosvm-1cpu.dtb vectors/guest/host.dtbo | grep untrusted
+    "$folder/decide" testing/vectors/frozen/image-1.0.img testing/vectors/trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb $guest
+    "$folder/merge" testing/vectors/trees/crosvm-1cpu.dtb testing/vectors/guest/host.dtbo | grep untrusted
     "$folder/script" | grep SECTIONS
     "$folder/stages"
     "$folder/sum" $guest | grep "$(sha256sum <$guest | cut -c -64)"
-    "$folder/verify" vectors/keys/rsa4096.avbpubkey $guest | grep 'boot: this image'
+    "$folder/verify" testing/vectors/keys/rsa4096.avbpubkey $guest | grep 'boot: this image'
     "$folder/whoami" | grep 'there is no identity'
 }
 

@@ -9,7 +9,7 @@ use test_support::vector;
 use crate::disk::{Disk, boot, plain_guest};
 use crate::vm;
 
-/// Where `guests/build.rs` links it.
+/// Where `testing/guests/build.rs` links it.
 const MODEL: u64 = 0x4200_0000;
 const PKVM: &str = "uid = <0xb66fb428 0xe911c52e 0x564bcaa9 0x743a004d>; granule = <16384>;";
 const GENIEZONE: &str = "uid = <0xd04e137e 0x8d48823b 0xc169ee8c 0xe7db1192>; granule = <4096>;";

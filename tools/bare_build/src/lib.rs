@@ -107,7 +107,7 @@ impl Build<'_> {
 
 fn workspace() -> &'static Path {
     let this = Path::new(env!("CARGO_MANIFEST_DIR"));
-    this.parent().unwrap_or(this)
+    this.ancestors().nth(2).unwrap_or(this)
 }
 
 /// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the

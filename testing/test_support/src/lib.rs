@@ -14,15 +14,15 @@ use sha2::{Digest, Sha256};
 
 /// A path within the repository.
 pub fn repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap().join(path)
 }
 
-/// The path of a file under `vectors/`.
+/// The path of a file under `testing/vectors/`.
 pub fn vector_path(name: &str) -> PathBuf {
-    repository("vectors").join(name)
+    repository("testing/vectors").join(name)
 }
 
-/// A file under `vectors/`.
+/// A file under `testing/vectors/`.
 pub fn vector(name: &str) -> Vec<u8> {
     fs::read(vector_path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
 }
@@ -39,7 +39,7 @@ pub fn real_trees() -> Vec<String> {
 
 /// One guest that avbtool signed, with its verdict.
 #[derive(Debug)]
-#[allow(missing_docs, reason = "these are the fields of vectors/guest/cases.json")]
+#[allow(missing_docs, reason = "these are the fields of testing/vectors/guest/cases.json")]
 pub struct GuestCase {
     pub name: String,
     pub kernel: Vec<u8>,
@@ -50,7 +50,7 @@ pub struct GuestCase {
     pub next_handover: Option<Vec<u8>>,
 }
 
-/// All of `vectors/guest/cases.json`.
+/// All of `testing/vectors/guest/cases.json`.
 pub fn guest_cases() -> Vec<GuestCase> {
     let json: serde_json::Value = serde_json::from_slice(&vector("guest/cases.json")).unwrap();
     let read = |case: &serde_json::Value| {
