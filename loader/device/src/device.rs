@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use avb_storage::{Applet, Memory, Store};
-use host_support::files::{self, Access, KEY};
+use files::{Access, KEY};
 use loader_core::board::Fuses;
 use loader_core::board::model::Chip;
 use loader_core::disk::FileDisk;

@@ -2,7 +2,7 @@
 //! program.
 
 #[macro_use]
-extern crate host_support;
+extern crate terminal;
 
 mod commands;
 mod device;
@@ -61,7 +61,7 @@ enum Command {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    host_support::run(cli.json, |facts| match &cli.command {
+    command::run(cli.json, |facts| match &cli.command {
         Command::Create(command) => command.run(facts),
         Command::Boot(command) => command.run(facts),
         Command::Status(command) => command.run(facts),
@@ -85,5 +85,5 @@ pub(crate) use built;
 #[test]
 fn every_command_has_examples_that_parse() {
     let top = <Cli as clap::CommandFactory>::command();
-    host_support::assert_examples(&top, &top);
+    command::assert_examples(&top, &top);
 }

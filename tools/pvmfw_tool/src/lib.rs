@@ -2,7 +2,7 @@
 //! packages' tests can build the same program.
 
 #[macro_use]
-extern crate host_support;
+extern crate terminal;
 
 mod commands;
 mod hazards;
@@ -13,7 +13,6 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use host_support::{child, files, outline, terminal, values, verity};
 use serde_json::Value;
 
 use crate::commands::{
@@ -127,11 +126,11 @@ fn wrong_call(message: &str) -> ! {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse_from(arguments());
-    host_support::run(cli.json, |facts| cli.command.run(facts))
+    command::run(cli.json, |facts| cli.command.run(facts))
 }
 
 #[test]
 fn every_command_has_examples_that_parse() {
     let top = <Cli as clap::CommandFactory>::command();
-    host_support::assert_examples(&top, &top);
+    command::assert_examples(&top, &top);
 }

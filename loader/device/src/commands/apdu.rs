@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use avb_storage::Transport;
-use host_support::values;
+use command::values;
 use serde_json::Value;
 
 use crate::device::Device;

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use host_support::files::{self, Access, IMAGE, Scratch};
-use host_support::qemu::{self, RAM_START, Vm, option};
-use host_support::values::{between, one_of};
+use command::values::{between, one_of};
+use files::{Access, IMAGE, Scratch};
 use loader_core::avb_ops::Colour;
 use loader_core::board::Report;
 use loader_core::board::wire::{self, Stream};
 use loader_core::disk::Drive;
 use loader_core::misc::{Request, Slot};
+use qemu::{RAM_START, Vm, option};
 use serde_json::Value;
 use zeroize::Zeroizing;
 

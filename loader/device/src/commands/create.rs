@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
-use host_support::files::{self, Access, MIB};
-use host_support::values::{self, between, one_of};
+use command::values::{self, between, one_of};
+use files::{Access, MIB};
 use loader_core::bl2::SLOTTED;
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use host_support::files::{self, Access, Scratch};
-use host_support::values::between;
+use command::values::between;
+use files::{Access, Scratch};
 use loader_core::bl2::SLOTTED;
 use loader_core::disk::Drive;
 use loader_update::{Battery, Client, MIN_BATTERY, TIMEOUT};

@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use host_support::files;
 use loader_core::board::Lifecycle;
 use serde_json::Value;
 

@@ -1,13 +1,13 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use host_support::outline;
 use loader_core::avb_ops::AvbOps;
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Drive;
 use loader_core::factory_reset;
 use loader_core::misc::{Request, Slot, Slots};
 use serde_json::{Map, Value, json};
+use terminal::outline;
 
 use crate::device::Device;
 use crate::release::{LOCATIONS, STATES};

@@ -9,13 +9,13 @@ use anyhow::{Context, Result};
 use avb::sign::{Builder, SigningKey, append_footer};
 use avb::{Footer, HashAlgorithm, HashTree, PublicKey};
 use avb_storage::STORAGE_REGISTERS;
-use host_support::files::{self, ANY, Access, key};
-use host_support::values::{self, one_of};
-use host_support::verity::{self, HASH_BLOCK};
+use command::values::{self, one_of};
+use files::{ANY, Access, key};
 use loader_core::bl2::{HASH_TREES, LOADED};
 use loader_core::board::Lifecycle;
 use loader_core::early::{NEXT_KEY, STAGES, key_property};
 use loader_core::images::{self, Boot, VendorBoot};
+use verity::HASH_BLOCK;
 
 use crate::built;
 

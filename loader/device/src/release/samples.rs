@@ -11,10 +11,11 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use avb::sign::SigningKey;
 use dtbo_apply::Tree;
-use host_support::child;
-use host_support::files::kernel::Kernel;
-use host_support::files::modules::Modules;
-use host_support::files::{self, Access, MIB, Scratch, android, initramfs, key};
+use file_formats::kernel::Kernel;
+use file_formats::modules::Modules;
+use file_formats::{android, initramfs};
+use files::{Access, MIB, Scratch, key};
+use processes::child;
 use pvmfw_core::{Platform, Slot};
 
 use super::{RECOVERY, image};

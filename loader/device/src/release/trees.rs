@@ -5,9 +5,9 @@ use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use host_support::files::{self, Access};
-use host_support::verity::{Geometry, HASH_BLOCK};
+use files::Access;
 use loader_core::bl2::HASH_TREES;
+use verity::{Geometry, HASH_BLOCK};
 
 use super::image;
 

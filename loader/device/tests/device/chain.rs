@@ -6,7 +6,7 @@ use std::rc::Rc;
 use avb::sign::Builder;
 use avb_storage::Error::Status;
 use bcc_handover::Mode;
-use host_support::files::android;
+use file_formats::android;
 use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Source;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use avb::HashAlgorithm;
 use avb::sign::{Builder, SigningKey, append_footer};
-use host_support::files::android;
+use file_formats::android;
 use loader_core::disk::{Drive, FileDisk, Source};
 use test_support::{Folder, root_overlay};
 

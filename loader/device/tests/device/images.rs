@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use host_support::files::android;
+use file_formats::android;
 use loader_core::disk::{Disk, Drive};
 use loader_core::images::{self, Boot, VendorBoot};
 use test_support::{decompile, dtc, filter, root_overlay, vector};

@@ -3,7 +3,7 @@
 use std::io::Read;
 
 use avb::HashAlgorithm;
-use host_support::files::android;
+use file_formats::android;
 use loader_core::bl2::SLOTTED;
 use loader_core::misc::{Slot, Slots};
 use loader_update::Client;

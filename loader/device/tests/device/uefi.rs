@@ -1,7 +1,7 @@
 //! The real stages under UEFI in QEMU.
 
 use bcc_handover::Handover;
-use host_support::files::android;
+use file_formats::android;
 use loader_core::board::Board;
 use loader_core::early;
 use loader_core::misc::{Request, Slot, Slots};

@@ -40,5 +40,5 @@ pub fn config(blobs: &[Vec<u8>]) -> Vec<u8> {
 }
 
 pub fn compile(source: &str) -> Vec<u8> {
-    host_support::files::tree::compile(source.as_bytes(), Path::new("source")).unwrap()
+    file_formats::tree::compile(source.as_bytes(), Path::new("source")).unwrap()
 }

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::path::PathBuf;
 
 use avb::sign::append_footer;
-use host_support::files::compressed::Format;
-use host_support::files::disk::Snapshot;
-use host_support::files::kernel::Kernel;
-use host_support::files::modules::Modules;
-use host_support::files::{HANDOVER, MIB, chain, key, tree, unmarked};
-use host_support::{values, verity};
+use command::values;
+use decompress::Format;
+use file_formats::kernel::Kernel;
+use file_formats::modules::Modules;
+use file_formats::{chain, tree};
+use files::disk::Snapshot;
+use files::{HANDOVER, MIB, key, unmarked};
 use instance_disk::Disk;
 use test_support::vector;
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use avb::HashTree;
 use avb::sign::{Builder, append_footer};
 use dtbo_apply::Tree;
-use host_support::files::android;
+use file_formats::android;
 use loader_core::bl2::HASH_TREES;
 use loader_core::board::Lifecycle;
 use loader_core::disk::Drive;

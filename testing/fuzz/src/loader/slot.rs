@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use dtbo_apply::Tree;
-use host_support::files::android;
+use file_formats::android;
 use loader_core::bl2::{self, Outcome, Plan, Platform};
 use loader_core::board::{Driver, Lifecycle};
 use loader_core::disk::{Drive, Source};

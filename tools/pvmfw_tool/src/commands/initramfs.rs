@@ -1,10 +1,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use file_formats::initramfs;
+use file_formats::modules::Modules;
+use files::Access;
 use serde_json::Value;
 
-use crate::files::modules::Modules;
-use crate::files::{Access, initramfs};
 use crate::hazards::root::{BY_MIRROR, BY_OPTIONS, OPEN_GAP, has_panic_on_error};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/mount_root.elf"));

@@ -1,9 +1,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use files::Access;
 use serde_json::Value;
-
-use crate::files::Access;
 
 const EXAMPLE: &str = "Example:\n  pvmfw-tool instance new -o instance.img";
 

@@ -2,11 +2,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use avb::sign::SigningKey;
+use command::values;
+use files::output::Output;
+use files::{Access, key};
 use serde_json::Value;
-
-use crate::files::output::Output;
-use crate::files::{Access, key};
-use crate::values;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-tool keygen -o key.pem")]

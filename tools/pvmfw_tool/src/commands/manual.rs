@@ -7,7 +7,7 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use serde_json::Value;
 
-use crate::{Cli, terminal};
+use crate::Cli;
 
 #[derive(clap::Args)]
 #[command(

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use avb::{Footer, Unverified};
 use bcc_handover::{Stage, instance_hash};
+use command::values;
+use files::{INITRD, KERNEL, key};
 use pvmfw_core::{Initrd, Reason, Refusal, SignedKernel};
 use serde_json::{Value, json};
+use terminal::outline;
 
-use crate::files::{INITRD, KERNEL, key};
 use crate::hazards::{self, Signed};
-use crate::{outline, values};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-tool measure --kernel Image.signed --initrd initrd.img")]

@@ -17,9 +17,8 @@ pub mod sign;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use files::Access;
 use serde_json::Value;
-
-use crate::files::{self, Access};
 
 /// Writes a command's output, and says so.
 fn deliver(

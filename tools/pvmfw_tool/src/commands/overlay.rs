@@ -2,9 +2,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use dtbo_apply::{Node, Tree};
+use file_formats::tree;
+use files::Access;
 use serde_json::Value;
-
-use crate::files::{self, Access, tree};
 
 #[derive(clap::Args)]
 #[command(

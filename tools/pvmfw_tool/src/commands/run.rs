@@ -1,11 +1,11 @@
 use std::ffi::OsString;
 
 use anyhow::{Context, Result, bail, ensure};
+use command::values::one_of;
+use files::IMAGE;
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
 
-use crate::files::IMAGE;
-use crate::values::one_of;
 use crate::vmm::{Ending, Guest, crosvm, qemu};
 
 const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)];

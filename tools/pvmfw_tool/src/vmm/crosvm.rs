@@ -6,13 +6,13 @@ use std::path::{self, Path};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail};
+use file_formats::tree;
+use files::{MIB, REPORT, Scratch};
+use processes::child::Running;
 
 use super::layout::Layout;
 use super::{Ending, Guest, reason_named};
-use crate::child::Running;
 use crate::commands::overlay::for_root;
-use crate::files::{MIB, REPORT, Scratch, tree};
-use crate::terminal;
 
 /// With `--extended-status`. Without it, a reset would give 0 too.
 const STATUS_RESET: i32 = 32;

@@ -5,10 +5,10 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 use dtbo_apply::Tree;
+use files::{INITRD, KERNEL, MIB};
 use linker::RAM_START;
 
 use super::Guest;
-use crate::files::{INITRD, KERNEL, MIB};
 
 const DEFAULT_MEMORY: u64 = 512 * MIB;
 pub const TREE_ROOM: u64 = 2 * MIB;

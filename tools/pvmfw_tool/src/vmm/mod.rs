@@ -8,11 +8,11 @@ pub mod qemu;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use command::values::{between, instance_id};
 use dtbo_apply::{Node, Tree};
 use pvmfw_core::Reason;
 
 use crate::commands::overlay::apply_all;
-use crate::values::{between, instance_id};
 
 /// What the host puts into the VM.
 #[derive(clap::Args)]

@@ -6,14 +6,15 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use dtbo_apply::Tree;
-use host_support::qemu::{self, MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
+use file_formats::tree;
+use files::{MIB, REPORT, Scratch};
 use linker::{IMAGE, RAM_START};
+use processes::child::{self, Running};
+use qemu::{MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
+use terminal::text;
 
 use super::layout::Layout;
 use super::{Ending, Guest, reason_on};
-use crate::child::{self, Running};
-use crate::files::{MIB, REPORT, Scratch, tree};
-use crate::terminal::text;
 
 /// Above the copy of its own tree that QEMU leaves at the start of its RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
+use command::values::{self, one_of};
+use file_formats::chain;
+use files::{ANY, Access, HANDOVER, key};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::inspect::describe_chain;
-use crate::files::{self, ANY, Access, HANDOVER, chain, key};
-use crate::values::{self, one_of};
 
 const MODES: [(&str, Mode); 2] = [("normal", Mode::Normal), ("debug", Mode::Debug)];
 const ALGORITHMS: [(&str, Algorithm); 3] =

@@ -2,13 +2,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bcc_handover::{Chain, Rejection};
+use command::values;
+use file_formats::chain;
+use files::{BINDING, CHALLENGE, HANDOVER, KEY, SIGNATURE};
 use serde_json::Value;
+use terminal::GOOD;
 
 use crate::commands::inspect::describe_chain;
 use crate::commands::measure::predict;
-use crate::files::{BINDING, CHALLENGE, HANDOVER, KEY, SIGNATURE, chain};
-use crate::terminal::GOOD;
-use crate::values;
 
 /// A shorter challenge can be guessed, and answered ahead of time.
 const SAFE_CHALLENGE: usize = 16;

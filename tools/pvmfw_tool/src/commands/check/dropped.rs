@@ -5,8 +5,7 @@ use anyhow::Result;
 use dtbo_apply::{Node, Tree};
 use pvmfw_core::kernel_arguments;
 use serde_json::{Value, json};
-
-use crate::terminal::{NOTABLE, text};
+use terminal::{NOTABLE, text};
 
 /// Properties that hold a tree's own phandles or paths, and the arguments, which are listed singly.
 const RENUMBERED: [&str; 13] = [

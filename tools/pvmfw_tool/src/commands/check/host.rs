@@ -5,10 +5,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use dtbo_apply::{Tree, as_u32};
+use file_formats::tree;
+use files::{INITRD, KERNEL};
 use linker::{ADDRESS_LIMIT, RAM_START};
 use pvmfw_core::Platform;
 
-use crate::files::{INITRD, KERNEL, tree};
 use crate::vmm::layout::{Layout, TREE_ROOM};
 use crate::vmm::{Guest, model, qemu};
 

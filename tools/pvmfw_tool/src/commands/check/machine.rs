@@ -7,12 +7,11 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, anyhow};
+use files::disk::Snapshot;
+use files::{INITRD, KERNEL};
 use pvmfw_core::{DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
 
 use super::host::Host;
-use crate::files::disk::Snapshot;
-use crate::files::{INITRD, KERNEL};
-use crate::terminal;
 use crate::vmm::Guest;
 
 const PIECE_SIZE: usize = 1 << 18;

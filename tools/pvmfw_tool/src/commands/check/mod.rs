@@ -10,15 +10,14 @@ mod warnings;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use files::{Access, IMAGE};
 use pvmfw_core::{Plan, Refusal, Slot};
 use serde_json::Value;
+use terminal::{BAD, GOOD, NOTABLE};
 
 use self::host::Host;
 use self::machine::Model;
 use super::image::contents;
-use crate::files::{self, Access, IMAGE};
-use crate::terminal::{BAD, GOOD, NOTABLE};
-use crate::verity;
 use crate::vmm::Guest;
 
 const EXAMPLES: &str = "\

@@ -6,14 +6,14 @@ use avb::sign::Claims;
 use bcc_handover::Handover;
 use config_header::Config;
 use dtbo_apply::Tree;
+use files::key::fingerprint;
 use pvmfw_core::{Machine, Plan, Protection, Refusal, Slot, Step};
 use serde_json::{Value, json};
+use terminal::{BAD, GOOD};
 
 use super::host::{Host, claims};
 use super::machine::Model;
 use crate::commands::image::describe_slot;
-use crate::files::key::fingerprint;
-use crate::terminal::{BAD, GOOD};
 
 /// In the order of [`Step`]. The last has passed when there is a plan.
 const NAMES: [&str; 8] =

@@ -8,10 +8,10 @@ use std::{env, fs, path};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
+use files::{Access, KERNEL, Scratch};
 use pvmfw_core::Reason;
 use serde_json::{Value, json};
 
-use crate::files::{self, Access, KERNEL, Scratch};
 use crate::vmm::{Ending, qemu};
 use crate::{Cli, Command};
 

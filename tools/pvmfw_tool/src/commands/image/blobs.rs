@@ -3,11 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use command::values;
 use config_header::{Entry, ReservedBlob, RollbackPolicy, write_keys};
+use files::{RESERVED_BLOB, key};
 use zeroize::Zeroizing;
-
-use crate::files::{RESERVED_BLOB, key};
-use crate::values;
 
 #[derive(clap::Args)]
 pub struct Tables {

@@ -3,14 +3,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
-use host_support::signer::Helper;
+use command::values::{self, between};
+use file_formats::android;
+use files::Access;
 use pvmfw_core::Slot;
 use serde_json::Value;
+use signer::Helper;
 
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
-use crate::files::{self, Access, android};
-use crate::values::{self, between};
 
 const PAGE_SIZE: usize = 4096;
 const FOOTER_SIZE: usize = 64;

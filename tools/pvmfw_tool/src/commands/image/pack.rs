@@ -2,6 +2,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use config_header::{Builder, Config, Entry, Version};
+use file_formats::tree;
+use files::{Access, HANDOVER, IMAGE, key};
 use pvmfw_core::{Slot, SlotError};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -10,7 +12,6 @@ use super::blobs::Tables;
 use super::contents::split;
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
-use crate::files::{self, Access, HANDOVER, IMAGE, key, tree};
 use crate::hazards;
 
 #[derive(clap::Args)]

@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use command::values;
+use files::key;
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
-
-use crate::files::key;
-use crate::values;
 
 #[derive(clap::Args)]
 pub struct Settings {

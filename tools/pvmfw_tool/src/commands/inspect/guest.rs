@@ -3,14 +3,14 @@
 use anyhow::{Context, Result, bail};
 use avb::sign::Claims;
 use avb::{Descriptor, Footer, Unverified};
+use decompress::Format;
+use file_formats::kernel::mistaken_for_one;
+use files::key::fingerprint;
 use pvmfw_core::{SignedKernel, arm64_image_size};
 use serde_json::{Value, json};
+use terminal::text;
 
 use super::introduce;
-use crate::files::compressed::Format;
-use crate::files::kernel::mistaken_for_one;
-use crate::files::key::fingerprint;
-use crate::terminal::text;
 
 const CPIO: &[u8] = b"07070";
 

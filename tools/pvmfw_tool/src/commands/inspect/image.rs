@@ -4,13 +4,13 @@ use anyhow::{Context, Result, ensure};
 use avb::sign::Claims;
 use avb::{Descriptor, Footer};
 use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
+use files::key::fingerprint;
+use files::word_at;
 use pvmfw_core::{Slot, SlotError};
 use serde_json::{Value, json};
 
 use super::{Secrets, guest, handover, introduce, tree};
 use crate::commands::image::{contents, describe_slot};
-use crate::files::key::fingerprint;
-use crate::files::word_at;
 
 /// Whether config data stands behind a firmware that is not ours.
 pub fn is_foreign(file: &[u8]) -> bool {

@@ -16,9 +16,9 @@ use pvmfw_core::{Slot, SlotError};
 use serde_json::{Value, json};
 
 pub use self::handover::describe_chain;
-use crate::files::disk::Snapshot;
-use crate::files::{self, ANY, IMAGE, KEY, TREE, key};
-use crate::{outline, verity};
+use files::disk::Snapshot;
+use files::{ANY, IMAGE, KEY, TREE, key};
+use terminal::outline;
 
 #[derive(clap::Args)]
 #[command(

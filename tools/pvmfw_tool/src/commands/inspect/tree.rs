@@ -4,10 +4,10 @@ use std::path::Path;
 
 use anyhow::Result;
 use dtbo_apply::{Node, Tree};
+use file_formats::tree;
 use serde_json::Value;
 
 use super::{Secrets, introduce};
-use crate::files::tree;
 
 const SEEDS: [&str; 2] = ["rng-seed", "kaslr-seed"];
 

@@ -1,8 +1,7 @@
 //! The arguments of `--cmdline`, as Linux reads them.
 
 use pvmfw_core::kernel_arguments;
-
-use crate::terminal::text;
+use terminal::text;
 
 /// Each argument for the kernel as it was written, then its name and its value. Linux drops quotes,
 /// and takes `-` in a name for `_`.

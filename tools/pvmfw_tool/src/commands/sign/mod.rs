@@ -9,16 +9,16 @@ use anyhow::{Context, Result, ensure};
 use avb::sign::{Builder, append_footer};
 use avb::{HashAlgorithm, Hasher};
 use bcc_handover::MAX_SEALED_VERSION;
-use host_support::signer::Helper;
+use command::values::{self, one_of};
+use file_formats::kernel::Kernel;
+use files::output::{Output, commit};
+use files::{Access, INITRD, key};
 use pvmfw_core::{Console, SignedKernel};
 use serde_json::Value;
+use signer::Helper;
 
 use self::root::Root;
-use crate::files::kernel::Kernel;
-use crate::files::output::{Output, commit};
-use crate::files::{self, Access, INITRD, key};
 use crate::hazards::{self, INITRD_HEAD, Signed};
-use crate::values::{self, one_of};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\

@@ -2,9 +2,8 @@
 
 use avb::Descriptor;
 use avb::sign::Claims;
-
-use crate::files::key::fingerprint;
-use crate::terminal::text;
+use files::key::fingerprint;
+use terminal::text;
 
 /// Warns of each loss, and returns them.
 pub fn report(old: Option<&[u8]>, new: &[u8]) -> Vec<String> {

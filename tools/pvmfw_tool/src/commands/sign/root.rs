@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use files::output::Ready;
 use serde_json::{Value, json};
+use verity::{Digest, Geometry};
 
 use super::arguments::settings;
-use crate::files::output::Ready;
-use crate::verity::{self, Digest, Geometry};
 
 #[derive(clap::Args)]
 pub struct Root {

@@ -1,0 +1,139 @@
+//! The ways in which Linux's build compresses a kernel or a module.
+
+#![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
+
+#[macro_use]
+extern crate terminal;
+
+use std::io::{self, Read};
+
+use anyhow::{Context, Result, bail, ensure};
+use files::{MIB, has_at, word_at};
+use ruzstd::decoding::StreamingDecoder;
+
+/// Ten times a distribution's kernel.
+pub const LIMIT: u64 = 512 * MIB;
+
+/// Unpacks the frame at the start of its first argument, and moves that past it.
+type Unpack = fn(&mut &[u8], &mut Output) -> Result<()>;
+
+/// What has been unpacked so far, and the most that there may be.
+struct Output {
+    bytes: Vec<u8>,
+    limit: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Format {
+    pub name: &'static str,
+    magic: &'static [u8],
+    frame: Unpack,
+}
+
+const FORMATS: [Format; 6] = [
+    Format { name: "gzip", magic: b"\x1f\x8b\x08", frame: gzip },
+    Format { name: "zstd", magic: b"\x28\xb5\x2f\xfd", frame: zstd },
+    Format { name: "lz4", magic: b"\x04\x22\x4d\x18", frame: lz4 },
+    Format { name: "lz4", magic: b"\x02\x21\x4c\x18", frame: legacy_lz4 },
+    Format { name: "xz", magic: b"\xfd7zXZ\0", frame: xz },
+    Format { name: "EFI zboot", magic: b"MZ\0\0zimg", frame: zboot },
+];
+
+impl Format {
+    pub fn of(bytes: &[u8]) -> Option<Self> {
+        FORMATS.into_iter().find(|format| bytes.starts_with(format.magic))
+    }
+
+    pub fn unpack(self, bytes: &[u8]) -> Result<Vec<u8>> {
+        self.unpack_within(bytes, LIMIT)
+    }
+
+    pub fn unpack_within(self, mut bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
+        let mut out = Output { bytes: Vec::new(), limit };
+        while bytes.starts_with(self.magic) {
+            (self.frame)(&mut bytes, &mut out)
+                .with_context(|| format!("it cannot be unpacked as {}", self.name))?;
+        }
+        // Linux's build appends the size, and a partition its zeroes.
+        let rest = bytes.strip_prefix(&(out.bytes.len() as u32).to_le_bytes()).unwrap_or(bytes);
+        if rest.iter().any(|&byte| byte != 0) {
+            warning!("{} bytes behind the {} data are left out", rest.len(), self.name);
+        }
+        Ok(out.bytes)
+    }
+}
+
+fn drain(decoder: impl Read, out: &mut Output) -> Result<()> {
+    match decoder.take(out.limit + 1 - out.bytes.len() as u64).read_to_end(&mut out.bytes) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => bail!(CUT),
+        result => result?,
+    };
+    ensure!(
+        out.bytes.len() as u64 <= out.limit,
+        "it grows past the limit of {} MiB",
+        out.limit / MIB
+    );
+    Ok(())
+}
+
+const CUT: &str = "it is cut short";
+
+fn gzip(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    drain(flate2::bufread::GzDecoder::new(bytes), out)
+}
+
+fn zstd(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    let mut decoder = StreamingDecoder::new(bytes)?;
+    drain(&mut decoder, out)?;
+    let frame = decoder.into_frame_decoder();
+    let stored = frame.get_checksum_from_data();
+    ensure!(stored.is_none() || stored == frame.get_calculated_checksum(), "its checksum is wrong");
+    Ok(())
+}
+
+fn xz(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    drain(lzma_rust2::XzReader::new_mem_limit(bytes, false, (out.limit >> 10) as u32), out)
+}
+
+fn lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    // The decoder takes the end of its input for the end of a frame, so there is more behind it: a
+    // block size that no frame allows.
+    let mut input = bytes.chain(&[0xff; 8][..]);
+    let result = drain(lz4_flex::frame::FrameDecoder::new(&mut input), out);
+    ensure!(input.get_ref().1.len() == 8, CUT);
+    result
+}
+
+/// Blocks of 8 MiB, each behind its packed size. It has no checksum, and no end but a short block.
+fn legacy_lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    const BLOCK_SIZE: usize = 8 << 20;
+    let mut block = vec![0; BLOCK_SIZE];
+    *bytes = &bytes[4..];
+    while let Some(size) = word_at(bytes, 0).filter(|&size| size != 0) {
+        if bytes.len() == 4 && size == out.bytes.len() {
+            break;
+        }
+        let (packed, rest) = bytes[4..].split_at_checked(size).context(CUT)?;
+        let unpacked = lz4_flex::block::decompress_into(packed, &mut block)?;
+        drain(&block[..unpacked], out)?;
+        *bytes = rest;
+        if unpacked < BLOCK_SIZE {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// An EFI program that unpacks a kernel. Its header says where that is, and names the compression.
+fn zboot(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
+    let file = std::mem::take(bytes);
+    let place = word_at(file, 8).zip(word_at(file, 12));
+    let payload = place.and_then(|(offset, size)| file.get(offset..)?.get(..size)).context(CUT)?;
+    let Some(format) = Format::of(payload).filter(|_| !has_at(payload, 0, b"MZ")) else {
+        let name = file.get(24..56).unwrap_or_default().split(|&byte| byte == 0).next();
+        let name = name.unwrap_or_default().escape_ascii();
+        bail!("its kernel is compressed with \"{name}\", not with gzip, zstd, lz4 or xz");
+    };
+    out.bytes = format.unpack_within(payload, out.limit)?;
+    Ok(())
+}

@@ -1,0 +1,14 @@
+//! The formats in which users bring kernels, modules, device trees and DICE chains, and those in
+//! which the commands write boot images and an initramfs.
+
+#![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
+
+#[macro_use]
+extern crate terminal;
+
+pub mod android;
+pub mod chain;
+pub mod initramfs;
+pub mod kernel;
+pub mod modules;
+pub mod tree;

@@ -1,0 +1,86 @@
+//! Device trees and overlays, compiled or as source.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use dtbo_apply::Tree;
+use files::{REPORT, Scratch, TREE, unmarked};
+use processes::child::Running;
+
+pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
+const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";
+/// Source can include a file that never ends.
+const DTC_TIME: Duration = Duration::from_secs(20);
+
+/// Reads a tree or an overlay, and returns its blob too.
+pub fn read(path: &Path) -> Result<(Tree, Vec<u8>)> {
+    let blob = read_blob(path)?;
+    Ok((Tree::parse(&blob).with_context(|| TREE.describe(path))?, blob))
+}
+
+/// Like [`read`], with a warning for a file that would change nothing.
+pub fn read_overlay(path: &Path) -> Result<(Tree, Vec<u8>)> {
+    let (overlay, bytes) = read(path)?;
+    if !is_overlay(&overlay) {
+        warning!(
+            "{} has no fragments, so it changes nothing; does its source say /plugin/?",
+            path.display()
+        );
+    }
+    Ok((overlay, bytes))
+}
+
+pub fn is_overlay(tree: &Tree) -> bool {
+    tree.root().children().any(|fragment| fragment.child("__overlay__").is_some())
+}
+
+/// The file's own bytes, well-formed or not, unless it is source.
+pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
+    let bytes = TREE.read(path)?;
+    match source(&bytes) {
+        Some(text) => compile(&text, path).with_context(|| TREE.describe(path)),
+        None => Ok(bytes),
+    }
+}
+
+/// The text of a file that is source.
+pub fn source(file: &[u8]) -> Option<Vec<u8>> {
+    let text = (!file.starts_with(MAGIC)).then(|| unmarked(file))?;
+    let says = |word: &[u8]| text.windows(word.len()).any(|other| other == word);
+    ((says(b"/dts-v1/") || says(b"/plugin/")) && !text.contains(&0)).then(|| text.to_vec())
+}
+
+/// `path` is where the source came from, and so where its includes are.
+pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
+    let needs_cpp = |line: &[u8]| {
+        [&b"#include"[..], b"#define "].iter().any(|word| line.trim_ascii().starts_with(word))
+    };
+    let folder = Scratch::new()?;
+    let [input, blob, errors] = ["source", "blob", "errors"].map(|name| folder.path.join(name));
+    fs::write(&input, source)?;
+    let mut dtc = Command::new("dtc");
+    dtc.args(["-q", "-@", "-I", "dts", "-O", "dtb", "-o"]).arg(&blob);
+    dtc.arg("-i").arg(std::path::absolute(path)?.parent().unwrap_or(path));
+    dtc.current_dir(&folder.path).stdin(File::open(&input)?).stdout(Stdio::null());
+    let dtc = Running::start(dtc.stderr(File::create(&errors)?), NO_DTC)?;
+
+    let start = Instant::now();
+    let status = loop {
+        ensure!(start.elapsed() < DTC_TIME, "dtc takes more than {DTC_TIME:?} over it");
+        if let Some(status) = dtc.poll()? {
+            break status;
+        }
+    };
+    if !status.success() {
+        ensure!(
+            !source.split(|&byte| byte == b'\n').any(needs_cpp),
+            "it needs the C preprocessor; run it through `cpp -nostdinc -undef -x assembler-with-cpp`"
+        );
+        let errors = terminal::text(&REPORT.read(&errors)?).replace("<stdin>:", "line ");
+        anyhow::bail!("dtc says: {}", errors.lines().collect::<Vec<_>>().join("; "));
+    }
+    TREE.read(&blob)
+}

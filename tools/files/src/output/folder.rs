@@ -1,0 +1,46 @@
+//! Folders that are removed if the command does not finish.
+
+use std::env;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use processes::interrupt::Cleanup;
+
+use super::cannot_write;
+
+/// A private folder that goes when this does, or when a signal ends the tool.
+pub struct Scratch {
+    pub path: PathBuf,
+    _cleanup: Cleanup,
+}
+
+impl Scratch {
+    pub fn new() -> Result<Self> {
+        // A socket's path has about 100 bytes at most, so a long TMPDIR does not serve.
+        let parent = Some(env::temp_dir())
+            .filter(|parent| parent.is_absolute() && parent.as_os_str().len() < 80);
+        let folder = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir_in(parent.unwrap_or("/tmp".into()))
+            .context("cannot make a temporary folder")?;
+        Ok(Self { path: folder.path().into(), _cleanup: Cleanup::new(|| drop(folder)) })
+    }
+}
+
+/// Makes a folder that gets its name only once `fill` has succeeded. It replaces none but an empty one.
+pub fn write_folder<T>(path: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let context = || cannot_write(path);
+    let is_free = fs::read_dir(path).map_or(!path.exists(), |mut entries| entries.next().is_none());
+    ensure!(is_free, "{}: it exists already, and is not an empty folder", context());
+    let target =
+        fs::canonicalize(path).or_else(|_| std::path::absolute(path)).with_context(context)?;
+    let parent = target.parent().filter(|folder| folder.is_dir());
+    let parent = parent.context("its folder does not exist").with_context(context)?;
+    let folder = tempfile::tempdir_in(parent).with_context(context)?;
+    let unfinished = folder.path().to_owned();
+    let _cleanup = Cleanup::new(|| drop(folder));
+    let result = fill(&unfinished)?;
+    fs::rename(&unfinished, target).with_context(context).map(|()| result)
+}

@@ -1,0 +1,105 @@
+//! QEMU's `virt` machine.
+
+#![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
+
+mod qmp;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{self, Path};
+use std::process::{Command, Stdio};
+use std::{io, thread};
+
+use anyhow::{Context, Result, bail};
+use files::Scratch;
+use processes::child::Running;
+
+use self::qmp::Qmp;
+
+pub const MISSING: &str = "is not installed; on Debian it is in the package qemu-system-arm";
+pub const PROGRAM: &str = "qemu-system-aarch64";
+pub const RAM_START: u64 = 0x4000_0000;
+
+/// A machine with no device, which ends at its first reset.
+pub fn machine(cpu: &str, cpus: u64, mib: u64) -> Command {
+    let mut qemu = Command::new(PROGRAM);
+    // The architected pointer authentication is slow to emulate.
+    let cpu = if cpu == "max" { "max,pauth-impdef=on" } else { cpu };
+    qemu.args(["-machine", "virt,gic-version=3", "-cpu", cpu]);
+    qemu.args(["-smp", &cpus.to_string(), "-m", &mib.to_string()]);
+    qemu.args(["-nodefaults", "-no-user-config", "-display", "none", "-nic", "none", "-no-reboot"]);
+    qemu
+}
+
+/// `prefix`, then a path that stays one value: absolute, and with each comma doubled.
+pub fn option(prefix: &str, path: &Path) -> Result<OsString> {
+    let mut text = prefix.as_bytes().to_vec();
+    for &byte in path::absolute(path)?.as_os_str().as_bytes() {
+        text.extend(if byte == b',' { &b",,"[..] } else { std::slice::from_ref(&byte) });
+    }
+    Ok(OsString::from_vec(text))
+}
+
+/// Attaches a raw image as virtio-blk on PCI.
+pub fn attach(qemu: &mut Command, index: usize, disk: &Path) -> Result<()> {
+    let driver = format!("node-name=disk{index},driver=raw,file.driver=file,file.filename=");
+    qemu.arg("-blockdev").arg(option(&driver, disk)?);
+    qemu.args(["-device", &format!("virtio-blk-pci,drive=disk{index}")]);
+    Ok(())
+}
+
+/// A socket in `folder` that QEMU connects to, as the character device `id`.
+pub fn socket(qemu: &mut Command, folder: &Scratch, id: &str) -> Result<UnixListener> {
+    let path = folder.path.join(id);
+    qemu.arg("-chardev").arg(option(&format!("socket,id={id},path="), &path)?);
+    UnixListener::bind(&path).context("cannot make a socket for QEMU")
+}
+
+/// A QEMU that has built its machine and read its files.
+pub struct Vm {
+    qemu: Running,
+    qmp: Qmp,
+}
+
+impl Vm {
+    /// `extra` are the user's arguments.
+    pub fn start(mut qemu: Command, folder: &Scratch, extra: &[OsString]) -> Result<Self> {
+        let listener = socket(&mut qemu, folder, "pvmfw-qmp")?;
+        qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
+        let qemu = Running::start(qemu.stdout(Stdio::piped()), MISSING)?;
+        let mut qmp = Qmp::new(accept(&listener, &qemu)?)?;
+        // The user's own -S waits for a debugger.
+        if !extra.iter().any(|argument| argument == "-S") {
+            qmp.execute("cont")?;
+        }
+        Ok(Self { qemu, qmp })
+    }
+
+    /// Passes the console on, from the text `from`, until the VM stops. Returns whether it powered off and was not reset,
+    /// and the start of what it printed.
+    pub fn wait(self, from: &str) -> Result<(bool, String)> {
+        let cause = thread::spawn(|| self.qmp.shutdown_cause());
+        let head =
+            terminal::relay(self.qemu.stdout()?, from).context("cannot pass the console on")?;
+        let status = self.qemu.wait()?;
+        match cause.join().ok().flatten().as_deref() {
+            Some("guest-shutdown") => Ok((true, head)),
+            Some("guest-reset") => Ok((false, head)),
+            Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
+            None => bail!("QEMU stopped before the guest did ({status})"),
+        }
+    }
+}
+
+fn accept(listener: &UnixListener, qemu: &Running) -> Result<UnixStream> {
+    listener.set_nonblocking(true)?;
+    loop {
+        match listener.accept() {
+            Ok((stream, _)) => return Ok(stream.set_nonblocking(false).map(|()| stream)?),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error.into()),
+            Err(_) if qemu.poll()?.is_some() => bail!("QEMU did not start"),
+            Err(_) => {}
+        }
+    }
+}

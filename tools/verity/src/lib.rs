@@ -1,0 +1,149 @@
+//! A root disk as dm-verity reads it: the data, a superblock, then a hash tree with its top first.
+//!
+//! The hash is SHA-256 and there is no salt, so the same data gives the same disk. A salt would be
+//! public, and add nothing.
+
+#![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
+
+#[macro_use]
+extern crate terminal;
+
+mod file_system;
+mod input;
+mod prepare;
+mod write;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use anyhow::Result;
+use fast_sha2::{Digest as _, Sha256};
+
+pub use self::input::open;
+pub use self::prepare::prepare;
+pub use self::write::write;
+
+pub const HASH_BLOCK: u64 = 4096;
+/// The hashes of the tree's second level stay in memory: 64 MiB at this size.
+pub const LIMIT: u64 = 1 << 40;
+/// Those of ext4, which cannot be mounted from a device with larger blocks than its own.
+const BLOCK_SIZES: [u64; 3] = [4096, 2048, 1024];
+const FAN_OUT: u64 = HASH_BLOCK / size_of::<Digest>() as u64;
+const MAGIC: &[u8] = b"verity\0\0";
+
+pub type Digest = [u8; 32];
+
+/// The geometry and the root hash of a disk that has a tree.
+pub fn examine(path: &Path) -> Result<Option<(Geometry, Digest)>> {
+    let (disk, size) = files::disk::open(path)?;
+    Geometry::of(&disk, size)?.map(|found| Ok((found, found.stored_root(&disk)?))).transpose()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// A multiple of [`HASH_BLOCK`], and the superblock's offset.
+    pub data_size: u64,
+    pub block_size: u64,
+}
+
+impl Geometry {
+    /// That of a disk that has a tree already. It is found by the disk's size.
+    pub fn of(disk: &File, size: u64) -> Result<Option<Self>> {
+        for block_size in BLOCK_SIZES {
+            let with = |pages| Self { data_size: pages * HASH_BLOCK, block_size };
+            let (mut low, mut high) = (1, size / HASH_BLOCK);
+            while low < high {
+                let middle = low.midpoint(high);
+                if with(middle).size() < size { low = middle + 1 } else { high = middle }
+            }
+            let (found, mut stored) = (with(low), [0; 80]);
+            if found.size() == size {
+                disk.read_exact_at(&mut stored, found.data_size)?;
+                let expected = found.superblock(&[0; 32]);
+                // All but the UUID and the salt.
+                if stored[..16] == expected[..16] && stored[32..] == expected[32..80] {
+                    return Ok(Some(found));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The root hash that the disk's own tree claims. The data is not held against it.
+    fn stored_root(self, disk: &File) -> Result<Digest> {
+        let offset = if self.levels().is_empty() { 0 } else { self.data_size + HASH_BLOCK };
+        hash_block(disk, offset, &self.salted(disk)?)
+    }
+
+    /// Whether each block of the disk's tree has the hash that the level above gives for it. If
+    /// not, something else has been written there. The data is not held against the tree.
+    fn has_whole_tree(self, disk: &File) -> Result<bool> {
+        let (salted, mut above) = (self.salted(disk)?, self.data_size + HASH_BLOCK);
+        for pair in self.levels().windows(2).rev() {
+            let below = above + pair[1] * HASH_BLOCK;
+            for index in 0..pair[0] {
+                let mut stored = Digest::default();
+                disk.read_exact_at(&mut stored, above + index * size_of::<Digest>() as u64)?;
+                if hash_block(disk, below + index * HASH_BLOCK, &salted)? != stored {
+                    return Ok(false);
+                }
+            }
+            above = below;
+        }
+        Ok(true)
+    }
+
+    /// A hasher that has taken the salt of the disk's own tree. Other tools' trees have one.
+    fn salted(self, disk: &File) -> Result<Sha256> {
+        let mut superblock = [0; 512];
+        disk.read_exact_at(&mut superblock, self.data_size)?;
+        let salt = superblock[88..]
+            .iter()
+            .take(u16::from_le_bytes([superblock[80], superblock[81]]).into());
+        Ok(Sha256::new_with_prefix(salt.copied().collect::<Vec<_>>()))
+    }
+
+    /// The number of blocks in each level, from the bottom up. One block of data needs none.
+    fn levels(self) -> Vec<u64> {
+        let above = |&blocks: &u64| (blocks > 1).then(|| blocks.div_ceil(FAN_OUT));
+        std::iter::successors(above(&(self.data_size / self.block_size)), above).collect()
+    }
+
+    pub fn size(self) -> u64 {
+        self.data_size + HASH_BLOCK * (1 + self.levels().iter().sum::<u64>())
+    }
+
+    fn superblock(self, root: &Digest) -> Vec<u8> {
+        let mut uuid = root[..16].to_vec();
+        // The version for a UUID that is made in a way of one's own, and the usual variant.
+        (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x80, uuid[8] & 0x3f | 0x80);
+        let version_and_type = [1, 1].map(u32::to_le_bytes);
+        let mut block = [MAGIC, version_and_type.as_flattened(), &uuid, b"sha256"].concat();
+        block.resize(64, 0);
+        block.extend([self.block_size, HASH_BLOCK].map(|it| (it as u32).to_le_bytes()).concat());
+        block.extend((self.data_size / self.block_size).to_le_bytes());
+        block.resize(HASH_BLOCK as usize, 0);
+        block
+    }
+
+    /// Kernel arguments under systemd's names. They say all that our initramfs needs, so it never
+    /// reads the superblock, which the host can change.
+    pub fn arguments(self, root: &Digest, device: &str) -> String {
+        let mut options = format!("hash-offset={}", self.data_size);
+        if self.block_size != HASH_BLOCK {
+            options += &format!(",data-block-size={}", self.block_size);
+        }
+        format!(
+            "roothash={} systemd.verity_root_data={device} systemd.verity_root_hash={device} \
+             systemd.verity_root_options={options}",
+            hex::encode(root)
+        )
+    }
+}
+
+fn hash_block(disk: &File, offset: u64, salted: &Sha256) -> Result<Digest> {
+    let mut block = [0; HASH_BLOCK as usize];
+    disk.read_exact_at(&mut block, offset)?;
+    Ok(salted.clone().chain_update(block).finalize().into())
+}
