@@ -13,6 +13,10 @@ const BARE_METAL: &str = "aarch64-unknown-none";
 const LINUX: &str = "aarch64-unknown-linux-musl";
 const UEFI: &str = "aarch64-unknown-uefi";
 
+/// With this variable set, a change of the sources does not build the programs again.
+/// `scripts/mutants` sets it: it tests each change on the host, and a nested build takes a minute.
+const BUILD_ONCE: &str = "PVMFW_BUILD_ONCE";
+
 /// Without an operating system these crates never find the CPU's instructions, so that code can
 /// go. What is left handles a few kilobytes in a boot, so it need not be unrolled.
 const SMALL_BACKENDS: &[&str] = &[
@@ -57,7 +61,9 @@ fn embed_for(target: &str, package: &str, names: &[&str], extension: &str) -> Re
     Ok(())
 }
 
-/// `OUT_DIR`, and one folder for all profiles of the outer build, so that nothing is compiled twice.
+/// `OUT_DIR`, and the folder of the nested build. All profiles of the outer build share that one,
+/// so that nothing is compiled twice. Cargo tells a build script nothing about its target folder,
+/// but marks that folder with a file.
 fn folders() -> Result<(PathBuf, PathBuf)> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
     let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
@@ -105,16 +111,20 @@ impl Build<'_> {
     }
 }
 
-fn workspace() -> &'static Path {
-    let this = Path::new(env!("CARGO_MANIFEST_DIR"));
-    this.ancestors().nth(2).unwrap_or(this)
+/// The workspace's own `Cargo.toml`, as cargo finds it.
+fn workspace_manifest() -> Result<PathBuf> {
+    let found =
+        cargo(&[]).args(["locate-project", "--workspace", "--message-format=plain"]).output()?;
+    ensure!(found.status.success(), "{}", String::from_utf8_lossy(&found.stderr));
+    Ok(String::from_utf8(found.stdout)?.trim_end_matches('\n').into())
 }
 
 /// A cargo without the outer build's flags and wrappers, such as clippy: they are meant for the
 /// host.
 fn cargo(flags: &[&str]) -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
-    cargo.current_dir(workspace()).env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");
+    cargo.current_dir(env!("CARGO_MANIFEST_DIR"));
+    cargo.env("RUSTC_WRAPPER", "").env("RUSTC_WORKSPACE_WRAPPER", "");
     let is_outer = |name: &str| name.starts_with("CARGO_PROFILE_") || name == "CARGO_INCREMENTAL";
     for (name, _) in env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_outer)) {
         cargo.env_remove(name);
@@ -146,14 +156,15 @@ fn check_target(target: &str) -> Result<()> {
 
 /// Has the outer cargo watch every file that the inner one read.
 fn watch_sources(elf: &Path) -> Result<()> {
-    // A mutant is tested on the host. Building it into these programs too would take a minute each.
-    if folders()?.0.ancestors().nth(3).is_some_and(|profile| profile.ends_with("mutants")) {
+    println!("cargo::rerun-if-env-changed={BUILD_ONCE}");
+    if env::var_os(BUILD_ONCE).is_some() {
         return Ok(());
     }
     let rule = fs::read_to_string(elf.with_extension("d"))?.replace("\\ ", "\0");
     let sources =
         rule.split_whitespace().skip(1).map(|path| PathBuf::from(path.replace('\0', " ")));
-    for path in sources.chain(["Cargo.toml", "Cargo.lock"].map(|file| workspace().join(file))) {
+    let manifest = workspace_manifest()?;
+    for path in sources.chain([manifest.with_file_name("Cargo.lock"), manifest]) {
         println!("cargo::rerun-if-changed={}", path.display());
     }
     Ok(())
