@@ -162,18 +162,19 @@ story() {
     say "its files are in $folder"
 }
 
-# lint_for TARGET PROFILE PACKAGE, in the folder where its macros are built already.
+# lint_for TARGET PROFILE PACKAGE..., in the folder where its macros are built already.
 lint_for() {
-    cargo clippy --locked --package "$3" --all-features --target "$1" --profile "$2" \
+    local packages=("${@:3}")
+    cargo clippy --locked "${packages[@]/#/--package=}" --all-features --target "$1" --profile "$2" \
         --target-dir "$TARGET/bare-metal" -- -D warnings
 }
 
 lint() {
     cargo fmt --all --check
     cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm -- -D warnings
-    # One at a time: built together, the guests would inherit the firmware's need for a heap.
+    # Apart: built together, the guests would inherit the firmware's need for a heap.
     lint_for $BARE_METAL firmware pvmfw
-    lint_for $BARE_METAL firmware guests
+    lint_for $BARE_METAL firmware guest_init demo_guests guests
     lint_for $ARM64_LINUX device test_vmm
     lint_for $UEFI device loader_efi
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib

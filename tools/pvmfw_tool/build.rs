@@ -2,7 +2,7 @@
 
 fn main() -> anyhow::Result<()> {
     bare_build::embed("pvmfw", "pvmfw")?;
-    bare_build::embed("guests", "hello")?;
-    bare_build::embed("guests", "init")?;
-    bare_build::embed("guests", "mount_root")
+    bare_build::embed("demo_guests", "hello")?;
+    bare_build::embed("demo_guests", "init")?;
+    bare_build::embed("guest_init", "mount_root")
 }

@@ -5,10 +5,10 @@
 
 use core::fmt::{self, Write};
 
+use bare_runtime::{Console, Entry, measure};
 use fast_sha2::Digest;
-use guests::bare::{Console, Entry, measure};
 
-guests::guest!(main);
+bare_runtime::guest!(main);
 
 fn main(_: &Entry, out: &mut Console) -> fmt::Result {
     writeln!(out, "sha256 agrees: {}", compare::<fast_sha2::Sha256, sha2::Sha256>())?;

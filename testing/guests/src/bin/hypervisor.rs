@@ -11,8 +11,8 @@
 
 use core::fmt::{self, Write};
 
-use guests::bare::{Console, Entry};
-use guests::report::property;
+use bare_runtime::report::property;
+use bare_runtime::{Console, Entry};
 use smccc::{Smc, psci};
 
 const NOT_SUPPORTED: u64 = -1i64 as u64;
@@ -48,7 +48,7 @@ struct Model {
     open: [i64; 2],
 }
 
-guests::guest!(main);
+bare_runtime::guest!(main);
 
 fn main(entry: &Entry, _: &mut Console) -> fmt::Result {
     let setting = |name| property(entry.tree(), "/model", name);

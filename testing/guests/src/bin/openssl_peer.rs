@@ -7,7 +7,7 @@
 use core::fmt;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use guests::bare::{Console, Entry, measure};
+use bare_runtime::{Console, Entry, measure};
 
 /// OpenSSL's record of the CPU's features: NEON, SHA-256 and SHA-512.
 #[unsafe(no_mangle)]
@@ -18,7 +18,7 @@ unsafe extern "C" {
     fn sha512_block_data_order(state: &mut [u64; 8], data: *const u8, blocks: usize);
 }
 
-guests::guest!(main);
+bare_runtime::guest!(main);
 
 fn main(_: &Entry, out: &mut Console) -> fmt::Result {
     both(out, ["openssl sha256", "openssl sha512"])?;

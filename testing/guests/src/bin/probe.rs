@@ -6,13 +6,13 @@
 
 use core::fmt::{self, Write};
 
-use guests::bare::{Console, Entry, memory, nanoseconds};
+use bare_runtime::{Console, Entry, memory, nanoseconds};
 
 /// Where the slot keeps the size of pvmfw.bin.
 const BINARY_SIZE: u64 = linker::IMAGE.start + 20;
 const LINE: usize = 64;
 
-guests::guest!(main);
+bare_runtime::guest!(main);
 
 fn main(entry: &Entry, out: &mut Console) -> fmt::Result {
     writeln!(out, "nanoseconds: {}", nanoseconds(entry.ticks))?;

@@ -5,11 +5,11 @@
 
 use core::fmt::{self, Write};
 
-use guests::bare::{Console, Entry};
+use bare_runtime::{Console, Entry};
 
-guests::guest!(main);
+bare_runtime::guest!(main);
 
 fn main(entry: &Entry, out: &mut Console) -> fmt::Result {
     writeln!(out, "guest: hello from bare metal")?;
-    guests::report::print(out, entry.tree())
+    bare_runtime::report::print(out, entry.tree())
 }

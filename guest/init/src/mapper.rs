@@ -2,7 +2,7 @@
 
 use core::fmt::{self, Write};
 
-use guests::linux::{self, File};
+use linux_calls::File;
 
 use crate::support::{Cursor, must};
 
@@ -27,7 +27,7 @@ impl Device {
     }
 
     /// Gives the device `size` bytes of one target, in the place of any that it had.
-    pub fn map(&self, size: u64, kind: &str, table: fmt::Arguments<'_>) -> linux::Result {
+    pub fn map(&self, size: u64, kind: &str, table: fmt::Arguments<'_>) -> linux_calls::Result {
         // A target is its first sector, its sectors, two unused words, its kind, and its table.
         let mut load = self.request();
         load[20] = 1;

@@ -6,7 +6,7 @@
 
 use core::ffi::CStr;
 
-use guests::linux::{self, File};
+use linux_calls::File;
 
 use crate::arguments::Arguments;
 use crate::mapper::Device;
@@ -68,7 +68,8 @@ fn geometry(line: &Arguments<'_>) -> (u64, u64) {
 }
 
 fn wait_for(path: &str) -> File {
-    let open = |_| File::open(terminated(path, &mut [0; 4096])).inspect_err(|_| linux::sleep(10));
+    let open =
+        |_| File::open(terminated(path, &mut [0; 4096])).inspect_err(|_| linux_calls::sleep(10));
     (0..100 * WAIT_SECONDS).map(open).find_map(Result::ok).unwrap_or_else(|| {
         fail!("there is no {path} after {WAIT_SECONDS} seconds; is the root disk attached?")
     })

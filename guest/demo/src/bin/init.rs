@@ -5,28 +5,28 @@
 
 use core::fmt::Write;
 
-use guests::linux::{self, File, Log};
+use linux_calls::{File, Log};
 
 #[allow(unsafe_code)]
 #[unsafe(no_mangle)]
 extern "C" fn _start() -> ! {
-    linux::end(main().is_some())
+    linux_calls::end(main().is_some())
 }
 
 fn main() -> Option<()> {
-    linux::mount(c"sysfs", c"/sys", c"sysfs", 0).ok()?;
+    linux_calls::mount(c"sysfs", c"/sys", c"sysfs", 0).ok()?;
     // A kernel without devtmpfs prints to the standard output.
-    let _ = linux::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0);
+    let _ = linux_calls::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0);
     let mut log = Log::default();
     let mut buffer = [0; 512 * 1024];
     let cpus = File::open(c"/sys/devices/system/cpu/online").ok()?.read(&mut buffer).ok()?;
     let cpus = str::from_utf8(cpus).ok()?.trim();
     writeln!(log, "guest: hello from Linux user space, on CPUs {cpus}").ok()?;
     let tree = File::open(c"/sys/firmware/fdt").ok()?.read(&mut buffer).ok()?;
-    guests::report::print(&mut log, tree).ok()
+    bare_runtime::report::print(&mut log, tree).ok()
 }
 
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
-    linux::end(false)
+    linux_calls::end(false)
 }

@@ -1,5 +1,9 @@
 //! Linux's system calls, for an init. With these, the bare-metal target is all that a build needs.
 
+#![no_std]
+#![cfg(target_os = "none")]
+#![allow(unsafe_code)]
+
 use core::arch::asm;
 use core::ffi::{CStr, c_char};
 use core::fmt;

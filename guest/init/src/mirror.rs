@@ -4,7 +4,7 @@
 //! after the disk has failed a read, and dm-verity then finds that they do not match the hash.
 //! The device mapper's own mirror would not do: it passes the error "not supported" on.
 
-use guests::linux::{self, File};
+use linux_calls::File;
 
 use crate::mapper::Device;
 use crate::support::must;
@@ -25,9 +25,9 @@ pub fn start(disk: &File) {
     let start = || {
         Device::create("root-zeroes").map(ZEROES_SIZE, "zero", format_args!(""))?;
         let zeroes = File::open(c"/dev/dm-1")?;
-        linux::mount(c"sysfs", c"/sys", c"sysfs", 0)?;
+        linux_calls::mount(c"sysfs", c"/sys", c"sysfs", 0)?;
         File::open_for_writing(c"/sys/module/md_mod/parameters/new_array")?.write(b"md500")?;
-        linux::unmount(c"/sys")?;
+        linux_calls::unmount(c"/sys")?;
 
         let array = File::open(c"/dev/md500")?;
         // Level 1, two disks, no superblock for the host to write, and no need for a resync.

@@ -1,4 +1,6 @@
-//! The runtime of a guest that has no kernel under it.
+//! The entry, the console and the exit of a guest.
+
+#![allow(unsafe_code)]
 
 use core::arch::asm;
 use core::{fmt, slice};
@@ -105,18 +107,18 @@ pub fn exit(success: bool) -> ! {
 macro_rules! guest {
     ($main:path) => {
         core::arch::global_asm!(
-            include_str!("../start.S"),
-            ENTRY_SIZE = const size_of::<$crate::bare::Entry>(),
+            include_str!(concat!(env!("BARE_RUNTIME"), "/src/start.S")),
+            ENTRY_SIZE = const size_of::<$crate::Entry>(),
             run = sym run,
         );
 
-        extern "C" fn run(entry: &$crate::bare::Entry) -> ! {
-            $crate::bare::exit(entry.console().is_some_and(|mut out| $main(entry, &mut out).is_ok()))
+        extern "C" fn run(entry: &$crate::Entry) -> ! {
+            $crate::exit(entry.console().is_some_and(|mut out| $main(entry, &mut out).is_ok()))
         }
 
         #[panic_handler]
         fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
-            $crate::bare::exit(false)
+            $crate::exit(false)
         }
     };
 }

@@ -3,19 +3,19 @@
 use core::ffi::CStr;
 use core::fmt::{self, Display, Write};
 
-use guests::linux::File;
+use linux_calls::File;
 
 macro_rules! say {
     ($($message:tt)+) => {{
         let line = format_args!("initramfs: {}\n", format_args!($($message)+));
-        let _ = core::fmt::Write::write_fmt(&mut guests::linux::Log::default(), line);
+        let _ = core::fmt::Write::write_fmt(&mut linux_calls::Log::default(), line);
     }};
 }
 
 macro_rules! fail {
     ($($message:tt)+) => {{
         say!($($message)+);
-        guests::linux::end(false)
+        linux_calls::end(false)
     }};
 }
 

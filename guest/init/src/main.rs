@@ -17,7 +17,7 @@ mod verity;
 
 use core::ffi::CStr;
 
-use guests::linux::{self, File, MOVE, READ_ONLY, SILENT};
+use linux_calls::{File, MOVE, READ_ONLY, SILENT};
 
 use crate::arguments::Arguments;
 use crate::support::{must, read, terminated};
@@ -36,8 +36,8 @@ extern "C" fn _start() -> ! {
 /// `stack` is the stack pointer with which the process started.
 #[allow(unsafe_code)]
 unsafe extern "C" fn main(stack: *mut usize) -> ! {
-    must(linux::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0), "mount /dev");
-    must(linux::mount(c"proc", c"/proc", c"proc", 0), "mount /proc");
+    must(linux_calls::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0), "mount /dev");
+    must(linux_calls::mount(c"proc", c"/proc", c"proc", 0), "mount /proc");
     let mut buffer = [0; 4096];
     let line = Arguments(read(c"/proc/cmdline", &mut buffer));
     load_modules();
@@ -47,13 +47,13 @@ unsafe extern "C" fn main(stack: *mut usize) -> ! {
         print_through_the_log();
     }
 
-    let _ = linux::unmount(c"/proc");
+    let _ = linux_calls::unmount(c"/proc");
     // A root without /dev does without.
-    let _ = linux::mount(c"/dev", c"/root/dev", c"", MOVE);
-    must(linux::switch_root(c"/root"), "switch to the root disk");
+    let _ = linux_calls::mount(c"/dev", c"/root/dev", c"", MOVE);
+    must(linux_calls::switch_root(c"/root"), "switch to the root disk");
     let init = line.value("init").unwrap_or("/sbin/init");
     // SAFETY: The caller vouches for `stack`.
-    let error = unsafe { linux::execute(terminated(init, &mut [0; 4096]), stack) };
+    let error = unsafe { linux_calls::execute(terminated(init, &mut [0; 4096]), stack) };
     fail!("cannot start {init}: {error}")
 }
 
@@ -66,7 +66,7 @@ fn load_modules() {
             say!("cannot load {name:?}: {error}");
         }
         // The initramfs stays in RAM for ever.
-        let _ = linux::remove(name);
+        let _ = linux_calls::remove(name);
     }
 }
 
@@ -75,7 +75,8 @@ fn mount_root(kind: Option<&str>) {
     let known = str::from_utf8(read(c"/proc/filesystems", &mut buffer)).unwrap_or_default();
     let on_disks = known.lines().filter_map(|line| line.strip_prefix('\t'));
     let mounts = |kind| {
-        linux::mount(MAPPED, c"/root", terminated(kind, &mut [0; 64]), READ_ONLY | SILENT).is_ok()
+        linux_calls::mount(MAPPED, c"/root", terminated(kind, &mut [0; 64]), READ_ONLY | SILENT)
+            .is_ok()
     };
     if !on_disks.filter(|&other| kind.is_none_or(|kind| kind == other)).any(mounts) {
         fail!("cannot mount the root disk; does its file system need a --module?");
