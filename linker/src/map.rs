@@ -1,5 +1,4 @@
-//! The addresses. `pvmfw_core` links to this file instead of depending on the crate, since the
-//! name `linker` is another project's in the public registry.
+//! The addresses.
 
 use core::ops::Range;
 

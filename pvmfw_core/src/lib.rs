@@ -22,8 +22,6 @@ mod console;
 mod guest;
 mod guest_tree;
 mod machine;
-#[allow(dead_code, reason = "the file is `linker`'s, and the rest of it is for the image")]
-mod map;
 mod pages;
 mod phandle;
 mod placement;

@@ -6,7 +6,6 @@ use config_header::ReservedBlob;
 
 use crate::Refusal;
 use crate::guest::Guest;
-use crate::map;
 use crate::region::Region;
 
 /// Whole guest pages, one after the other from the start of scratch.
@@ -23,11 +22,11 @@ impl<'a> Pages<'a> {
     ) -> Result<Self, Refusal> {
         let (name, page_size) =
             (guest.contents.properties.name, guest.contents.properties.page_size);
-        let mut next = map::GUEST_PAGES.start;
+        let mut next = linker::GUEST_PAGES.start;
         let mut take = |size: usize| {
             let pages = Region::new(next, (size as u64).checked_next_multiple_of(page_size)?)?;
             next = pages.end();
-            (next <= map::GUEST_PAGES.end && pages.is_aligned(page_size)).then_some(pages)
+            (next <= linker::GUEST_PAGES.end && pages.is_aligned(page_size)).then_some(pages)
         };
         let handover = take(handover_size).ok_or_else(|| {
             refusal!(InvalidPayload, "the handover cannot be placed in {page_size}-byte pages")

@@ -4,8 +4,6 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
 
-use crate::map;
-
 /// Addresses that are not empty and do not wrap. Nothing else is known of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
@@ -14,9 +12,9 @@ pub(crate) struct Region {
 }
 
 /// The image and its scratch memory.
-pub(crate) const FIRMWARE: Region = Region { start: map::IMAGE.start, end: map::SCRATCH.end };
+pub(crate) const FIRMWARE: Region = Region { start: linker::IMAGE.start, end: linker::SCRATCH.end };
 /// Everything above the firmware that it can map.
-pub(crate) const MAPPABLE: Region = Region { start: map::RAM_START, end: map::ADDRESS_LIMIT };
+pub(crate) const MAPPABLE: Region = Region { start: linker::RAM_START, end: linker::ADDRESS_LIMIT };
 /// The architecture's 52 bits of physical address.
 pub(crate) const ADDRESS_SPACE: Region = Region { start: 0, end: 1 << 52 };
 

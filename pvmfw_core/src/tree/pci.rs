@@ -10,7 +10,7 @@ use super::{Claim, phandle, set_cells};
 use crate::claim::wide;
 use crate::platform::{self, LEVEL_HIGH, SPI, Table};
 use crate::region::{AddressMap, Region};
-use crate::{PciBus, Refusal, map};
+use crate::{PciBus, Refusal};
 
 const MAX_WINDOWS: usize = 3;
 const MAX_ROUTES: usize = 32;
@@ -127,7 +127,7 @@ fn take(
     space: &mut AddressMap,
 ) -> Result<Region, Refusal> {
     let region = node.take(space, what, reg)?;
-    if !region.is_aligned(map::PAGE_SIZE) {
+    if !region.is_aligned(linker::PAGE_SIZE) {
         return Err(node.bad(format_args!("{what} at {region} is not made of whole pages")));
     }
     Ok(region)

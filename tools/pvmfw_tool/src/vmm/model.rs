@@ -9,8 +9,7 @@ use super::Guest;
 use super::layout::Layout;
 
 const CROSVM: &[u8] = include_bytes!("../../trees/crosvm-1cpu.dtb");
-const QEMU: &[u8] =
-    include_bytes!("../../trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
+const QEMU: &[u8] = include_bytes!("../../trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
 /// Above every phandle of those two.
 const FIRST_CPU: u32 = 0x1_0000;
 const GIB: u64 = 1 << 30;

@@ -1,1 +1,0 @@
-../../linker/src/map.rs
