@@ -49,7 +49,7 @@ impl Demo {
         let (initrd, cmdline) =
             if linux.is_some() { (" --initrd initrd", " --cmdline quiet") } else { ("", "") };
         if linux.is_some() {
-            write("initrd", &files::initramfs::build(Some(inputs::INIT), &[])?)?;
+            write("initrd", &file_formats::initramfs::build(Some(inputs::INIT), &[])?)?;
         }
 
         report!("# Make a signing key, and a handover such as a device's bootloader would give.")?;

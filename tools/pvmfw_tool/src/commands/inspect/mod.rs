@@ -70,16 +70,16 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
         _ if Slot::read(file) != Err(SlotError::Missing) => image::firmware(file, secrets, facts),
         _ if file.starts_with(b"AVB0") => guest::bare_vbmeta(file, facts),
         _ if file.starts_with(b"pvmf") => image::config(file, secrets, facts),
-        _ if file.starts_with(files::tree::MAGIC) => tree::blob(file, secrets, facts),
+        _ if file.starts_with(file_formats::tree::MAGIC) => tree::blob(file, secrets, facts),
         _ if guest::is_unsigned(file) => guest::unsigned(file, facts),
         _ if fits(IMAGE) && image::is_foreign(file) => image::firmware(file, secrets, facts),
         _ if bcc_handover::PublicKey::parse(file).is_ok() => handover::root_key(file, facts),
         _ if handover::looks_like_a_chain(file) => handover::chain(file, facts),
         _ if handover::looks_like_one(file) => handover::describe(file, secrets, facts),
         _ if fits(KEY) && key::parse_public(file) != Err(NotAKey) => rsa_key(file, facts),
-        _ => match fits(TREE).then(|| files::tree::source(file)).flatten() {
+        _ => match fits(TREE).then(|| file_formats::tree::source(file)).flatten() {
             Some(source) => tree::source(&source, path, secrets, facts),
-            None => match files::kernel::mistaken_for_one(file) {
+            None => match file_formats::kernel::mistaken_for_one(file) {
                 Some(what) => bail!("it is {what}"),
                 None => bail!("it is of no kind that this tool knows"),
             },
