@@ -4,9 +4,11 @@ use alloc::vec::Vec;
 
 use ciborium_ll::Header;
 
-use crate::cbor::{self, Reader};
-use crate::handover::CHAIN;
+use crate::cbor::{self, Field, Reader};
 use crate::{Certificate, Error, MAX_CERTIFICATES, MAX_SIZE, Problem, PublicKey};
+
+/// The key of the chain in a handover's map.
+pub(crate) const CHAIN: Field = Field(3, "chain");
 
 /// A chain whose signatures and issuer links all hold. Anyone can make one, so it says nothing
 /// until its origin is checked: see [`attest`](crate::attest).

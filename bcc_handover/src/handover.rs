@@ -7,7 +7,7 @@ use ciborium_ll::Header;
 use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field, Reader};
-use crate::chain::check_size;
+use crate::chain::{CHAIN, check_size};
 use crate::kdf::{fast_kdf, hash};
 use crate::private_key::PrivateKey;
 use crate::{
@@ -17,7 +17,6 @@ use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE};
 
 const CDI_ATTEST: Field = Field(1, "CDI_attest");
 const CDI_SEAL: Field = Field(2, "CDI_seal");
-pub(crate) const CHAIN: Field = Field(3, "chain");
 
 /// A handover whose signatures and issuer links all hold, and whose last key is its CDI's.
 ///

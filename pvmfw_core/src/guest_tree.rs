@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 use dtbo_apply::{Node, Tree};
 
 use crate::config::{DebugPolicy, Trusted};
-use crate::guest::Guest;
+use crate::guest::VerifiedGuest;
 use crate::pages::Pages;
 use crate::region::Region;
 use crate::secrets::Instance;
@@ -19,7 +19,7 @@ use crate::{Machine, Protection, Refusal, command_line};
 pub(crate) fn build(
     host: &HostTree<'_>,
     trusted: &Trusted<'_>,
-    guest: &Guest<'_>,
+    guest: &VerifiedGuest<'_>,
     instance: &Instance,
     pages: &Pages<'_>,
     machine: &dyn Machine,

@@ -19,6 +19,7 @@ mod claim;
 mod command_line;
 mod config;
 mod console;
+mod disk_salt;
 mod guest;
 mod guest_tree;
 mod machine;
@@ -32,7 +33,6 @@ mod random;
 mod region;
 mod secrets;
 mod slot;
-mod stored;
 mod tree;
 
 pub use command_line::{has_room_for_panic, kernel_arguments};
@@ -46,7 +46,7 @@ pub use refusal::{Reason, Refusal};
 pub use slot::{Feature, Slot, SlotError};
 
 use config::Trusted;
-use guest::Guest;
+use guest::VerifiedGuest;
 use pages::Pages;
 use placement::Placement;
 use secrets::Instance;
@@ -65,7 +65,7 @@ pub fn boot<'a>(
     machine.passed(Step::HostTree);
     let mut placement = Placement::check(&host)?;
     machine.passed(Step::Placement);
-    let guest = Guest::verify(&placement, &trusted.keys, machine)?;
+    let guest = VerifiedGuest::verify(&placement, &trusted.keys, machine)?;
     machine.passed(Step::Signature);
     placement.fit(guest.needs(), &host, machine.granule())?;
     machine.passed(Step::Fit);

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use config_header::ReservedBlob;
 
 use crate::Refusal;
-use crate::guest::Guest;
+use crate::guest::VerifiedGuest;
 use crate::region::Region;
 
 /// Whole guest pages, one after the other from the start of scratch.
@@ -18,7 +18,7 @@ impl<'a> Pages<'a> {
     pub fn place(
         handover_size: usize,
         blobs: &[ReservedBlob<'a>],
-        guest: &Guest<'_>,
+        guest: &VerifiedGuest<'_>,
     ) -> Result<Self, Refusal> {
         let (name, page_size) =
             (guest.contents.properties.name, guest.contents.properties.page_size);

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use zeroize::Zeroizing;
 
-use crate::guest::Guest;
+use crate::guest::VerifiedGuest;
 use crate::pages::Pages;
 use crate::placement::Placement;
 use crate::region::Region;
@@ -36,7 +36,7 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     pub(crate) fn new(
         mut placement: Placement,
-        guest: &Guest<'_>,
+        guest: &VerifiedGuest<'_>,
         tree: Vec<u8>,
         handover: Zeroizing<Vec<u8>>,
         pages: Pages<'a>,

@@ -10,10 +10,10 @@ use config_header::RollbackPolicy;
 use zeroize::Zeroizing;
 
 use crate::config::{Keys, Trusted};
-use crate::guest::{Capability, Guest, SignedGuest};
+use crate::guest::{Capability, SignedGuest, VerifiedGuest};
 use crate::random::{Purpose, Random};
 use crate::tree::HostTree;
-use crate::{Machine, Protection, Refusal, stored};
+use crate::{Machine, Protection, Refusal, disk_salt};
 
 const RKP_VM: &str = "rkp_vm";
 /// Android ties this name to kernel digests that are built into its firmware. We have none.
@@ -31,12 +31,13 @@ pub(crate) struct Instance {
 impl Instance {
     #[inline(never)]
     pub fn choose(
-        guest: &Guest<'_>,
+        guest: &VerifiedGuest<'_>,
         host: &HostTree<'_>,
         trusted: &Trusted<'_>,
         machine: &dyn Machine,
     ) -> Result<Self, Refusal> {
-        let mut protection = choose_way(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
+        let mut protection =
+            choose_protection(&guest.contents, host.untrusted.asks_to_defer(), trusted)?;
         let mut measured = guest.contents.describe();
         measured.instance_hash = host.untrusted.instance_id.map(bcc_handover::instance_hash);
         measured.deferred = protection == Protection::Deferred;
@@ -49,7 +50,7 @@ impl Instance {
             *salt = measured.instance_hash.ok_or_else(needed)?;
         } else if let Some(bus) = host.pci_bus()
             && let Some(found) =
-                stored::find(&bus, &unsalted, trusted.handover.cdi_seal(), &random, machine)?
+                disk_salt::find(&bus, &unsalted, trusted.handover.cdi_seal(), &random, machine)?
         {
             (*salt, is_new) = (bcc_handover::stored_salt(&found.salt), found.is_new);
             protection = Protection::InstanceDisk;
@@ -96,7 +97,7 @@ fn is_rkp_vm(guest: &SignedGuest<'_>) -> bool {
 }
 
 /// A guest that would be fresh may still find an instance disk.
-fn choose_way(
+fn choose_protection(
     guest: &SignedGuest<'_>,
     host_defers: bool,
     trusted: &Trusted<'_>,

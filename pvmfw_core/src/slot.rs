@@ -12,7 +12,7 @@ const HAS_RKP_INDEX: u32 = 1;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Stored {
+struct Layout {
     magic: U64,
     version: U32,
     binary_size: U32,
@@ -72,14 +72,14 @@ impl<'a> Slot<'a> {
     /// Where the slot starts in the image, behind the first instruction.
     pub const OFFSET: usize = 8;
     /// Its size.
-    pub const SIZE: usize = size_of::<Stored>();
+    pub const SIZE: usize = size_of::<Layout>();
     /// Its first eight bytes, as a little-endian number.
     pub const MAGIC: u64 = u64::from_le_bytes(*b"PVMFSLOT");
     /// The version of its layout.
     pub const VERSION: u32 = 1;
     /// Where the word of [`Feature`]s is in the image.
     #[doc(hidden)]
-    pub const FEATURES_OFFSET: usize = Self::OFFSET + offset_of!(Stored, features);
+    pub const FEATURES_OFFSET: usize = Self::OFFSET + offset_of!(Layout, features);
     /// That word in an image of this version.
     #[doc(hidden)]
     pub const FEATURES: u32 =
@@ -92,48 +92,48 @@ impl<'a> Slot<'a> {
 
     /// Reads the slot of an image, packed or not.
     pub fn read(image: &'a [u8]) -> Result<Self, SlotError> {
-        let stored = stored(image)?;
-        let number = stored.platform.get();
+        let layout = layout(image)?;
+        let number = layout.platform.get();
         Ok(Self {
             platform: *Platform::ALL.get(number as usize).ok_or(SlotError::Platform(number))?,
-            key: stored.key.get(..stored.key_size.get() as usize).ok_or(SlotError::KeySize)?,
-            min_rollback_index: stored.min_rollback_index.get(),
-            rkp_rollback_index: (stored.flags.get() & HAS_RKP_INDEX != 0)
-                .then(|| stored.rkp_rollback_index.get()),
+            key: layout.key.get(..layout.key_size.get() as usize).ok_or(SlotError::KeySize)?,
+            min_rollback_index: layout.min_rollback_index.get(),
+            rkp_rollback_index: (layout.flags.get() & HAS_RKP_INDEX != 0)
+                .then(|| layout.rkp_rollback_index.get()),
         })
     }
 
     /// The size of pvmfw.bin within an image, without padding or config data.
     pub fn binary_size(image: &[u8]) -> Result<u32, SlotError> {
-        Ok(stored(image)?.binary_size.get())
+        Ok(layout(image)?.binary_size.get())
     }
 
     /// Whether the firmware in `image` has this feature.
     pub fn has_feature(image: &[u8], feature: Feature) -> Result<bool, SlotError> {
-        Ok(stored(image)?.features.get() & feature as u32 != 0)
+        Ok(layout(image)?.features.get() & feature as u32 != 0)
     }
 
     /// Replaces every setting in the slot of `image`.
     pub fn write(&self, image: &mut [u8]) -> Result<(), SlotError> {
         let mut key = [0; avb::PublicKey::MAX_SIZE];
         key.get_mut(..self.key.len()).ok_or(SlotError::KeySize)?.copy_from_slice(self.key);
-        let new = Stored {
+        let new = Layout {
             platform: (self.platform as u32).into(),
             flags: self.rkp_rollback_index.map_or(0, |_| HAS_RKP_INDEX).into(),
             min_rollback_index: self.min_rollback_index.into(),
             rkp_rollback_index: self.rkp_rollback_index.unwrap_or(0).into(),
             key_size: (self.key.len() as u32).into(),
             key,
-            ..*stored(image)?
+            ..*layout(image)?
         };
         new.write_to_prefix(&mut image[Self::OFFSET..]).or(Err(SlotError::Missing))
     }
 }
 
-fn stored(image: &[u8]) -> Result<&Stored, SlotError> {
-    match Stored::ref_from_prefix(image.get(Slot::OFFSET..).unwrap_or_default()) {
-        Ok((stored, _)) if stored.magic == Slot::MAGIC => match stored.version.get() {
-            Slot::VERSION => Ok(stored),
+fn layout(image: &[u8]) -> Result<&Layout, SlotError> {
+    match Layout::ref_from_prefix(image.get(Slot::OFFSET..).unwrap_or_default()) {
+        Ok((layout, _)) if layout.magic == Slot::MAGIC => match layout.version.get() {
+            Slot::VERSION => Ok(layout),
             version => Err(SlotError::Version(version)),
         },
         _ => Err(SlotError::Missing),

@@ -21,13 +21,13 @@ use crate::region::Region;
 use crate::{Console, Machine, Refusal};
 
 /// A guest in RAM that a trusted key signed. The only source of an entry point.
-pub(crate) struct Guest<'a> {
+pub(crate) struct VerifiedGuest<'a> {
     pub entry: u64,
     pub initrd: Option<Region>,
     pub contents: SignedGuest<'a>,
 }
 
-impl<'a> Guest<'a> {
+impl<'a> VerifiedGuest<'a> {
     #[inline(never)]
     pub fn verify(
         placement: &Placement,

@@ -7,11 +7,9 @@ use dtbo_apply::Node;
 
 use super::frequencies::Frequencies;
 use super::topology::Topology;
-use super::{Claim, add_label, phandle, set_cells};
+use super::{Claim, MAX_CPUS, add_label, phandle, set_cells};
 use crate::Refusal;
 
-pub(super) const MAX_CPUS: usize = 256;
-const _: () = assert!(MAX_CPUS <= 256, "the phandles would repeat");
 /// Affinity levels 0 to 2, which is all that one cell holds.
 const MAX_MPIDR: u32 = 0xff_ffff;
 /// Hints for the scheduler. No value of theirs is an address or a reference.

@@ -5,8 +5,7 @@ use alloc::vec::Vec;
 
 use dtbo_apply::Node;
 
-use super::cpus::MAX_CPUS;
-use super::{Claim, phandle};
+use super::{Claim, MAX_CPUS, phandle};
 use crate::Refusal;
 
 const MAX_TABLES: usize = 16;

@@ -28,6 +28,8 @@ use crate::{Machine, PciBus, Refusal, phandle};
 
 /// The limit of the arm64 boot protocol.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
+const MAX_CPUS: usize = 256;
+const _: () = assert!(MAX_CPUS <= 256, "the phandles would repeat");
 
 /// All that is kept of the host's tree. Its devices fit the platform, and lie apart from each
 /// other, from RAM and from the firmware. The places of the kernel and the initrd are still only

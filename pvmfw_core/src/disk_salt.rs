@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 use crate::random::{Purpose, Random};
 use crate::{Machine, PciBus, Refusal};
 
-pub(crate) struct Stored {
+pub(crate) struct DiskSalt {
     pub salt: Zeroizing<[u8; 64]>,
     pub is_new: bool,
 }
@@ -20,7 +20,7 @@ pub(crate) fn find(
     key: &Cdi,
     random: &Random<'_>,
     machine: &dyn Machine,
-) -> Result<Option<Stored>, Refusal> {
+) -> Result<Option<DiskSalt>, Refusal> {
     let mut found = None;
     machine.visit_disks(bus, &mut |disk| {
         if let Some(partition) = Partition::find(disk).map_err(unusable)? {
@@ -37,7 +37,7 @@ fn open(
     guest: &Stage,
     key: &Cdi,
     random: &Random<'_>,
-) -> Result<Stored, Refusal> {
+) -> Result<DiskSalt, Refusal> {
     let mut ours = Record {
         code: guest.code,
         authority: guest.authority,
@@ -50,7 +50,7 @@ fn open(
             nonce.copy_from_slice(&random.value(Purpose::RecordNonce)[..12]);
             ours.salt = *random.value(Purpose::RecordSalt);
             place.store(disk, &ours, key, &nonce).map_err(unusable)?;
-            Ok(Stored { salt: ours.salt.into(), is_new: true })
+            Ok(DiskSalt { salt: ours.salt.into(), is_new: true })
         }
         Entry::Stored(record) => {
             let differences = [
@@ -63,7 +63,7 @@ fn open(
                     InternalError,
                     "instance disk: it belongs to a guest with a different {what}"
                 )),
-                None => Ok(Stored { salt: record.salt.into(), is_new: false }),
+                None => Ok(DiskSalt { salt: record.salt.into(), is_new: false }),
             }
         }
     }
