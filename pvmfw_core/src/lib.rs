@@ -63,11 +63,11 @@ pub fn boot<'a>(
     machine.passed(Step::Config);
     let host = HostTree::read(tree_address, &trusted, machine)?;
     machine.passed(Step::HostTree);
-    let mut placement = Placement::check(&host)?;
+    let placement = Placement::check(&host)?;
     machine.passed(Step::Placement);
     let guest = VerifiedGuest::verify(&placement, &trusted.keys, machine)?;
     machine.passed(Step::Signature);
-    placement.fit(guest.needs(), &host, machine.granule())?;
+    let fitted = placement.fit(guest.needs(), &host, machine.granule())?;
     machine.passed(Step::Fit);
     let instance = Instance::choose(&guest, &host, &trusted, machine)?;
     machine.passed(Step::Rollback(instance.protection));
@@ -75,7 +75,7 @@ pub fn boot<'a>(
     let pages = Pages::place(handover.len(), &trusted.reserved, &guest)?;
     machine.passed(Step::Secrets);
     let tree = guest_tree::build(&host, &trusted, &guest, &instance, &pages, machine)?;
-    Plan::new(placement, &guest, tree, handover, pages)
+    Plan::new(fitted, &guest, tree, handover, pages)
 }
 
 /// Runs the checks of a boot that depend only on the slot and the config data, for a packer.

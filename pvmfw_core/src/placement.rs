@@ -1,4 +1,8 @@
-//! Where things lie in the guest's RAM.
+//! Where the tree, the kernel and the initrd lie in the guest's RAM.
+//!
+//! There are three checks, and each yields the type that the next one needs: [`Placement`] for the
+//! host's claims, [`Fitted`] once the verified guest has said how much room it needs, and
+//! [`FinalPlaces`] once the size of the guest's tree is known. A plan takes only the last.
 
 use crate::Refusal;
 use crate::region::{AddressMap, Region};
@@ -8,12 +12,18 @@ use crate::tree::HostTree;
 /// firmware and from any bounce buffers that have a fixed place.
 pub(crate) struct Placement {
     ram: AddressMap,
-    pub tree: Region,
+    tree: Region,
     pub kernel: Region,
     pub initrd: Option<Region>,
 }
 
-/// What only the verified guest can tell.
+/// A placement in which the kernel is aligned, and has all the room that it takes as it runs.
+pub(crate) struct Fitted(Placement);
+
+/// A fitted placement that has room for the guest's tree too.
+pub(crate) struct FinalPlaces(Placement);
+
+/// What a guest needs of its RAM. Both values are signed, so only a verified guest has them.
 pub(crate) struct Needs {
     pub page_size: u64,
     pub running_size: u64,
@@ -44,11 +54,11 @@ impl Placement {
 
     /// Checks that the guest can run where it is.
     pub fn fit(
-        &mut self,
+        mut self,
         Needs { page_size, running_size }: Needs,
         host: &HostTree<'_>,
         granule: u64,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Fitted, Refusal> {
         // Code that finds its data by page would read other bytes than its signer meant.
         if !self.kernel.start().is_multiple_of(page_size) {
             let kernel = self.kernel;
@@ -61,13 +71,28 @@ impl Placement {
         host.check_alignment(granule)?;
         let kernel = self.ram.grow("the running kernel", self.kernel, running_size);
         self.kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
-        Ok(())
+        Ok(Fitted(self))
+    }
+}
+
+impl Fitted {
+    /// Makes room for the guest's tree, which replaces the host's and may be larger.
+    pub fn with_tree(self, size: usize) -> Result<FinalPlaces, Refusal> {
+        let Self(mut placement) = self;
+        let tree = placement.ram.grow("the guest's tree", placement.tree, size as u64);
+        placement.tree = tree.map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        Ok(FinalPlaces(placement))
+    }
+}
+
+impl FinalPlaces {
+    /// The running kernel's memory.
+    pub fn kernel(&self) -> Region {
+        self.0.kernel
     }
 
-    /// Makes room for the guest's tree, which replaces the host's and may be larger.
-    pub fn fit_tree(&mut self, size: usize) -> Result<(), Refusal> {
-        let tree = self.ram.grow("the guest's tree", self.tree, size as u64);
-        self.tree = tree.map_err(|why| refusal!(InvalidFdt, "{why}"))?;
-        Ok(())
+    /// The memory of the host's tree or of the guest's, whichever is larger.
+    pub fn tree(&self) -> Region {
+        self.0.tree
     }
 }

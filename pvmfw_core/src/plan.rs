@@ -1,3 +1,5 @@
+//! The result of a boot's checks: what the firmware must write, clear and jump to.
+
 use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
@@ -6,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::guest::VerifiedGuest;
 use crate::pages::Pages;
-use crate::placement::Placement;
+use crate::placement::Fitted;
 use crate::region::Region;
 use crate::{Console, Refusal};
 
@@ -35,20 +37,20 @@ pub struct Plan<'a> {
 
 impl<'a> Plan<'a> {
     pub(crate) fn new(
-        mut placement: Placement,
+        fitted: Fitted,
         guest: &VerifiedGuest<'_>,
         tree: Vec<u8>,
         handover: Zeroizing<Vec<u8>>,
         pages: Pages<'a>,
     ) -> Result<Self, Refusal> {
-        placement.fit_tree(tree.len())?;
+        let places = fitted.with_tree(tree.len())?;
         let zero = [
-            placement.kernel.behind(guest.contents.signed_size),
-            placement.tree.behind(tree.len() as u64),
+            places.kernel().behind(guest.contents.kernel.signed_size()),
+            places.tree().behind(tree.len() as u64),
         ];
         Ok(Self {
             entry: guest.entry,
-            tree_address: placement.tree.start(),
+            tree_address: places.tree().start(),
             tree,
             handover_pages: pages.handover.range(),
             blobs: pages.blobs.into_iter().map(|(page, blob)| (page.range(), blob.bytes)).collect(),

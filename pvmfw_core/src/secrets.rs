@@ -80,7 +80,7 @@ impl Instance {
 impl SignedGuest<'_> {
     /// What its certificate will say, but for the instance, which is the host's choice.
     pub fn describe(&self) -> bcc_handover::Guest<'_> {
-        let mut measured = bcc_handover::Guest::new(self.kernel_digest, self.signer.as_bytes());
+        let mut measured = bcc_handover::Guest::new(self.kernel.digest(), self.signer.as_bytes());
         measured.initrd_digest = self.initrd_digest;
         measured.command_line = self.command_line.as_deref();
         measured.debuggable = self.debuggable;

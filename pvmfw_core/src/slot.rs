@@ -1,5 +1,6 @@
-//! The settings inside pvmfw.bin. They sit there so that the config data stays Android's, and so
-//! that whoever vouches for the firmware vouches for them.
+//! The slot: the settings inside pvmfw.bin, such as the trusted key. It has nothing to do with the
+//! two boot slots of an A/B device. The settings sit in the binary so that the config data stays
+//! Android's, and so that whoever vouches for the firmware vouches for them.
 
 use core::mem::offset_of;
 
@@ -10,6 +11,13 @@ use crate::Platform;
 
 const HAS_RKP_INDEX: u32 = 1;
 
+/// The room for the key, which holds RSA-8192. It must not grow with the keys that `avb` knows: in
+/// every released image the code starts right behind the slot, and [`Slot::write`] would write over
+/// it. A larger key needs a new version of the slot.
+const KEY_ROOM: usize = 2056;
+const _: () = assert!(size_of::<Layout>() == 2104, "version 1 of the slot has this size for ever");
+
+/// The bytes of a slot of version 1.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Layout {
@@ -24,7 +32,7 @@ struct Layout {
     /// The [`Feature`]s of the image's code. The build sets them, and no setting changes them.
     features: U32,
     /// In one piece and under no checksum, so that release signing can swap it in place.
-    key: [u8; avb::PublicKey::MAX_SIZE],
+    key: [u8; KEY_ROOM],
 }
 
 /// Why an image's slot cannot be used.
@@ -46,11 +54,11 @@ pub enum SlotError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Feature {
-    /// It honours a guest's [`Console`](crate::Console).
+    /// The firmware honours a guest's [`Console`](crate::Console).
     Console = 1,
-    /// It gives `panic=-1` to a guest that is not debuggable.
+    /// The firmware gives `panic=-1` to a guest that is not debuggable.
     PanicArgument = 2,
-    /// It mixes the loader's secret and the guest's measurements into all entropy.
+    /// The firmware mixes the loader's secret and the guest's measurements into all entropy.
     MixedEntropy = 4,
 }
 
@@ -64,18 +72,18 @@ pub struct Slot<'a> {
     pub key: &'a [u8],
     /// No guest with a lower rollback index boots.
     pub min_rollback_index: u64,
-    /// The rollback index of the remote key provisioning VM. Without one, it does not boot.
+    /// The rollback index of the remote key provisioning VM. Without one, that VM is refused.
     pub rkp_rollback_index: Option<u64>,
 }
 
 impl<'a> Slot<'a> {
     /// Where the slot starts in the image, behind the first instruction.
     pub const OFFSET: usize = 8;
-    /// Its size.
+    /// The size of the slot in bytes.
     pub const SIZE: usize = size_of::<Layout>();
-    /// Its first eight bytes, as a little-endian number.
+    /// The slot's first eight bytes, as a little-endian number.
     pub const MAGIC: u64 = u64::from_le_bytes(*b"PVMFSLOT");
-    /// The version of its layout.
+    /// The version of the slot's layout.
     pub const VERSION: u32 = 1;
     /// Where the word of [`Feature`]s is in the image.
     #[doc(hidden)]
@@ -115,7 +123,7 @@ impl<'a> Slot<'a> {
 
     /// Replaces every setting in the slot of `image`.
     pub fn write(&self, image: &mut [u8]) -> Result<(), SlotError> {
-        let mut key = [0; avb::PublicKey::MAX_SIZE];
+        let mut key = [0; KEY_ROOM];
         key.get_mut(..self.key.len()).ok_or(SlotError::KeySize)?.copy_from_slice(self.key);
         let new = Layout {
             platform: (self.platform as u32).into(),

@@ -1,4 +1,5 @@
-//! The initrd, which may be too large for a host to hold.
+//! The check of the initrd against its signed digest. It is read in pieces, so that a tool need
+//! not hold a large one in memory.
 
 use alloc::vec::Vec;
 
@@ -14,7 +15,7 @@ pub trait Initrd {
     /// Its size in bytes.
     fn size(&self) -> u64;
 
-    /// Hands all of it to `take`, in order. It may be asked twice.
+    /// Hands all of the initrd to `take`, in order. This may be called twice.
     fn stream(&self, take: &mut dyn FnMut(&[u8])) -> Result<(), Refusal>;
 }
 
@@ -45,16 +46,26 @@ impl Initrd for Loaded<'_> {
 /// Gives a hasher the next piece of the initrd.
 pub(super) type Update<'a> = dyn FnMut(&mut Hasher, &[u8]) + 'a;
 
-/// The descriptor that the initrd matches. Where both would, it is the normal one.
+/// An initrd that has matched a signed descriptor, or no initrd where none is signed. Only
+/// [`verify`] makes one.
+pub(super) struct MatchedInitrd<'a>(Option<HashDescriptor<'a>>);
+
+impl<'a> MatchedInitrd<'a> {
+    pub fn descriptor(&self) -> Option<HashDescriptor<'a>> {
+        self.0
+    }
+}
+
+/// Finds the descriptor that the initrd matches. Where both would, it is the normal one.
 pub(super) fn verify<'a>(
     initrd: Option<&dyn Initrd>,
     descriptors: &Descriptors<'a>,
     update: &mut Update<'_>,
-) -> Result<Option<HashDescriptor<'a>>, Refusal> {
+) -> Result<MatchedInitrd<'a>, Refusal> {
     let covered = [descriptors.initrd_normal, descriptors.initrd_debug];
     let mut candidates: Vec<_> = covered.into_iter().flatten().collect();
     let initrd = match (initrd, candidates.is_empty()) {
-        (None, true) => return Ok(None),
+        (None, true) => return Ok(MatchedInitrd(None)),
         (None, false) => {
             return Err(unverified(&"the signature covers an initrd, but none is given"));
         }
@@ -74,5 +85,5 @@ pub(super) fn verify<'a>(
         initrd.stream(&mut |piece| update(hasher, piece))
     })?;
     let index = index.ok_or_else(|| unverified(&"the initrd does not match its signed digest"))?;
-    Ok(candidates.get(index).copied())
+    Ok(MatchedInitrd(candidates.get(index).copied()))
 }

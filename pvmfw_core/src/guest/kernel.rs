@@ -1,42 +1,71 @@
-//! The kernel's own bytes.
+//! The check of the kernel's bytes against their signed digest.
 
 use avb::{HashDescriptor, Hasher};
 
 use super::unverified;
 use crate::Refusal;
 
-/// The start of `kernel`, as far as `boot` covers it.
-pub(super) fn signed_part<'a>(
-    kernel: &'a [u8],
-    boot: &HashDescriptor<'_>,
-) -> Result<&'a [u8], Refusal> {
-    let size = usize::try_from(boot.image_size).ok().filter(|&size| size > 0);
-    size.and_then(|size| kernel.get(..size)).ok_or_else(mismatch)
+/// A kernel whose bytes have matched their signed digest. Only [`KernelHash::finish`] makes one.
+#[derive(Debug)]
+pub(crate) struct MatchedKernel<'a> {
+    digest: &'a [u8],
+    signed_size: u64,
+    running_size: u64,
+}
+
+impl<'a> MatchedKernel<'a> {
+    pub fn digest(&self) -> &'a [u8] {
+        self.digest
+    }
+
+    /// How many bytes of the kernel are signed. The rest of its region is the host's.
+    pub fn signed_size(&self) -> u64 {
+        self.signed_size
+    }
+
+    /// How much memory the kernel's own header asks for, or 0.
+    pub fn running_size(&self) -> u64 {
+        self.running_size
+    }
 }
 
 /// A hash of the kernel that is under way.
-#[must_use]
 pub(super) struct KernelHash<'a> {
     hasher: Hasher,
+    /// The start of the kernel, as far as its descriptor covers it.
+    signed: &'a [u8],
+    /// The end of `signed` that is not hashed yet.
     rest: &'a [u8],
     expected: &'a [u8],
 }
 
 impl<'a> KernelHash<'a> {
-    pub fn new(signed: &'a [u8], boot: &HashDescriptor<'a>) -> Self {
-        Self { hasher: Hasher::new(boot.algorithm, boot.salt), rest: signed, expected: boot.digest }
+    pub fn new(kernel: &'a [u8], boot: &HashDescriptor<'a>) -> Result<Self, Refusal> {
+        let size = usize::try_from(boot.image_size).ok().filter(|&size| size > 0);
+        let signed = size.and_then(|size| kernel.get(..size)).ok_or_else(mismatch)?;
+        let hasher = Hasher::new(boot.algorithm, boot.salt);
+        Ok(Self { hasher, signed, rest: signed, expected: boot.digest })
     }
 
-    /// Gives `piece` to another hasher, and takes as much of the kernel meanwhile.
+    /// Gives `piece` to another hasher, and hashes as many bytes of the kernel meanwhile. The CPU
+    /// does two hashes at once faster than one after the other.
     pub fn advance_with(&mut self, other: &mut Hasher, piece: &[u8]) {
         let (own, rest) = self.rest.split_at_checked(piece.len()).unwrap_or((self.rest, &[]));
         self.hasher.update_beside(own, other, piece);
         self.rest = rest;
     }
 
-    pub fn finish(mut self) -> Result<(), Refusal> {
+    /// Hashes the rest, and compares the digests.
+    pub fn finish(mut self) -> Result<MatchedKernel<'a>, Refusal> {
         self.hasher.update(self.rest);
-        if self.hasher.finish() == self.expected { Ok(()) } else { Err(mismatch()) }
+        if self.hasher.finish() != self.expected {
+            return Err(mismatch());
+        }
+        Ok(MatchedKernel {
+            digest: self.expected,
+            signed_size: self.signed.len() as u64,
+            running_size: arm64_image_size(self.signed).unwrap_or(0),
+        })
     }
 }
 
@@ -44,7 +73,8 @@ fn mismatch() -> Refusal {
     unverified(&"the kernel does not match its signed digest")
 }
 
-/// How much memory a kernel takes as it runs, if it starts with an arm64 header. None is required.
+/// How much memory a kernel takes as it runs, if it starts with an arm64 header. A kernel
+/// without that header boots too.
 pub fn arm64_image_size(kernel: &[u8]) -> Option<u64> {
     let header: &[u8; 64] = kernel.first_chunk()?;
     let image_size = header[16..].first_chunk().filter(|_| header[56..60] == *b"ARM\x64")?;

@@ -8,12 +8,13 @@ mod properties;
 use alloc::string::String;
 use core::fmt;
 
-use avb::{Footer, HashDescriptor, Hasher, PublicKey, Unverified, Vbmeta};
+use avb::{Footer, Hasher, PublicKey, Unverified, Vbmeta};
 
 use self::descriptors::Descriptors;
 pub use self::initrd::Initrd;
-use self::kernel::KernelHash;
+use self::initrd::MatchedInitrd;
 pub use self::kernel::arm64_image_size;
+use self::kernel::{KernelHash, MatchedKernel};
 pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
 use crate::placement::{Needs, Placement};
@@ -38,90 +39,82 @@ impl<'a> VerifiedGuest<'a> {
         let initrd = placement.initrd.map(|region| initrd::Loaded(region, machine));
         let (signature, mut hash) = Signature::verify(kernel, keys)?;
         // The two are hashed side by side. If both are wrong, the refusal names the kernel.
-        let contents = signature
-            .with_initrd(initrd.as_ref().map(|it| it as _), &mut |hasher, piece| {
-                hash.advance_with(hasher, piece)
-            });
-        hash.finish()?;
-        Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents: contents? })
+        let initrd = initrd::verify(
+            initrd.as_ref().map(|it| it as _),
+            &signature.descriptors,
+            &mut |hasher, piece| hash.advance_with(hasher, piece),
+        );
+        let contents = signature.into_guest(hash.finish()?, initrd?);
+        Ok(Self { entry: placement.kernel.start(), initrd: placement.initrd, contents })
     }
 
     pub fn needs(&self) -> Needs {
         Needs {
             page_size: self.contents.properties.page_size,
-            running_size: self.contents.running_size,
+            running_size: self.contents.kernel.running_size(),
         }
     }
 }
 
 /// A kernel that a trusted key signed, with descriptors that the firmware allows. It is not a guest
 /// until its initrd, or the lack of one, is checked too.
-pub struct SignedKernel<'a>(Signature<'a>);
+pub struct SignedKernel<'a>(Signature<'a>, MatchedKernel<'a>);
 
 impl<'a> SignedKernel<'a> {
     /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
     pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
         let (signature, hash) = Signature::verify(kernel, &Keys::new(key)?)?;
-        hash.finish().map(|()| Self(signature))
+        Ok(Self(signature, hash.finish()?))
     }
 
     /// Checks the initrd as a boot would.
     pub fn with_initrd(self, initrd: Option<&dyn Initrd>) -> Result<SignedGuest<'a>, Refusal> {
-        self.0.with_initrd(initrd, &mut Hasher::update)
-    }
-}
-
-/// A vbmeta that a trusted key signed, with descriptors that the firmware allows.
-struct Signature<'a> {
-    signer: PublicKey<'a>,
-    vbmeta: Vbmeta<'a>,
-    descriptors: Descriptors<'a>,
-    boot: HashDescriptor<'a>,
-    running_size: u64,
-}
-
-impl<'a> Signature<'a> {
-    /// It says nothing of the kernel until the hash has finished.
-    fn verify(kernel: &'a [u8], keys: &Keys<'a>) -> Result<(Self, KernelHash<'a>), Refusal> {
-        let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
-        let descriptors = Descriptors::read(&vbmeta)?;
-        let boot =
-            descriptors.kernel.ok_or_else(|| unverified(&"no hash descriptor names boot"))?;
-        let signed = kernel::signed_part(kernel, &boot)?;
-        let running_size = arm64_image_size(signed).unwrap_or(0);
-        Ok((
-            Self { signer, vbmeta, descriptors, boot, running_size },
-            KernelHash::new(signed, &boot),
-        ))
-    }
-
-    fn with_initrd(
-        self,
-        initrd: Option<&dyn Initrd>,
-        update: &mut initrd::Update<'_>,
-    ) -> Result<SignedGuest<'a>, Refusal> {
-        let Self { signer, vbmeta, descriptors, boot, running_size } = self;
-        let initrd = initrd::verify(initrd, &descriptors, update)?;
-        // As on Android, an index that belongs to another location is not the guest's.
-        let is_own = vbmeta.rollback_location() == 0;
-        Ok(SignedGuest {
-            signer,
-            kernel_digest: boot.digest,
-            initrd_digest: initrd.map(|descriptor| descriptor.digest),
-            signed_size: boot.image_size,
-            running_size,
-            rollback_index: if is_own { vbmeta.rollback_index() } else { 0 },
-            debuggable: initrd.is_some() && initrd == descriptors.initrd_debug,
-            command_line: descriptors.command_line,
-            first_line_size: descriptors.first_line_size,
-            properties: descriptors.properties,
-        })
+        let Self(signature, kernel) = self;
+        let initrd = initrd::verify(initrd, &signature.descriptors, &mut Hasher::update)?;
+        Ok(signature.into_guest(kernel, initrd))
     }
 }
 
 impl fmt::Debug for SignedKernel<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SignedKernel").field("boot", &self.0.boot).finish_non_exhaustive()
+        f.debug_struct("SignedKernel").field("kernel", &self.1).finish_non_exhaustive()
+    }
+}
+
+/// A vbmeta that a trusted key signed, with descriptors that the firmware allows. It says nothing
+/// yet of the bytes of the kernel or the initrd.
+struct Signature<'a> {
+    signer: PublicKey<'a>,
+    vbmeta: Vbmeta<'a>,
+    descriptors: Descriptors<'a>,
+}
+
+impl<'a> Signature<'a> {
+    /// Verifies the vbmeta at the end of `kernel`, and starts the hash of what comes before.
+    fn verify(kernel: &'a [u8], keys: &Keys<'a>) -> Result<(Self, KernelHash<'a>), Refusal> {
+        let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
+        let descriptors = Descriptors::read(&vbmeta)?;
+        let boot =
+            descriptors.kernel.ok_or_else(|| unverified(&"no hash descriptor names boot"))?;
+        Ok((Self { signer, vbmeta, descriptors }, KernelHash::new(kernel, &boot)?))
+    }
+
+    /// The only way to a guest, so neither digest's check can be left out.
+    fn into_guest(self, kernel: MatchedKernel<'a>, initrd: MatchedInitrd<'a>) -> SignedGuest<'a> {
+        let Self { signer, vbmeta, descriptors } = self;
+        let initrd = initrd.descriptor();
+        // As on Android, an index that belongs to another location is not the guest's.
+        let is_own = vbmeta.rollback_location() == 0;
+        SignedGuest {
+            signer,
+            kernel,
+            initrd_digest: initrd.map(|descriptor| descriptor.digest),
+            rollback_index: if is_own { vbmeta.rollback_index() } else { 0 },
+            debuggable: initrd.is_some() && initrd == descriptors.initrd_debug,
+            command_line: descriptors.command_line,
+            first_line_size: descriptors.first_line_size,
+            properties: descriptors.properties,
+        }
     }
 }
 
@@ -129,15 +122,11 @@ impl fmt::Debug for SignedKernel<'_> {
 #[derive(Debug)]
 pub struct SignedGuest<'a> {
     pub(crate) signer: PublicKey<'a>,
-    pub(crate) kernel_digest: &'a [u8],
+    pub(crate) kernel: MatchedKernel<'a>,
     pub(crate) initrd_digest: Option<&'a [u8]>,
     pub(crate) command_line: Option<String>,
     /// How many bytes of the command line come from its first descriptor.
     first_line_size: usize,
-    /// How many bytes of the kernel are signed. The rest of its region is the host's.
-    pub(crate) signed_size: u64,
-    /// How much memory the kernel's own header asks for, or 0.
-    pub(crate) running_size: u64,
     pub(crate) rollback_index: u64,
     pub(crate) debuggable: bool,
     pub(crate) properties: Properties<'a>,
