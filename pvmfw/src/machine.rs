@@ -3,20 +3,20 @@
 use core::fmt;
 use core::ops::Range;
 
-use pvmfw_core::{DiskVisitor, Machine, PciBus, Refusal};
+use pvmfw_core::{Cause, DiskVisitor, Machine, PciBus, Refusal};
 
 use crate::arch::Cpu;
 use crate::console::say;
 use crate::disk;
-use crate::vm::{Vm, internal};
+use crate::vm::{Vm, internal, unmappable};
 
 impl Machine for Vm {
     fn memory(&self, range: Range<u64>) -> Result<&[u8], Refusal> {
-        self.memory.read(range).map_err(internal)
+        self.memory.read(range).map_err(unmappable)
     }
 
     fn entropy(&self, bytes: &mut [u8]) -> Result<(), Refusal> {
-        hypercalls::fill_entropy(&Cpu, bytes).map_err(internal)
+        hypercalls::fill_entropy(&Cpu, bytes).map_err(|error| internal(Cause::NoEntropy, &error))
     }
 
     fn granule(&self) -> u64 {

@@ -5,9 +5,9 @@ use core::fmt;
 use core::ops::Range;
 
 use hypercalls::{Hypervisor, Kind};
-use pvmfw_core::{Plan, Platform, Reason, Refusal};
+use pvmfw_core::{Cause, Plan, Platform, Reason, Refusal};
 
-use crate::arch::{self, Bounce, Cpu, Memory, Registers};
+use crate::arch::{self, Bounce, Cpu, Memory, Registers, Unreachable};
 
 pub struct Vm {
     platform: Platform,
@@ -19,17 +19,19 @@ impl Vm {
     /// Nothing may be printed before this: under an MMIO guard the console faults until it is
     /// mapped.
     pub fn open(platform: Platform, mut memory: Memory) -> Result<Self, Refusal> {
-        let hypervisor = Hypervisor::detect(&Cpu).map_err(internal)?;
-        hypervisor.map_device(platform.console()..platform.console() + 1).map_err(internal)?;
+        let hypervisor = Hypervisor::detect(&Cpu).map_err(hypercall_failed)?;
+        hypervisor
+            .map_device(platform.console()..platform.console() + 1)
+            .map_err(hypercall_failed)?;
         // The host may be shown these, and the loader may have left anything there.
-        memory.fill(linker::BOUNCE, &[]).map_err(internal)?;
+        memory.fill(linker::BOUNCE, &[]).map_err(unmappable)?;
         Ok(Self { platform, memory, hypervisor })
     }
 
     /// Lets the firmware reach a device's registers, until it leaves.
     pub fn map_device(&self, range: Range<u64>) -> Result<Registers, Refusal> {
-        let registers = self.memory.registers(range.clone()).map_err(internal)?;
-        self.hypervisor.map_device(range).map_err(internal)?;
+        let registers = self.memory.registers(range.clone()).map_err(unmappable)?;
+        self.hypervisor.map_device(range).map_err(hypercall_failed)?;
         Ok(registers)
     }
 
@@ -39,15 +41,22 @@ impl Vm {
         let start = if hypervisor.kind() == Kind::Gunyah {
             // It has no call to share, so the host sees the pool and nothing else.
             let pool = pool.filter(|pool| pool.end - pool.start >= Bounce::SIZE);
-            pool.ok_or_else(|| internal("a disk needs a bounce buffer pool with a fixed address"))?
-                .start
+            pool.ok_or_else(|| {
+                internal(
+                    Cause::HypercallFailed,
+                    &"a disk needs a bounce buffer pool with a fixed address",
+                )
+            })?
+            .start
         } else {
             linker::BOUNCE.start
         };
-        let bounce = self.memory.bounce_buffers(start).map_err(internal)?;
+        let bounce = self.memory.bounce_buffers(start).map_err(unmappable)?;
         if hypervisor.can_share() {
             let size = Bounce::SIZE.checked_next_multiple_of(hypervisor.granule());
-            hypervisor.share(start..start + size.unwrap_or(Bounce::SIZE)).map_err(internal)?;
+            hypervisor
+                .share(start..start + size.unwrap_or(Bounce::SIZE))
+                .map_err(hypercall_failed)?;
         }
         Ok(bounce)
     }
@@ -55,23 +64,32 @@ impl Vm {
     /// Carries out the plan, and returns only if that fails.
     pub fn enter(mut self, plan: &Plan<'_>) -> Result<Infallible, Refusal> {
         for range in &plan.zero {
-            self.memory.fill(range.clone(), &[]).map_err(internal)?;
+            self.memory.fill(range.clone(), &[]).map_err(unmappable)?;
         }
         let tree = plan.tree_address..plan.tree_address + plan.tree.len() as u64;
-        self.memory.fill(tree, &plan.tree).map_err(internal)?;
-        self.memory.fill(plan.handover_pages.clone(), &plan.handover).map_err(internal)?;
+        self.memory.fill(tree, &plan.tree).map_err(unmappable)?;
+        self.memory.fill(plan.handover_pages.clone(), &plan.handover).map_err(unmappable)?;
 
         for (page, blob) in &plan.blobs {
-            self.memory.fill(page.clone(), blob).map_err(internal)?;
+            self.memory.fill(page.clone(), blob).map_err(unmappable)?;
         }
 
         // Nothing is printed after this.
         let keep = plan.keeps_console.then(|| self.platform.console());
-        self.hypervisor.close(keep).map_err(internal)?;
+        self.hypervisor.close(keep).map_err(hypercall_failed)?;
         arch::wipe_and_jump(plan)
     }
 }
 
-pub fn internal(error: impl fmt::Display) -> Refusal {
-    Refusal::new(Reason::InternalError, format_args!("{error}"))
+/// A refusal for which Android has only the reason "internal error".
+pub fn internal(cause: Cause, error: &dyn fmt::Display) -> Refusal {
+    Refusal::with_cause(Reason::InternalError, cause, format_args!("{error}"))
+}
+
+pub fn unmappable(error: Unreachable) -> Refusal {
+    internal(Cause::FirmwareFault, &error)
+}
+
+fn hypercall_failed(error: hypercalls::Error) -> Refusal {
+    internal(Cause::HypercallFailed, &error)
 }

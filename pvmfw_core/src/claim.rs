@@ -5,8 +5,8 @@ use core::{fmt, iter};
 
 use dtbo_apply::{NodeRef, as_u32};
 
-use crate::Refusal;
 use crate::region::{AddressMap, Region};
+use crate::{Cause, Refusal};
 
 /// A node of the host's tree. It is well-formed, and nothing in it is believed yet. It displays as
 /// its path.
@@ -26,8 +26,14 @@ impl<'a, 'p> Claim<'a, 'p> {
 }
 
 impl<'a> Claim<'a, '_> {
+    /// The refusal for a node that breaks `rule` of the platform.
     pub fn bad(&self, rule: fmt::Arguments<'_>) -> Refusal {
-        refusal!(InvalidFdt, "{self}: {rule}")
+        self.refuse(Cause::TreeMismatch, rule)
+    }
+
+    /// Like [`bad`](Self::bad), for a rule that has a cause of its own.
+    pub fn refuse(&self, cause: Cause, rule: fmt::Arguments<'_>) -> Refusal {
+        refusal!(InvalidFdt, cause, "{self}: {rule}")
     }
 
     pub fn ensure(&self, holds: bool, rule: &str) -> Result<(), Refusal> {
@@ -150,7 +156,9 @@ impl<'a> Claim<'a, '_> {
         what: &'static str,
         [address, size]: [u64; 2],
     ) -> Result<Region, Refusal> {
-        space.take(what, Region::new(address, size)).map_err(|why| self.bad(format_args!("{why}")))
+        space
+            .take(what, Region::new(address, size))
+            .map_err(|why| self.refuse(why.cause(), format_args!("{why}")))
     }
 }
 

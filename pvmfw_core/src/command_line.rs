@@ -6,8 +6,8 @@
 use alloc::vec::Vec;
 use core::iter;
 
-use crate::Refusal;
 use crate::config::DebugPolicy;
+use crate::{Cause, Refusal};
 
 /// Linux on arm64 cuts a longer line, and the signed arguments come last.
 pub(crate) const MAX_SIZE: usize = 2047;
@@ -67,6 +67,7 @@ fn within_limit(line: Vec<u8>) -> Result<Vec<u8>, Refusal> {
     if line.len() > MAX_SIZE {
         return Err(refusal!(
             InvalidFdt,
+            Cause::CommandLineTooLong,
             "/chosen: bootargs would have more than {MAX_SIZE} bytes"
         ));
     }

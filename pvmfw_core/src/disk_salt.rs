@@ -5,7 +5,7 @@ use instance_disk::{Disk, Entry, Partition, Record};
 use zeroize::Zeroizing;
 
 use crate::random::{Purpose, Random};
-use crate::{Machine, PciBus, Refusal};
+use crate::{Cause, Machine, PciBus, Refusal};
 
 pub(crate) struct DiskSalt {
     pub salt: Zeroizing<[u8; 64]>,
@@ -61,6 +61,7 @@ fn open(
             match differences.into_iter().find(|difference| difference.1) {
                 Some((what, _)) => Err(refusal!(
                     InternalError,
+                    Cause::InstanceDiskForeign,
                     "instance disk: it belongs to a guest with a different {what}"
                 )),
                 None => Ok(DiskSalt { salt: record.salt.into(), is_new: false }),
@@ -70,5 +71,5 @@ fn open(
 }
 
 fn unusable(error: instance_disk::Error) -> Refusal {
-    refusal!(InternalError, "instance disk: {error}")
+    refusal!(InternalError, Cause::InstanceDiskUnusable, "instance disk: {error}")
 }

@@ -13,7 +13,7 @@ use crate::region::Region;
 use crate::secrets::Instance;
 use crate::tree::chosen::{BOOTARGS, INITRD};
 use crate::tree::{HostTree, memory, set_cells, untrusted};
-use crate::{Machine, Protection, Refusal, command_line};
+use crate::{Cause, Machine, Protection, Refusal, command_line};
 
 #[inline(never)]
 pub(crate) fn build(
@@ -49,7 +49,9 @@ pub(crate) fn build(
     write_pages(tree.root_mut().ensure_child(memory::RESERVED), pages);
 
     // Our own values always fit, so only the overlay can be at fault.
-    tree.to_bytes().map_err(|error| refusal!(InvalidConfigData, "the overlaid tree: {error}"))
+    tree.to_bytes().map_err(|error| {
+        refusal!(InvalidConfigData, Cause::OverlayFailed, "the overlaid tree: {error}")
+    })
 }
 
 fn overlaid(
@@ -59,7 +61,9 @@ fn overlaid(
 ) -> Result<(Tree, DebugPolicy), Refusal> {
     if let Some(overlay) = trusted.overlay {
         let tree = host.rebuild(trusted)?.with_overlay(overlay.into());
-        let tree = tree.map_err(|error| refusal!(InvalidConfigData, "overlay: {error}"))?;
+        let tree = tree.map_err(|error| {
+            refusal!(InvalidConfigData, Cause::OverlayFailed, "overlay: {error}")
+        })?;
         match DebugPolicy::find(&tree) {
             Some(_) if !trusted.handover.is_debug() => machine.warn(format_args!(
                 "the overlay is skipped: it is a debug policy, and no boot stage is in debug mode"

@@ -15,6 +15,7 @@ extern crate alloc;
 mod refusal;
 
 mod assignment;
+mod cause;
 mod claim;
 mod command_line;
 mod config;
@@ -35,6 +36,7 @@ mod secrets;
 mod slot;
 mod tree;
 
+pub use cause::Cause;
 pub use command_line::{has_room_for_panic, kernel_arguments};
 pub use console::Console;
 pub use guest::{Initrd, SignedGuest, SignedKernel, arm64_image_size};

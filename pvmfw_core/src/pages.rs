@@ -4,9 +4,9 @@ use alloc::vec::Vec;
 
 use config_header::ReservedBlob;
 
-use crate::Refusal;
 use crate::guest::VerifiedGuest;
 use crate::region::Region;
+use crate::{Cause, Refusal};
 
 /// Whole guest pages, one after the other from the start of scratch.
 pub(crate) struct Pages<'a> {
@@ -29,12 +29,22 @@ impl<'a> Pages<'a> {
             (next <= linker::GUEST_PAGES.end && pages.is_aligned(page_size)).then_some(pages)
         };
         let handover = take(handover_size).ok_or_else(|| {
-            refusal!(InvalidPayload, "the handover cannot be placed in {page_size}-byte pages")
+            refusal!(
+                InvalidPayload,
+                Cause::Misaligned,
+                "the handover cannot be placed in {page_size}-byte pages"
+            )
         })?;
 
         let mut placed = Self { handover, blobs: Vec::new() };
         for &blob in blobs.iter().filter(|blob| Some(blob.name) == name) {
-            let bad = |why| refusal!(InvalidConfigData, "config data: a reserved blob {why}");
+            let bad = |why| {
+                refusal!(
+                    InvalidConfigData,
+                    Cause::ConfigTooLarge,
+                    "config data: a reserved blob {why}"
+                )
+            };
             if blob.bytes.len() as u64 > page_size {
                 return Err(bad("is larger than the guest's page"));
             }

@@ -4,9 +4,9 @@
 //! host's claims, [`Fitted`] once the verified guest has said how much room it needs, and
 //! [`FinalPlaces`] once the size of the guest's tree is known. A plan takes only the last.
 
-use crate::Refusal;
 use crate::region::{AddressMap, Region};
 use crate::tree::HostTree;
+use crate::{Cause, Reason, Refusal};
 
 /// The tree, the kernel and the initrd: each inside RAM, and apart from the others, from the
 /// firmware and from any bounce buffers that have a fixed place.
@@ -33,21 +33,26 @@ impl Placement {
     #[inline(never)]
     pub fn check(host: &HostTree<'_>) -> Result<Self, Refusal> {
         let mut ram = AddressMap::new("RAM", host.ram());
-        let tree =
-            ram.take("the tree", Some(host.region)).map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        let tree = ram
+            .take("the tree", Some(host.region))
+            .map_err(|why| why.refusal(Reason::InvalidFdt))?;
         let (address, size) = host.chosen.kernel.ok_or_else(|| {
-            refusal!(InvalidPayload, "/config: kernel-address and kernel-size are missing")
+            refusal!(
+                InvalidPayload,
+                Cause::KernelPlaceMissing,
+                "/config: kernel-address and kernel-size are missing"
+            )
         })?;
         let kernel = ram.take("the kernel", Region::new(address, size));
-        let kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
+        let kernel = kernel.map_err(|why| why.refusal(Reason::InvalidPayload))?;
         let initrd = host
             .chosen
             .initrd
             .map(|(start, end)| ram.take("the initrd", Region::between(start, end)));
-        let initrd = initrd.transpose().map_err(|why| refusal!(InvalidRamdisk, "{why}"))?;
+        let initrd = initrd.transpose().map_err(|why| why.refusal(Reason::InvalidRamdisk))?;
         if let Some(pool) = host.fixed_pool() {
             ram.take("the bounce buffer pool", Some(pool))
-                .map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+                .map_err(|why| why.refusal(Reason::InvalidFdt))?;
         }
         Ok(Self { ram, tree, kernel, initrd })
     }
@@ -64,13 +69,14 @@ impl Placement {
             let kernel = self.kernel;
             return Err(refusal!(
                 InvalidPayload,
+                Cause::Misaligned,
                 "the kernel at {kernel} does not start on a {page_size}-byte page"
             ));
         }
         host.check_alignment(page_size)?;
         host.check_alignment(granule)?;
         let kernel = self.ram.grow("the running kernel", self.kernel, running_size);
-        self.kernel = kernel.map_err(|why| refusal!(InvalidPayload, "{why}"))?;
+        self.kernel = kernel.map_err(|why| why.refusal(Reason::InvalidPayload))?;
         Ok(Fitted(self))
     }
 }
@@ -80,7 +86,7 @@ impl Fitted {
     pub fn with_tree(self, size: usize) -> Result<FinalPlaces, Refusal> {
         let Self(mut placement) = self;
         let tree = placement.ram.grow("the guest's tree", placement.tree, size as u64);
-        placement.tree = tree.map_err(|why| refusal!(InvalidFdt, "{why}"))?;
+        placement.tree = tree.map_err(|why| why.refusal(Reason::InvalidFdt))?;
         Ok(FinalPlaces(placement))
     }
 }

@@ -1,11 +1,15 @@
+//! How a boot ends when a check fails: a word for the host, a cause, and a line of text.
+
 use alloc::boxed::Box;
 use alloc::string::String;
 use core::fmt;
 
-/// A [`Refusal`] for this [`Reason`], with a formatted cause.
+use crate::Cause;
+
+/// A [`Refusal`] with this [`Reason`], this [`Cause`] and a formatted message.
 macro_rules! refusal {
-    ($reason:ident, $($cause:tt)+) => {
-        $crate::Refusal::new($crate::Reason::$reason, format_args!($($cause)+))
+    ($reason:ident, $cause:expr, $($message:tt)+) => {
+        $crate::Refusal::with_cause($crate::Reason::$reason, $cause, format_args!($($message)+))
     };
 }
 
@@ -65,28 +69,40 @@ impl fmt::Display for Reason {
     }
 }
 
-/// The end of a boot. It displays as its cause: one printable line, with no secret in it.
+/// The end of a boot. It displays as its message: one printable line, with no secret in it. The
+/// message may change from one release to the next, so a program should match on the cause.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}", .0.cause)]
+#[error("{}", .0.message)]
 pub struct Refusal(Box<Details>);
 
 /// Boxed, so that a refusal is one register wide on its way up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Details {
     reason: Reason,
-    cause: String,
+    cause: Cause,
+    message: String,
 }
 
 impl Refusal {
+    /// A refusal with the cause [`Cause::Other`].
+    pub fn new(reason: Reason, message: fmt::Arguments<'_>) -> Self {
+        Self::with_cause(reason, Cause::Other, message)
+    }
+
     /// A refusal with this cause.
     #[cold]
     #[inline(never)]
-    pub fn new(reason: Reason, cause: fmt::Arguments<'_>) -> Self {
-        Self(Box::new(Details { reason, cause: alloc::fmt::format(cause) }))
+    pub fn with_cause(reason: Reason, cause: Cause, message: fmt::Arguments<'_>) -> Self {
+        Self(Box::new(Details { reason, cause, message: alloc::fmt::format(message) }))
     }
 
     /// The word for the host.
     pub fn reason(&self) -> Reason {
         self.0.reason
+    }
+
+    /// The check that failed.
+    pub fn cause(&self) -> Cause {
+        self.0.cause
     }
 }

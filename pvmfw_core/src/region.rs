@@ -4,6 +4,8 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
 
+use crate::{Cause, Reason, Refusal};
+
 /// Addresses that are not empty and do not wrap. Nothing else is known of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
@@ -81,6 +83,20 @@ pub(crate) enum Conflict {
     Outside(&'static str, Region, &'static str, Region),
     #[error("{0} at {1} overlaps {2} at {3}")]
     Overlap(&'static str, Region, &'static str, Region),
+}
+
+impl Conflict {
+    pub fn cause(&self) -> Cause {
+        match self {
+            Self::Empty(_) => Cause::RangeEmpty,
+            Self::Outside(..) => Cause::RangeOutside,
+            Self::Overlap(..) => Cause::RangeOverlap,
+        }
+    }
+
+    pub fn refusal(&self, reason: Reason) -> Refusal {
+        Refusal::with_cause(reason, self.cause(), format_args!("{self}"))
+    }
 }
 
 /// Named regions that lie within one bound and apart from each other.

@@ -13,7 +13,7 @@ use crate::config::{Keys, Trusted};
 use crate::guest::{Capability, SignedGuest, VerifiedGuest};
 use crate::random::{Purpose, Random};
 use crate::tree::HostTree;
-use crate::{Machine, Protection, Refusal, disk_salt};
+use crate::{Cause, Machine, Protection, Refusal, disk_salt};
 
 const RKP_VM: &str = "rkp_vm";
 /// Android ties this name to kernel digests that are built into its firmware. We have none.
@@ -46,7 +46,13 @@ impl Instance {
         let unsalted = measured.measure(&salt);
         let random = Random::draw(&trusted.handover, &unsalted, machine)?;
         if protection != Protection::Fresh {
-            let needed = || refusal!(InvalidFdt, "/avf/untrusted: this guest needs an instance-id");
+            let needed = || {
+                refusal!(
+                    InvalidFdt,
+                    Cause::InstanceIdMissing,
+                    "/avf/untrusted: this guest needs an instance-id"
+                )
+            };
             *salt = measured.instance_hash.ok_or_else(needed)?;
         } else if let Some(bus) = host.pci_bus()
             && let Some(found) =
@@ -71,9 +77,13 @@ impl Instance {
     /// The guest's handover.
     #[inline(never)]
     pub fn derive(&self, parent: &Handover<'_>) -> Result<Zeroizing<Vec<u8>>, Refusal> {
-        parent
-            .derive(&self.stage)
-            .map_err(|error| refusal!(SecretDerivationFailed, "the guest's handover: {error}"))
+        parent.derive(&self.stage).map_err(|error| {
+            refusal!(
+                SecretDerivationFailed,
+                Cause::DerivationFailed,
+                "the guest's handover: {error}"
+            )
+        })
     }
 }
 
@@ -107,11 +117,16 @@ fn choose_protection(
     if index < min {
         return Err(refusal!(
             InvalidPayload,
+            Cause::RollbackTooLow,
             "the rollback index {index} is below the minimum, {min}"
         ));
     }
     if properties.name == Some(DESKTOP_TRUSTY) {
-        return Err(refusal!(InvalidPayload, "the name {DESKTOP_TRUSTY} is reserved"));
+        return Err(refusal!(
+            InvalidPayload,
+            Cause::NameReserved,
+            "the name {DESKTOP_TRUSTY} is reserved"
+        ));
     }
 
     let named =
@@ -127,6 +142,7 @@ fn choose_protection(
     match (can_defer || properties.has(Capability::TrustySecurityVm), index) {
         (true, 0) => Err(refusal!(
             InvalidPayload,
+            Cause::RollbackZero,
             "deferred rollback protection needs a rollback index above 0"
         )),
         (true, _) => Ok(Protection::Deferred),
@@ -141,6 +157,7 @@ fn versioned<'a>(guest: &SignedGuest<'a>) -> Result<(&'a str, u16), Refusal> {
     guest.properties.name.zip(steps).ok_or_else(|| {
         refusal!(
             InvalidPayload,
+            Cause::VersionedSealing,
             "versioned sealing needs a name, and a rollback index of at most {MAX_SEALED_VERSION}"
         )
     })
@@ -155,13 +172,17 @@ fn check_pin(
     match pin.rollback_index {
         None => Err(refusal!(
             InvalidPayload,
+            Cause::PinMissing,
             "this guest needs a fixed rollback index, and none is allowed"
         )),
-        Some(fixed) if fixed != index => {
-            Err(refusal!(InvalidPayload, "the rollback index is {index}, but is fixed at {fixed}"))
-        }
+        Some(fixed) if fixed != index => Err(refusal!(
+            InvalidPayload,
+            Cause::PinIndex,
+            "the rollback index is {index}, but is fixed at {fixed}"
+        )),
         Some(_) if keys.numbered(pin.key) != Some(guest.signer) => Err(refusal!(
             InvalidPayload,
+            Cause::PinKey,
             "this guest is not signed by the key that it is pinned to"
         )),
         Some(_) => Ok(()),

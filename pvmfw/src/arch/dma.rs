@@ -5,7 +5,6 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use linker::PAGE_SIZE;
-use pvmfw_core::Reason;
 use virtio_drivers::queue::VirtQueue;
 use virtio_drivers::transport::Transport;
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
@@ -95,7 +94,7 @@ unsafe impl Hal for Bounce {
     unsafe fn share(buffer: NonNull<[u8]>, _: BufferDirection) -> PhysAddr {
         let offset = USED.fetch_add((buffer.len() as u64).next_multiple_of(16), Relaxed);
         if offset + buffer.len() as u64 > PAGE_SIZE {
-            failure::refuse(Reason::InternalError, format_args!("a disk request exceeds a page"));
+            failure::fault(format_args!("a disk request exceeds a page"));
         }
         let address = START.load(Relaxed) + BUFFERS + offset;
         // SAFETY: The caller vouches for the buffer, and the copy fits the last page.

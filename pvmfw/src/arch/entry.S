@@ -80,6 +80,7 @@ misplaced:
     b       1b
 
 misplaced_message:
+    .ascii  "pvmfw: code: wrong-entry\r\n"
     .ascii  "pvmfw: refused: the firmware must be entered at its link address, at EL1\r\n"
     .asciz  "PVM_FIRMWARE_INTERNAL_ERROR\r\n"
 .balign 4

@@ -2,7 +2,7 @@
 
 use core::arch::global_asm;
 
-use pvmfw_core::{Platform, Reason, Slot};
+use pvmfw_core::{Platform, Slot};
 
 use super::mmu::Mmu;
 use super::{Memory, SCTLR_OFF, heap, image, stage};
@@ -47,14 +47,13 @@ extern "C" fn start(tree_address: u64) -> ! {
     let Ok(slot) = Slot::read(image::binary()) else { super::wipe_and_reset() };
     // SAFETY: This is the only call, and the entry code has prepared what it asks for.
     let mmu = unsafe { Mmu::enable(slot.platform) };
-    let mmu =
-        mmu.unwrap_or_else(|error| failure::refuse(Reason::InternalError, format_args!("{error}")));
+    let mmu = mmu.unwrap_or_else(|error| failure::fault(format_args!("{error}")));
     let memory = Memory::new(mmu);
     // SAFETY: This is the only call, and the MMU is on.
     unsafe { heap::init() };
 
     let Err(refusal) = crate::boot(&slot, tree_address, memory);
-    failure::refuse(refusal.reason(), format_args!("{refusal}"))
+    failure::refuse(refusal.reason(), refusal.cause(), format_args!("{refusal}"))
 }
 
 extern "C" fn exception(syndrome: u64, pc: u64, address: u64) -> ! {

@@ -4,7 +4,6 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
 use buddy_system_allocator::Heap;
-use pvmfw_core::Reason;
 use spin::mutex::SpinMutex;
 
 use crate::failure;
@@ -30,10 +29,9 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         match self.0.lock().alloc(layout) {
             Ok(block) => block.as_ptr(),
-            Err(()) => failure::refuse(
-                Reason::InternalError,
-                format_args!("the heap has no room for {} bytes", layout.size()),
-            ),
+            Err(()) => {
+                failure::fault(format_args!("the heap has no room for {} bytes", layout.size()))
+            }
         }
     }
 

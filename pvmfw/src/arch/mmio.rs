@@ -4,7 +4,7 @@
 use core::arch::asm;
 use core::ops::Range;
 
-use pvmfw_core::Reason;
+use pvmfw_core::{Cause, Reason};
 use virtio_drivers::transport::pci::bus::{ConfigurationAccess, DeviceFunction};
 
 use crate::failure;
@@ -48,6 +48,7 @@ impl Registers {
         if address.saturating_add(width) > self.0.end || !address.is_multiple_of(width) {
             failure::refuse(
                 Reason::InternalError,
+                Cause::DiskFailed,
                 format_args!("a device has no register at {address:#x}"),
             );
         }

@@ -13,7 +13,7 @@ use aarch64_paging::descriptor::{El1Attributes as Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, Translation, VaRange};
 use aarch64_paging::{MapError, Mapping};
 use linker::{BOUNCE, DATA, FAULT_STACK, IMAGE, PAGE_SIZE, PAGE_TABLES, SCRATCH, STACK};
-use pvmfw_core::{Platform, Reason};
+use pvmfw_core::Platform;
 
 use super::{SCTLR_OFF, image};
 use crate::failure;
@@ -143,7 +143,7 @@ struct Pool {
 impl Translation<Attributes> for Pool {
     fn allocate_table(&mut self) -> (NonNull<PageTable<Attributes>>, PhysicalAddress) {
         if self.next == PAGE_TABLES.end {
-            failure::refuse(Reason::InternalError, format_args!("no page table is left"));
+            failure::fault(format_args!("no page table is left"));
         }
         let table = PhysicalAddress(self.next as usize);
         self.next += PAGE_SIZE;

@@ -24,7 +24,7 @@ pub use cpu::{Cpu, wait_for};
 pub use dma::{Bounce, Queue};
 pub use exit::{begin_report, wipe_and_jump, wipe_and_reset};
 pub use image::config;
-pub use memory::Memory;
+pub use memory::{Memory, Unreachable};
 pub use mmio::{Configuration, Registers};
 pub use uart::Uart;
 

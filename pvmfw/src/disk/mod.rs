@@ -10,7 +10,7 @@ mod transport;
 
 use core::ops::Range;
 
-use pvmfw_core::{DiskVisitor, PciBus, Refusal};
+use pvmfw_core::{Cause, DiskVisitor, PciBus, Refusal};
 use virtio_drivers::transport::pci::bus::PciRoot;
 
 use self::block::Block;
@@ -53,6 +53,6 @@ pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(
 
 impl Function<'_> {
     fn faulty(&self, why: Fault) -> Refusal {
-        internal(format_args!("the disk in PCI slot {}: {why}", self.at.device))
+        internal(Cause::DiskFailed, &format_args!("the disk in PCI slot {}: {why}", self.at.device))
     }
 }

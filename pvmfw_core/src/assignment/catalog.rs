@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 
 use dtbo_apply::{Blob, NodeRef, as_str, as_u32};
 
-use crate::Refusal;
 use crate::region::Region;
+use crate::{Cause, Refusal};
 
 /// The devices that may be assigned.
 pub(crate) struct Catalog<'a> {
@@ -23,7 +23,12 @@ pub(super) struct Device<'a> {
 }
 
 pub(super) fn malformed(name: &str, rule: &str) -> Refusal {
-    refusal!(InvalidConfigData, "VM DTBO: {}: {rule}", name.as_bytes().escape_ascii())
+    refusal!(
+        InvalidConfigData,
+        Cause::VmDtboInvalid,
+        "VM DTBO: {}: {rule}",
+        name.as_bytes().escape_ascii()
+    )
 }
 
 /// The path of a fragment, and the path below its content. A search for a string would bring a

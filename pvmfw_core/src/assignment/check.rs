@@ -8,7 +8,7 @@ use super::catalog::{Device, malformed, node_at};
 use super::{Assigned, Assignment, Catalog, PVIOMMU};
 use crate::claim::Claim;
 use crate::region::{FIRMWARE, Region};
-use crate::{Machine, Refusal};
+use crate::{Cause, Machine, Refusal};
 
 const MAX_PVIOMMUS: usize = 64;
 const MAX_INTERRUPTS: usize = 32;
@@ -114,15 +114,20 @@ fn check_reg(
         })?;
         // This comes before any hypercall names the range.
         if range.overlaps(ram) || range.overlaps(FIRMWARE) {
-            return Err(node.bad(format_args!("{range} overlaps RAM or the firmware")));
+            return Err(node.refuse(
+                Cause::RangeOverlap,
+                format_args!("{range} overlaps RAM or the firmware"),
+            ));
         }
         let mut at = Some(address);
         while let Some(here) = at.filter(|&here| here < range.end()) {
             if machine.mmio_token(here)
                 != Some(physical.start().saturating_add(here.abs_diff(address)))
             {
-                return Err(node
-                    .bad(format_args!("the hypervisor does not confirm the device at {here:#x}")));
+                return Err(node.refuse(
+                    Cause::DeviceUnconfirmed,
+                    format_args!("the hypervisor does not confirm the device at {here:#x}"),
+                ));
             }
             at = (here + 1).checked_next_multiple_of(machine.granule());
         }
@@ -147,9 +152,12 @@ fn check_iommus(
         let &(_, id) = node.require(pviommu, "a pvIOMMU that iommus names")?;
         let token = machine.dma_token(id, stream);
         unmatched.extract_if(.., |physical| Some(*physical) == token).next().ok_or_else(|| {
-            node.bad(format_args!(
-                "the hypervisor does not confirm stream {stream:#x} of pvIOMMU {id:#x}"
-            ))
+            node.refuse(
+                Cause::DeviceUnconfirmed,
+                format_args!(
+                    "the hypervisor does not confirm stream {stream:#x} of pvIOMMU {id:#x}"
+                ),
+            )
         })?;
         pairs.push([id, stream]);
     }

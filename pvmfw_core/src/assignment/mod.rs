@@ -12,7 +12,7 @@ use dtbo_apply::Tree;
 
 pub(crate) use self::catalog::Catalog;
 use self::catalog::Device;
-use crate::{Refusal, phandle};
+use crate::{Cause, Refusal, phandle};
 
 const PVIOMMU: &str = "pkvm,pviommu";
 
@@ -47,9 +47,9 @@ impl Assignment<'_> {
 
         let overlay =
             filter::keep(catalog.blob, self.devices.iter().map(|assigned| assigned.device.source));
-        let mut tree = tree
-            .with_overlay(overlay)
-            .map_err(|error| refusal!(InvalidConfigData, "VM DTBO: {error}"))?;
+        let mut tree = tree.with_overlay(overlay).map_err(|error| {
+            refusal!(InvalidConfigData, Cause::VmDtboInvalid, "VM DTBO: {error}")
+        })?;
         for assigned in &self.devices {
             let path = assigned.device.path;
             let node = tree

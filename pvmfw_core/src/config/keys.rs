@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use avb::PublicKey;
 
-use crate::Refusal;
+use crate::{Cause, Refusal};
 
 pub(crate) struct Keys<'a> {
     pub built_in: PublicKey<'a>,
@@ -14,10 +14,15 @@ pub(crate) struct Keys<'a> {
 impl<'a> Keys<'a> {
     pub fn new(built_in: &'a [u8]) -> Result<Self, Refusal> {
         if built_in.is_empty() {
-            return Err(refusal!(InvalidConfigData, "the firmware's slot holds no AVB key"));
+            return Err(refusal!(
+                InvalidConfigData,
+                Cause::KeyMissing,
+                "the firmware's slot holds no AVB key"
+            ));
         }
-        let built_in = PublicKey::parse(built_in)
-            .map_err(|error| refusal!(InvalidConfigData, "the firmware's slot: {error}"))?;
+        let built_in = PublicKey::parse(built_in).map_err(|error| {
+            refusal!(InvalidConfigData, Cause::KeyMalformed, "the firmware's slot: {error}")
+        })?;
         Ok(Self { built_in, extra: Vec::new() })
     }
 

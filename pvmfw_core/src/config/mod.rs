@@ -13,7 +13,7 @@ use dtbo_apply::Blob;
 pub(crate) use keys::Keys;
 
 use crate::assignment::Catalog;
-use crate::{Refusal, Slot};
+use crate::{Cause, Refusal, Slot};
 
 /// The overlay, the VM DTBO and the reference tree together. All may end up in the guest's tree,
 /// which is built on the heap.
@@ -62,8 +62,9 @@ impl<'a> Trusted<'a> {
         let policies =
             config.get(Entry::RollbackPolicies).map(RollbackPolicy::read_all).transpose();
         let handover = Handover::verify(config.handover());
-        let handover =
-            handover.map_err(|error| refusal!(InvalidDiceHandover, "handover: {error}"))?;
+        let handover = handover.map_err(|error| {
+            refusal!(InvalidDiceHandover, Cause::HandoverInvalid, "handover: {error}")
+        })?;
         let [overlay, vm_dtbo, reference] = trees(&config)?;
         Ok(Self {
             slot,
@@ -79,7 +80,11 @@ impl<'a> Trusted<'a> {
 }
 
 fn malformed(error: config_header::Error) -> Refusal {
-    refusal!(InvalidConfigData, "config data: {error}")
+    let cause = match error {
+        config_header::Error::Magic(_) => Cause::ConfigMissing,
+        _ => Cause::ConfigMalformed,
+    };
+    refusal!(InvalidConfigData, cause, "config data: {error}")
 }
 
 fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
@@ -88,8 +93,9 @@ fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
         [Entry::Overlay, Entry::VmDtbo, Entry::ReferenceTree].into_iter().zip(&mut found)
     {
         let Some(bytes) = config.get(entry) else { continue };
-        let blob = Blob::parse(bytes)
-            .map_err(|error| refusal!(InvalidConfigData, "config {entry}: {error}"))?;
+        let blob = Blob::parse(bytes).map_err(|error| {
+            refusal!(InvalidConfigData, Cause::ConfigMalformed, "config {entry}: {error}")
+        })?;
         size = blob.content_size().saturating_add(size);
         items = blob.items().saturating_add(items);
         *place = Some(blob);
@@ -97,6 +103,7 @@ fn trees<'a>(config: &Config<'a>) -> Result<[Option<Blob<'a>>; 3], Refusal> {
     if size > MAX_TREE_BYTES || items > MAX_TREE_ITEMS {
         return Err(refusal!(
             InvalidConfigData,
+            Cause::ConfigTooLarge,
             "config data: its trees have more than {MAX_TREE_BYTES} bytes, \
              or {MAX_TREE_ITEMS} nodes and properties"
         ));
@@ -113,6 +120,7 @@ fn reserved_blobs<'a>(config: &Config<'a>) -> Result<Vec<ReservedBlob<'a>>, Refu
     {
         return Err(refusal!(
             InvalidConfigData,
+            Cause::ConfigTooLarge,
             "config data: a reserved blob has more than {MAX_BLOB_SIZE} bytes, \
              or its compatible more than {MAX_COMPATIBLE_SIZE}"
         ));

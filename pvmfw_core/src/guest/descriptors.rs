@@ -4,9 +4,9 @@ use alloc::string::String;
 
 use avb::{Descriptor, HashDescriptor, Vbmeta};
 
-use super::{Properties, unverified};
-use crate::Refusal;
+use super::{Properties, bad_vbmeta, unverified};
 use crate::command_line::MAX_SIZE;
+use crate::{Cause, Refusal};
 
 #[derive(Default)]
 pub(super) struct Descriptors<'a> {
@@ -24,14 +24,17 @@ impl<'a> Descriptors<'a> {
     pub fn read(vbmeta: &Vbmeta<'a>) -> Result<Self, Refusal> {
         let mut found = Self::default();
         for descriptor in vbmeta.descriptors() {
-            match descriptor.map_err(|error| unverified(&error))? {
+            match descriptor.map_err(bad_vbmeta)? {
                 Descriptor::Hash(hash) => found.add_hash(hash)?,
                 Descriptor::Property(property) => found.properties.add(property)?,
                 Descriptor::CommandLine(line) if line.applies(vbmeta.hash_trees_disabled()) => {
                     found.add_command_line(line.text)?;
                 }
                 Descriptor::Chain { .. } => {
-                    return Err(unverified(&"the vbmeta chains to another"));
+                    return Err(unverified(
+                        Cause::DescriptorRefused,
+                        &"the vbmeta chains to another",
+                    ));
                 }
                 _ => {}
             }
@@ -41,7 +44,12 @@ impl<'a> Descriptors<'a> {
 
     fn add_hash(&mut self, hash: HashDescriptor<'a>) -> Result<(), Refusal> {
         let name = hash.partition.escape_ascii();
-        let bad = |why| unverified(&format_args!("the hash descriptor \"{name}\" {why}"));
+        let bad = |why| {
+            unverified(
+                Cause::DescriptorRefused,
+                &format_args!("the hash descriptor \"{name}\" {why}"),
+            )
+        };
         let place = match hash.partition {
             b"boot" => &mut self.kernel,
             b"initrd_normal" => &mut self.initrd_normal,
@@ -62,9 +70,10 @@ impl<'a> Descriptors<'a> {
         let joined = self.command_line.get_or_insert_default();
         joined.extend([separator, text]);
         if joined.len() > MAX_SIZE {
-            return Err(unverified(&format_args!(
-                "the signed command line has more than {MAX_SIZE} bytes"
-            )));
+            return Err(unverified(
+                Cause::DescriptorRefused,
+                &format_args!("the signed command line has more than {MAX_SIZE} bytes"),
+            ));
         }
         Ok(())
     }

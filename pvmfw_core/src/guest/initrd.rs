@@ -8,7 +8,7 @@ use avb::{HashDescriptor, Hasher};
 use super::descriptors::Descriptors;
 use super::unverified;
 use crate::region::Region;
-use crate::{Machine, Refusal};
+use crate::{Cause, Machine, Refusal};
 
 /// An initrd that is read in pieces.
 pub trait Initrd {
@@ -67,23 +67,32 @@ pub(super) fn verify<'a>(
     let initrd = match (initrd, candidates.is_empty()) {
         (None, true) => return Ok(MatchedInitrd(None)),
         (None, false) => {
-            return Err(unverified(&"the signature covers an initrd, but none is given"));
+            return Err(unverified(
+                Cause::InitrdMissing,
+                &"the signature covers an initrd, but none is given",
+            ));
         }
         (Some(_), true) => {
-            return Err(unverified(&"an initrd is given, but the signature covers none"));
+            return Err(unverified(
+                Cause::InitrdUnsigned,
+                &"an initrd is given, but the signature covers none",
+            ));
         }
         (Some(initrd), false) => initrd,
     };
     let size = initrd.size();
     candidates.retain(|candidate| candidate.image_size == size);
     if candidates.is_empty() {
-        return Err(unverified(&format_args!(
-            "the initrd has {size} bytes, which is not the signed size"
-        )));
+        return Err(unverified(
+            Cause::InitrdDigest,
+            &format_args!("the initrd has {size} bytes, which is not the signed size"),
+        ));
     }
     let index = HashDescriptor::first_match_with(&candidates, size, |_, hasher| {
         initrd.stream(&mut |piece| update(hasher, piece))
     })?;
-    let index = index.ok_or_else(|| unverified(&"the initrd does not match its signed digest"))?;
+    let index = index.ok_or_else(|| {
+        unverified(Cause::InitrdDigest, &"the initrd does not match its signed digest")
+    })?;
     Ok(MatchedInitrd(candidates.get(index).copied()))
 }

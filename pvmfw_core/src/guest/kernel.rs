@@ -3,7 +3,7 @@
 use avb::{HashDescriptor, Hasher};
 
 use super::unverified;
-use crate::Refusal;
+use crate::{Cause, Refusal};
 
 /// A kernel whose bytes have matched their signed digest. Only [`KernelHash::finish`] makes one.
 #[derive(Debug)]
@@ -70,7 +70,7 @@ impl<'a> KernelHash<'a> {
 }
 
 fn mismatch() -> Refusal {
-    unverified(&"the kernel does not match its signed digest")
+    unverified(Cause::KernelDigest, &"the kernel does not match its signed digest")
 }
 
 /// How much memory a kernel takes as it runs, if it starts with an arm64 header. A kernel

@@ -19,7 +19,7 @@ pub(crate) use self::properties::{Capability, Properties};
 use crate::config::Keys;
 use crate::placement::{Needs, Placement};
 use crate::region::Region;
-use crate::{Console, Machine, Refusal};
+use crate::{Cause, Console, Machine, Refusal};
 
 /// A guest in RAM that a trusted key signed. The only source of an entry point.
 pub(crate) struct VerifiedGuest<'a> {
@@ -94,8 +94,9 @@ impl<'a> Signature<'a> {
     fn verify(kernel: &'a [u8], keys: &Keys<'a>) -> Result<(Self, KernelHash<'a>), Refusal> {
         let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
         let descriptors = Descriptors::read(&vbmeta)?;
-        let boot =
-            descriptors.kernel.ok_or_else(|| unverified(&"no hash descriptor names boot"))?;
+        let boot = descriptors.kernel.ok_or_else(|| {
+            unverified(Cause::DescriptorRefused, &"no hash descriptor names boot")
+        })?;
         Ok((Self { signer, vbmeta, descriptors }, KernelHash::new(kernel, &boot)?))
     }
 
@@ -146,8 +147,18 @@ impl SignedGuest<'_> {
     }
 }
 
-fn unverified(why: &dyn fmt::Display) -> Refusal {
-    refusal!(PayloadVerificationFailed, "guest: {why}")
+fn bad_vbmeta(error: avb::Error) -> Refusal {
+    let cause = match error {
+        avb::Error::NoFooter => Cause::FooterMissing,
+        avb::Error::Unsigned => Cause::VbmetaUnsigned,
+        avb::Error::VbmetaHash | avb::Error::Signature => Cause::SignatureInvalid,
+        _ => Cause::VbmetaMalformed,
+    };
+    unverified(cause, &error)
+}
+
+fn unverified(cause: Cause, why: &dyn fmt::Display) -> Refusal {
+    refusal!(PayloadVerificationFailed, cause, "guest: {why}")
 }
 
 fn verify_vbmeta<'a>(
@@ -155,14 +166,17 @@ fn verify_vbmeta<'a>(
     keys: &Keys<'a>,
 ) -> Result<(PublicKey<'a>, Vbmeta<'a>), Refusal> {
     let claimed = Footer::parse(kernel).and_then(|footer| Unverified::parse(footer.vbmeta()));
-    let claimed = claimed.map_err(|error| unverified(&error))?;
+    let claimed = claimed.map_err(bad_vbmeta)?;
     let signer = keys.find(claimed.key()).ok_or_else(|| {
         let [theirs, ours] = [claimed.key(), keys.built_in].map(|key| key.id());
-        unverified(&format_args!("it is signed by key {theirs}, but the firmware trusts {ours}"))
+        unverified(
+            Cause::KeyUntrusted,
+            &format_args!("it is signed by key {theirs}, but the firmware trusts {ours}"),
+        )
     })?;
-    let vbmeta = claimed.verify(signer).map_err(|error| unverified(&error))?;
+    let vbmeta = claimed.verify(signer).map_err(bad_vbmeta)?;
     if vbmeta.verification_disabled() {
-        return Err(unverified(&"the vbmeta turns verification off"));
+        return Err(unverified(Cause::VbmetaUnsigned, &"the vbmeta turns verification off"));
     }
     Ok((signer, vbmeta))
 }

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use avb::Property;
 
 use super::unverified;
-use crate::Refusal;
+use crate::{Cause, Refusal};
 
 /// The name goes into the guest's certificate, whose size is limited.
 const MAX_NAME_SIZE: usize = 1024;
@@ -60,8 +60,12 @@ impl<'a> Properties<'a> {
             _ => return Ok(()),
         };
         self.seen.push(key);
-        outcome
-            .map_err(|why| unverified(&format_args!("the property {} {why}", key.escape_ascii())))
+        outcome.map_err(|why| {
+            unverified(
+                Cause::PropertyInvalid,
+                &format_args!("the property {} {why}", key.escape_ascii()),
+            )
+        })
     }
 
     fn add_capability(&mut self, name: &str) -> Result<(), &'static str> {

@@ -3,9 +3,9 @@
 use dtbo_apply::Node;
 
 use super::{Claim, add_label, phandle, set_cells};
-use crate::Refusal;
 use crate::platform::Table;
 use crate::region::{AddressMap, FIRMWARE, MAPPABLE, Region};
+use crate::{Cause, Refusal};
 
 pub const RESERVED: &str = "reserved-memory";
 const POOL_NAME: &str = "restricted_dma_reserved";
@@ -45,9 +45,10 @@ impl Memory {
         };
         if ![FIRMWARE.start(), MAPPABLE.start()].contains(&base) {
             let (low, high) = (FIRMWARE.start(), MAPPABLE.start());
-            return Err(
-                memory.bad(format_args!("RAM must start at {high:#x} or {low:#x}, not {base:#x}"))
-            );
+            return Err(memory.refuse(
+                Cause::RamStart,
+                format_args!("RAM must start at {high:#x} or {low:#x}, not {base:#x}"),
+            ));
         }
         let ram = (base.checked_add(size).and_then(|end| Region::between(MAPPABLE.start(), end)))
             .filter(|&ram| MAPPABLE.contains(ram))
@@ -81,7 +82,11 @@ impl Memory {
     pub fn check_alignment(&self, unit: u64) -> Result<(), Refusal> {
         let whole = |numbers: [u64; 2]| numbers.iter().all(|number| number.is_multiple_of(unit));
         if !whole([self.base, self.ram.end()]) {
-            return Err(refusal!(InvalidFdt, "/memory: RAM must be aligned to {unit} bytes"));
+            return Err(refusal!(
+                InvalidFdt,
+                Cause::Misaligned,
+                "/memory: RAM must be aligned to {unit} bytes"
+            ));
         }
         if !self.pool.is_none_or(|pool| match pool {
             Pool::Fixed(region) => region.is_aligned(unit),
@@ -89,6 +94,7 @@ impl Memory {
         }) {
             return Err(refusal!(
                 InvalidFdt,
+                Cause::Misaligned,
                 "/{RESERVED}: the pool must be aligned to {unit} bytes"
             ));
         }

@@ -24,7 +24,7 @@ use crate::claim::Claim;
 use crate::config::Trusted;
 use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
-use crate::{Machine, PciBus, Refusal, phandle};
+use crate::{Cause, Machine, PciBus, Refusal, phandle};
 
 /// The limit of the arm64 boot protocol.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
@@ -130,20 +130,25 @@ impl<'a> HostTree<'a> {
 /// Finds the blob at `address`. RAM's size is in the blob, so this much is read on trust: an
 /// address with nothing behind it faults, which is a refusal too.
 fn fetch(address: u64, machine: &dyn Machine) -> Result<(Region, Blob<'_>), Refusal> {
-    let malformed = |error| refusal!(InvalidFdt, "the host's tree: {error}");
+    let malformed = |error| refusal!(InvalidFdt, Cause::TreeMalformed, "the host's tree: {error}");
     let place = |size: usize| {
         Region::new(address, size.max(dtbo_apply::HEADER_SIZE) as u64)
             .filter(|&region| MAPPABLE.contains(region) && address.is_multiple_of(8))
             .ok_or_else(|| {
                 refusal!(
                     InvalidFdt,
+                    Cause::TreeAddress,
                     "the tree at {address:#x} is not 8-byte aligned inside {MAPPABLE}"
                 )
             })
     };
     let size = Blob::declared_size(machine.memory(place(0)?.range())?).map_err(malformed)?;
     if size > MAX_SIZE {
-        return Err(refusal!(InvalidFdt, "the host's tree has {size} bytes, more than {MAX_SIZE}"));
+        return Err(refusal!(
+            InvalidFdt,
+            Cause::TreeMalformed,
+            "the host's tree has {size} bytes, more than {MAX_SIZE}"
+        ));
     }
     let region = place(size)?;
     Ok((region, Blob::parse(machine.memory(region.range())?).map_err(malformed)?))

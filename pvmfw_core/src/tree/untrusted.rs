@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use dtbo_apply::Node;
 
 use super::Claim;
-use crate::Refusal;
+use crate::{Cause, Refusal};
 
 pub const PATH: &str = "/avf/untrusted";
 pub const DEFER: &str = "defer-rollback-protection";
@@ -35,7 +35,9 @@ impl<'a> Untrusted<'a> {
             )));
         }
         if let Some((name, _)) = properties.iter().find(|(name, _)| FORBIDDEN.contains(name)) {
-            return Err(node.bad(format_args!("{name} is not allowed")));
+            return Err(
+                node.refuse(Cause::PropertyForbidden, format_args!("{name} is not allowed"))
+            );
         }
         let instance_id = node.node.property("instance-id").map(<&[u8; 64]>::try_from).transpose();
         let instance_id =

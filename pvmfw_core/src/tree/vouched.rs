@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use dtbo_apply::{Blob, Node};
 
 use super::Claim;
-use crate::Refusal;
+use crate::{Cause, Refusal};
 
 const PATHS: [&[&str]; 2] = [&["avf"], &["firmware", "android"]];
 
@@ -36,15 +36,21 @@ impl<'a> Vouched<'a> {
         let is_content = |(name, _): &(&str, &[u8])| !name.ends_with("phandle");
         let Some(known) = path.iter().try_fold(reference.root(), |parent, name| parent.child(name))
         else {
-            let is_empty = !node.node.properties().any(|property| is_content(&property));
-            return node
-                .ensure(is_empty, "it has properties, and the reference tree has no such node");
+            if node.node.properties().any(|property| is_content(&property)) {
+                let rule =
+                    format_args!("it has properties, and the reference tree has no such node");
+                return Err(node.refuse(Cause::ReferenceMismatch, rule));
+            }
+            return Ok(());
         };
         for (name, value) in known.properties().filter(is_content) {
             match node.node.property(name) {
                 Some(claimed) if claimed == value => self.0.push((path, name, value)),
                 Some(_) => {
-                    return Err(node.bad(format_args!("{name} differs from the reference tree's")));
+                    return Err(node.refuse(
+                        Cause::ReferenceMismatch,
+                        format_args!("{name} differs from the reference tree's"),
+                    ));
                 }
                 None => {}
             }
