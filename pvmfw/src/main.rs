@@ -29,7 +29,7 @@ fn boot(slot: &Slot<'_>, tree_address: u64, memory: arch::Memory) -> Result<Infa
         "version {}, platform {}, hypervisor {}",
         env!("CARGO_PKG_VERSION"),
         slot.platform,
-        vm.hypervisor.kind()
+        vm.hypervisor.name()
     );
 
     let plan = pvmfw_core::boot(slot, arch::config(), tree_address, &vm)?;

@@ -4,7 +4,7 @@ use core::convert::Infallible;
 use core::fmt;
 use core::ops::Range;
 
-use hypercalls::{Hypervisor, Kind};
+use hypercalls::Hypervisor;
 use pvmfw_core::{Cause, Plan, Platform, Reason, Refusal};
 
 use crate::arch::{self, Bounce, Cpu, Memory, Registers, Unreachable};
@@ -37,28 +37,8 @@ impl Vm {
 
     /// Memory that the host's devices can reach, until the firmware leaves.
     pub fn bounce_buffers(&self, pool: Option<Range<u64>>) -> Result<Bounce, Refusal> {
-        let hypervisor = &self.hypervisor;
-        let start = if hypervisor.kind() == Kind::Gunyah {
-            // It has no call to share, so the host sees the pool and nothing else.
-            let pool = pool.filter(|pool| pool.end - pool.start >= Bounce::SIZE);
-            pool.ok_or_else(|| {
-                internal(
-                    Cause::HypercallFailed,
-                    &"a disk needs a bounce buffer pool with a fixed address",
-                )
-            })?
-            .start
-        } else {
-            linker::BOUNCE.start
-        };
-        let bounce = self.memory.bounce_buffers(start).map_err(unmappable)?;
-        if hypervisor.can_share() {
-            let size = Bounce::SIZE.checked_next_multiple_of(hypervisor.granule());
-            hypervisor
-                .share(start..start + size.unwrap_or(Bounce::SIZE))
-                .map_err(hypercall_failed)?;
-        }
-        Ok(bounce)
+        let start = self.hypervisor.bounce_buffers(Bounce::SIZE, linker::BOUNCE, pool);
+        self.memory.bounce_buffers(start.map_err(hypercall_failed)?).map_err(unmappable)
     }
 
     /// Carries out the plan, and returns only if that fails.

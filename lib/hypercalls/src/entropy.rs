@@ -1,6 +1,6 @@
 //! Entropy from the SMCCC TRNG and from the CPU. The host's seeds are never a fallback.
 
-use crate::Conduit;
+use crate::{Conduit, call};
 
 const TRNG_VERSION: u32 = 0x8400_0050;
 const TRNG_FEATURES: u32 = 0x8400_0051;
@@ -45,13 +45,13 @@ pub fn fill_entropy(conduit: &dyn Conduit, bytes: &mut [u8]) -> Result<(), Entro
 
 fn has_trng(conduit: &dyn Conduit) -> bool {
     // Both are 32-bit calls, whose results have no upper half.
-    let ask = |function, argument| conduit.call(function, [argument, 0])[0] as i32;
+    let ask = |function, argument| call(conduit, function, argument)[0] as i32;
     ask(TRNG_VERSION, 0) >> 16 == 1 && ask(TRNG_FEATURES, TRNG_RND64.into()) >= 0
 }
 
 fn mix_trng(conduit: &dyn Conduit, chunk: &mut [u8]) -> Result<(), EntropyError> {
     for _ in 0..ATTEMPTS {
-        let [status, high, middle, low] = conduit.call(TRNG_RND64, [8 * chunk.len() as u64, 0]);
+        let [status, high, middle, low] = call(conduit, TRNG_RND64, 8 * chunk.len() as u64);
         match status as i32 {
             NO_ENTROPY => {}
             // A short request fills x3 first, from its low end.

@@ -29,7 +29,8 @@ fn count_down(left: &Cell<usize>) -> bool {
 }
 
 impl Conduit for Model {
-    fn call(&self, function: u32, [bits, _]: [u64; 2]) -> [u64; 4] {
+    fn call(&self, function: u32, [bits, rest @ ..]: [u64; 6]) -> [u64; 4] {
+        assert_eq!(rest, [0; 5]);
         match (function, self.trng_version) {
             (0x8400_0050, version) => [version.unwrap_or(u64::MAX), 0, 0, 0],
             (0x8400_0051, Some(_)) => [if self.lacks_rnd64 { 0xffff_ffff } else { 0 }, 0, 0, 0],

@@ -4,7 +4,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 
-use hypercalls::{Conduit, Error, Hypervisor, Kind};
+use hypercalls::{Conduit, Error, Hypervisor};
 
 const KVM: [u64; 4] = [0xb66f_b428, 0xe911_c52e, 0x564b_caa9, 0x743a_004d];
 const GENIEZONE: [u64; 4] = [0xd04e_137e, 0x8d48_823b, 0xc169_ee8c, 0xe7db_1192];
@@ -13,6 +13,7 @@ const GUNYAH: [u64; 4] = [0xcd8f_d5c1, 0xdb5f_53a4, 0x36ce_6592, 0x145f_3d67];
 const UART: u64 = 0x3f8;
 const OTHER_DEVICE: u64 = 0x2c00_1004;
 const BUFFERS: std::ops::Range<u64> = 0x7ff0_0000..0x7ff1_0000;
+const POOL: std::ops::Range<u64> = 0x9000_0000..0x9001_0000;
 
 #[derive(Clone, Default)]
 struct Model {
@@ -84,15 +85,14 @@ impl Model {
         for address in [UART, 0x2f8, OTHER_DEVICE] {
             hypervisor.map_device(address..address + 4)?;
         }
-        if self.calls.contains(&3) {
-            hypervisor.share(BUFFERS)?;
-        }
+        hypervisor.bounce_buffers(0x1_0000, BUFFERS, Some(POOL))?;
         Ok(hypervisor)
     }
 }
 
 impl Conduit for Model {
-    fn call(&self, function: u32, [argument, x2]: [u64; 2]) -> [u64; 4] {
+    fn call(&self, function: u32, [argument, x2, rest @ ..]: [u64; 6]) -> [u64; 4] {
+        assert_eq!(rest, [0; 4]);
         let dirt = if self.android_13 { 0xdead << 32 } else { 0 };
         match function {
             0x8600_ff01 => self.uid,
@@ -121,25 +121,25 @@ impl Conduit for Model {
 fn each_hypervisor_gets_the_calls_that_it_has_and_no_page_is_left_open() {
     let geniezone = Model::new(GENIEZONE, &[2, 3, 4, 5, 6, 7, 8], 4096);
     let both = |granule: u64| vec![0, OTHER_DEVICE / granule * granule];
-    for (model, kind, granule, mapped, shared) in [
-        (Model::android(4096), Kind::Pkvm, 4096, both(4096), 16),
-        (Model::android(16384), Kind::Pkvm, 16384, both(16384), 4),
-        (Model { android_13: true, ..Model::android(4096) }, Kind::Pkvm, 4096, both(4096), 16),
-        (Model::new(KVM, &[2, 3, 4], 4096), Kind::Pkvm, 4096, vec![], 16),
-        (Model::new(KVM, &[], 1), Kind::Kvm, 4096, vec![], 0),
-        (geniezone.clone(), Kind::GenieZone, 4096, both(4096), 16),
-        (Model { enrol_answer: -2, ..geniezone }, Kind::GenieZone, 4096, vec![], 16),
-        (Model::new(GUNYAH, &[], 1), Kind::Gunyah, 4096, vec![], 0),
-        (Model::new([u64::MAX, 0, 0, 0], &[], 1), Kind::Unknown, 4096, vec![], 0),
+    for (model, name, granule, mapped, shared) in [
+        (Model::android(4096), "pKVM", 4096, both(4096), 16),
+        (Model::android(16384), "pKVM", 16384, both(16384), 4),
+        (Model { android_13: true, ..Model::android(4096) }, "pKVM", 4096, both(4096), 16),
+        (Model::new(KVM, &[2, 3, 4], 4096), "pKVM", 4096, vec![], 16),
+        (Model::new(KVM, &[], 1), "KVM, unprotected", 4096, vec![], 0),
+        (geniezone.clone(), "GenieZone", 4096, both(4096), 16),
+        (Model { enrol_answer: -2, ..geniezone }, "GenieZone", 4096, vec![], 16),
+        (Model::new(GUNYAH, &[], 1), "Gunyah", 4096, vec![], 0),
+        (Model::new([u64::MAX, 0, 0, 0], &[], 1), "none", 4096, vec![], 0),
     ] {
         for keep in [None, Some(UART)] {
             let model = model.clone();
             let hypervisor = model.open().unwrap();
-            assert_eq!((hypervisor.kind(), hypervisor.granule()), (kind, granule));
-            assert_eq!(model.open_pages(), (mapped.clone(), shared), "{kind}");
+            assert_eq!((hypervisor.name(), hypervisor.granule()), (name, granule));
+            assert_eq!(model.open_pages(), (mapped.clone(), shared), "{name}");
             hypervisor.close(keep).unwrap();
             let console = mapped.first().filter(|_| keep.is_some());
-            assert_eq!(model.open_pages(), (console.into_iter().copied().collect(), 0), "{kind}");
+            assert_eq!(model.open_pages(), (console.into_iter().copied().collect(), 0), "{name}");
         }
     }
 }
@@ -188,13 +188,31 @@ fn only_whole_granules_are_shared() {
     let model = Model::android(16384);
     let hypervisor = Hypervisor::detect(&model).unwrap();
     for (start, end) in [(0x4000, 0x5000), (0x5000, 0x8000), (0x5000, 0x9000)] {
-        assert_eq!(hypervisor.share(start..end), Err(Error::PartialGranule(start, end)));
+        assert_eq!(
+            hypervisor.bounce_buffers(1, start..end, None),
+            Err(Error::PartialGranule(start, end))
+        );
     }
     assert_eq!(model.open_pages().1, 0);
+    assert_eq!(hypervisor.bounce_buffers(0x4001, BUFFERS, None), Ok(BUFFERS.start));
+    assert_eq!(*model.shared.borrow(), [BUFFERS.start, BUFFERS.start + 0x4000].into());
+    // Nothing behind the firmware's own range is shared, whatever the size.
+    hypervisor.bounce_buffers(u64::MAX, BUFFERS, None).unwrap();
+    assert_eq!(model.open_pages().1, 4);
+}
+
+#[test]
+fn only_gunyah_s_bounce_buffers_are_in_the_host_s_pool() {
+    let find = |model: &Model, size, pool| {
+        Hypervisor::detect(model).unwrap().bounce_buffers(size, BUFFERS, pool)
+    };
     let gunyah = Model::new(GUNYAH, &[], 1);
-    let gunyah = Hypervisor::detect(&gunyah).unwrap();
-    assert_eq!(gunyah.share(BUFFERS), Err(Error::CannotShare));
-    assert!(hypervisor.can_share() && !gunyah.can_share());
+    assert_eq!(find(&gunyah, 0x1_0000, Some(POOL)), Ok(POOL.start));
+    assert_eq!(find(&gunyah, 0x1_0001, Some(POOL)), Err(Error::NoPool));
+    assert_eq!(find(&gunyah, 1, None), Err(Error::NoPool));
+    for model in [Model::android(4096), Model::new(KVM, &[], 1), Model::new([0; 4], &[], 1)] {
+        assert_eq!(find(&model, 1, Some(POOL)), Ok(BUFFERS.start));
+    }
 }
 
 #[test]

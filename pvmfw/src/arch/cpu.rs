@@ -7,10 +7,10 @@ use hypercalls::Conduit;
 pub struct Cpu;
 
 impl Conduit for Cpu {
-    fn call(&self, function: u32, [x1, x2]: [u64; 2]) -> [u64; 4] {
-        let mut arguments = [0; 17];
-        (arguments[0], arguments[1]) = (x1, x2);
-        let [x0, x1, x2, x3, ..] = smccc::hvc64(function, arguments);
+    fn call(&self, function: u32, arguments: [u64; 6]) -> [u64; 4] {
+        let mut registers = [0; 17];
+        registers[..6].copy_from_slice(&arguments);
+        let [x0, x1, x2, x3, ..] = smccc::hvc64(function, registers);
         [x0, x1, x2, x3]
     }
 
