@@ -1,7 +1,9 @@
-//! The two ways out. Both wipe first, in assembly, because the wipe takes the stack too.
+//! The two ways out of the firmware: the jump into the guest, and a reset. Both first wipe the
+//! firmware's secrets. That is done in assembly, because the wipe clears the stack too.
 
-use core::arch::{asm, global_asm};
+use core::arch::global_asm;
 
+use aarch64_cpu::registers::{TPIDR_EL1, Writeable};
 use pvmfw_core::Plan;
 
 use super::{SCTLR_OFF, stage};
@@ -38,8 +40,5 @@ pub fn wipe_and_jump(plan: &Plan<'_>) -> ! {
 
 /// Marks the start of a report, so that a fault within it goes straight to the wipe.
 pub fn begin_report() {
-    // SAFETY: Only the exception vectors read this register.
-    unsafe {
-        asm!("msr tpidr_el1, {}", in(reg) stage::REPORTING, options(nostack, preserves_flags))
-    }
+    TPIDR_EL1.set(stage::REPORTING);
 }

@@ -1,5 +1,8 @@
 //! Device registers. Each access is one instruction without writeback, which is the only kind that
 //! a hypervisor can decode, and a volatile access does not promise that.
+//!
+//! The `safe-mmio` crate has such accesses, but demands a pointer that is unique and not null. Here
+//! the host chooses the addresses, and may make two ranges overlap or put one at 0.
 
 use core::arch::asm;
 use core::ops::Range;

@@ -9,6 +9,8 @@ use core::arch::asm;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
+use aarch64_cpu::asm::barrier;
+use aarch64_cpu::registers::{ID_AA64MMFR0_EL1, Readable};
 use aarch64_paging::descriptor::{El1Attributes as Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, Translation, VaRange};
 use aarch64_paging::{MapError, Mapping};
@@ -86,8 +88,9 @@ impl Mmu {
 
     fn map_live(&mut self, range: Range<u64>, attributes: Attributes) -> Result<(), MapError> {
         self.map(range, attributes)?;
-        // SAFETY: Barriers have no other effect than to make the new entries count from here on.
-        unsafe { asm!("dsb ish", "isb", options(nostack, preserves_flags)) };
+        // The new entries count from here on.
+        barrier::dsb(barrier::ISH);
+        barrier::isb(barrier::SY);
         Ok(())
     }
 
@@ -101,10 +104,8 @@ impl Mmu {
 ///
 /// `root` must map the running code, the stack and all data at their present addresses.
 unsafe fn switch_on(root: u64) {
-    let features: u64;
-    // SAFETY: Reading an ID register has no effect.
-    unsafe { asm!("mrs {}, id_aa64mmfr0_el1", out(reg) features, options(nomem, nostack)) };
-    let tcr = TCR | (features & 0xf).min(IPS_40_BITS) << TCR_IPS_SHIFT;
+    let address_bits = ID_AA64MMFR0_EL1.read(ID_AA64MMFR0_EL1::PARange);
+    let tcr = TCR | address_bits.min(IPS_40_BITS) << TCR_IPS_SHIFT;
 
     // SAFETY: The caller vouches for the tables. What was written so far went past the caches, so
     // any line that covers it is dropped first; nothing is written between that and the switch.
