@@ -6,7 +6,6 @@ use alloc::vec::Vec;
 
 use ciborium::Value;
 use coset::iana::HeaderParameter;
-use coset::{ProtectedHeader, SignatureContext};
 
 use crate::cbor::{self, Field, Map};
 use crate::guest::INSTANCE_HASH;
@@ -148,7 +147,28 @@ pub(crate) fn issue(signer: &PrivateKey, issuer: &str, stage: &Stage, key: &Publ
     ]))
 }
 
+/// What the signature of a COSE_Sign1 covers: its `Sig_structure`, without external data.
+///
+/// `coset` can write this too, but brings 5 KiB of code for headers that are bytes here already.
 fn signed_bytes(protected: &[u8], payload: &[u8]) -> Vec<u8> {
-    let header = ProtectedHeader { original_data: Some(protected.to_vec()), ..Default::default() };
-    coset::sig_structure_data(SignatureContext::CoseSign1, header, None, &[], payload)
+    let external = Value::Bytes(Vec::new());
+    cbor::encode(&Value::Array(vec![
+        "Signature1".into(),
+        protected.into(),
+        external,
+        payload.into(),
+    ]))
+}
+
+#[test]
+fn the_signed_bytes_are_those_of_coset() {
+    use coset::{ProtectedHeader, SignatureContext::CoseSign1};
+    // A byte string's header grows at each of these sizes.
+    for size in [0, 1, 23, 24, 255, 256, 65536] {
+        let (protected, payload) = (vec![0xa1; size], vec![7; 2 * size]);
+        let header =
+            ProtectedHeader { original_data: Some(protected.clone()), ..Default::default() };
+        let theirs = coset::sig_structure_data(CoseSign1, header, None, &[], &payload);
+        assert_eq!(signed_bytes(&protected, &payload), theirs);
+    }
 }
