@@ -6,7 +6,7 @@ use files::IMAGE;
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
 
-use crate::vmm::{Ending, Guest, crosvm, qemu};
+use crate::vmm::{Ending, VmFlags, crosvm, qemu};
 
 const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)];
 
@@ -16,7 +16,7 @@ const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Pl
 )]
 pub struct Run {
     #[command(flatten)]
-    guest: Guest,
+    guest: VmFlags,
     /// The VMM
     #[arg(long, default_value = "qemu", value_parser = one_of(VMMS))]
     vmm: Platform,

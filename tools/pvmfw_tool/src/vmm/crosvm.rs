@@ -11,15 +11,15 @@ use files::{MIB, REPORT, Scratch};
 use processes::child::Running;
 
 use super::layout::Layout;
-use super::{Ending, Guest, reason_named};
+use super::{Ending, VmFlags, reason_named};
 use crate::commands::overlay::for_root;
 
 /// With `--extended-status`. Without it, a reset would give 0 too.
 const STATUS_RESET: i32 = 32;
 const MISSING: &str = "is not on the PATH; it needs an arm64 host with KVM";
 
-pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending> {
-    let memory = Layout::new(guest)?.memory / MIB;
+pub fn run(flags: &VmFlags, protected: bool, extra: &[OsString]) -> Result<Ending> {
+    let memory = Layout::new(flags)?.memory / MIB;
     let folder = Scratch::new()?;
     let [untrusted, failure] = ["untrusted", "failure"].map(|name| folder.path.join(name));
 
@@ -30,21 +30,21 @@ pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending>
     } else {
         "--unprotected-vm-with-firmware"
     });
-    crosvm.arg(path::absolute(&guest.image)?);
-    crosvm.args(["--mem", &memory.to_string(), "--cpus", &guest.cpus.to_string()]);
+    crosvm.arg(path::absolute(&flags.image)?);
+    crosvm.args(["--mem", &memory.to_string(), "--cpus", &flags.cpus.to_string()]);
     crosvm.args(["--serial", &option("type=file,num=2,path=", &failure)?]);
-    if let Some(initrd) = &guest.initrd {
+    if let Some(initrd) = &flags.initrd {
         crosvm.arg("--initrd").arg(path::absolute(initrd)?);
     }
-    crosvm.args(guest.append.iter().flat_map(|text| ["--params", text]));
-    for disk in &guest.disks {
+    crosvm.args(flags.append.iter().flat_map(|text| ["--params", text]));
+    for disk in &flags.disks {
         crosvm.args(["--block", &option("path=", disk)?]);
     }
-    if guest.instance_id.is_some() {
-        fs::write(&untrusted, for_root(|root| guest.write_untrusted(root))?)?;
+    if flags.instance_id.is_some() {
+        fs::write(&untrusted, for_root(|root| flags.write_untrusted(root))?)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &untrusted)?]);
     }
-    for (index, overlay) in guest.overlays.iter().enumerate() {
+    for (index, overlay) in flags.overlays.iter().enumerate() {
         let compiled = folder.path.join(format!("overlay{index}"));
         fs::write(&compiled, tree::read_overlay(overlay)?.1)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &compiled)?]);
@@ -53,7 +53,7 @@ pub fn run(guest: &Guest, protected: bool, extra: &[OsString]) -> Result<Ending>
         crosvm.stdout(std::io::stderr());
     }
 
-    crosvm.args(extra).arg(path::absolute(&guest.kernel)?);
+    crosvm.args(extra).arg(path::absolute(&flags.kernel)?);
     let status = Running::start(&mut crosvm, MISSING)?.wait()?;
     match status.code() {
         Some(0) => Ok(Ending::PowerOff),

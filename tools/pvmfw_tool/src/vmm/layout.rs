@@ -8,7 +8,7 @@ use dtbo_apply::Tree;
 use files::{INITRD, KERNEL, MIB};
 use linker::RAM_START;
 
-use super::Guest;
+use super::VmFlags;
 
 const DEFAULT_MEMORY: u64 = 512 * MIB;
 pub const TREE_ROOM: u64 = 2 * MIB;
@@ -24,23 +24,23 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn new(guest: &Guest) -> Result<Self> {
-        let kernel_size = KERNEL.size(&guest.kernel)?;
-        let initrd_size = guest.initrd.as_deref().map(|path| INITRD.size(path)).transpose()?;
-        let running_size = running_size(guest).unwrap_or(0).max(kernel_size);
+    pub fn new(flags: &VmFlags) -> Result<Self> {
+        let kernel_size = KERNEL.size(&flags.kernel)?;
+        let initrd_size = flags.initrd.as_deref().map(|path| INITRD.size(path)).transpose()?;
+        let running_size = running_size(flags).unwrap_or(0).max(kernel_size);
         let initrd_offset = running_size.next_multiple_of(INITRD_ALIGNMENT);
         let end = initrd_size.map_or(kernel_size, |size| initrd_offset + size);
 
         let needed = (end + TREE_ROOM).next_multiple_of(MIB);
         // An initramfs needs room to be unpacked.
-        let memory = guest.memory.map_or(DEFAULT_MEMORY.max(3 * needed), |mib| mib * MIB);
+        let memory = flags.memory.map_or(DEFAULT_MEMORY.max(3 * needed), |mib| mib * MIB);
         ensure!(needed <= memory, "the guest's files need --memory {} or more", needed / MIB);
         let initrd = initrd_size.map(|size| (RAM_START + initrd_offset, size));
         Ok(Self { memory, kernel_size, initrd, tree: RAM_START + memory - TREE_ROOM })
     }
 
     /// Turns a VMM's own tree into the one that a protected VM's host would give.
-    pub fn host_tree(&self, guest: &Guest, mut tree: Tree) -> Result<Vec<u8>> {
+    pub fn host_tree(&self, flags: &VmFlags, mut tree: Tree) -> Result<Vec<u8>> {
         let root = tree.root_mut();
         // QEMU's RAM starts 1 GiB lower. The firmware lives in that part, and the guest never
         // learns of it.
@@ -63,13 +63,13 @@ impl Layout {
                 .set_u64s("linux,initrd-start", &[start])
                 .set_u64s("linux,initrd-end", &[start + size]);
         }
-        guest.finish_tree(tree)
+        flags.finish_tree(tree)
     }
 }
 
 /// `image_size` from the kernel's arm64 header. An absurd one is for the firmware to refuse.
-fn running_size(guest: &Guest) -> Option<u64> {
+fn running_size(flags: &VmFlags) -> Option<u64> {
     let mut header = [0; 64];
-    File::open(&guest.kernel).ok()?.read_exact(&mut header).ok()?;
+    File::open(&flags.kernel).ok()?.read_exact(&mut header).ok()?;
     pvmfw_core::arm64_image_size(&header).filter(|&size| size <= 1024 * MIB)
 }

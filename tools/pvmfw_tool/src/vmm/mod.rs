@@ -14,9 +14,9 @@ use pvmfw_core::Reason;
 
 use crate::commands::overlay::apply_all;
 
-/// What the host puts into the VM.
+/// The flags of `run` and `check` that describe the VM: its files, CPUs, memory and disks.
 #[derive(clap::Args)]
-pub struct Guest {
+pub struct VmFlags {
     /// The firmware with its config data, from `pack`
     #[arg(long, value_name = "F")]
     pub image: PathBuf,
@@ -50,7 +50,7 @@ pub struct Guest {
     pub disks: Vec<PathBuf>,
 }
 
-impl Guest {
+impl VmFlags {
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         let others = self.initrd.iter().chain(&self.overlays).chain(&self.disks);
         [&self.image, &self.kernel].into_iter().chain(others).map(PathBuf::as_path)

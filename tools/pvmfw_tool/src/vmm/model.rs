@@ -5,7 +5,7 @@ use dtbo_apply::{Node, Tree};
 use linker::{IMAGE, RAM_START};
 use pvmfw_core::Platform;
 
-use super::Guest;
+use super::VmFlags;
 use super::layout::Layout;
 
 const CROSVM: &[u8] = include_bytes!("../../trees/crosvm-1cpu.dtb");
@@ -14,13 +14,13 @@ const QEMU: &[u8] = include_bytes!("../../trees/qemu-7.2-virt-gicv3-1cpu-2gib.dt
 const FIRST_CPU: u32 = 0x1_0000;
 const GIB: u64 = 1 << 30;
 
-pub fn own_tree(platform: Platform, guest: &Guest, layout: &Layout) -> Result<Tree> {
+pub fn own_tree(platform: Platform, flags: &VmFlags, layout: &Layout) -> Result<Tree> {
     let is_crosvm = platform == Platform::Crosvm;
     let mut tree = Tree::parse(if is_crosvm { CROSVM } else { QEMU })?;
     let root = tree.root_mut();
-    write_cpus(root, guest.cpus.try_into()?, !is_crosvm);
+    write_cpus(root, flags.cpus.try_into()?, !is_crosvm);
     if is_crosvm {
-        fit_crosvm(root, guest, RAM_START + layout.memory)?;
+        fit_crosvm(root, flags, RAM_START + layout.memory)?;
     }
     Ok(tree)
 }
@@ -43,10 +43,10 @@ fn write_cpus(root: &mut Node, count: u32, has_map: bool) {
 }
 
 /// What crosvm derives from the end of RAM, the CPUs and the disks.
-fn fit_crosvm(root: &mut Node, guest: &Guest, end: u64) -> Result<()> {
+fn fit_crosvm(root: &mut Node, flags: &VmFlags, end: u64) -> Result<()> {
     const DISTRIBUTOR: u64 = 0x3fff_0000;
     root.ensure_child("memory").set_u64s("reg", &[IMAGE.start, end - IMAGE.start]);
-    let redistributors = 0x2_0000 * guest.cpus;
+    let redistributors = 0x2_0000 * flags.cpus;
     let reg = [DISTRIBUTOR, 0x1_0000, DISTRIBUTOR - redistributors, redistributors];
     root.ensure_child("intc").set_u64s("reg", &reg);
 
@@ -55,7 +55,7 @@ fn fit_crosvm(root: &mut Node, guest: &Guest, end: u64) -> Result<()> {
     let high = [end + GIB, end + GIB, (1 << 52) - end - GIB].map(u64::to_be_bytes);
     pci.set("ranges", &[low, high.as_flattened()].concat());
     // One slot is taken without a disk, and each further one has the next interrupt.
-    let slots = 1..=1 + u32::try_from(guest.disks.len())?;
+    let slots = 1..=1 + u32::try_from(flags.disks.len())?;
     let routes: Vec<_> = slots.flat_map(|n| [n << 11, 0, 0, 1, 1, 0, 0, 0, 3 + n, 4]).collect();
     pci.set_u32s("interrupt-map", &routes);
     Ok(())

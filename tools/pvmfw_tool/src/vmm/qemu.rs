@@ -14,7 +14,7 @@ use qemu::{MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
 use terminal::text;
 
 use super::layout::Layout;
-use super::{Ending, Guest, reason_on};
+use super::{Ending, VmFlags, reason_on};
 
 /// Above the copy of its own tree that QEMU leaves at the start of its RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;
@@ -24,10 +24,10 @@ pub fn check_installed() -> Result<()> {
 }
 
 /// The tree that QEMU writes for this machine. No guest runs.
-pub fn own_tree(guest: &Guest, layout: &Layout, cpu: &str, extra: &[OsString]) -> Result<Tree> {
+pub fn own_tree(flags: &VmFlags, layout: &Layout, cpu: &str, extra: &[OsString]) -> Result<Tree> {
     let folder = Scratch::new()?;
     let [dump, errors] = ["tree", "errors"].map(|name| folder.path.join(name));
-    let mut qemu = machine(guest, layout, cpu);
+    let mut qemu = machine(flags, layout, cpu);
     qemu.arg("-machine").arg(option("dumpdtb=", &dump)?).args(extra);
     qemu.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&errors)?);
     ensure!(
@@ -38,19 +38,19 @@ pub fn own_tree(guest: &Guest, layout: &Layout, cpu: &str, extra: &[OsString]) -
     Ok(tree::read(&dump)?.0)
 }
 
-pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
-    let layout = Layout::new(guest)?;
+pub fn run(flags: &VmFlags, cpu: &str, extra: &[OsString]) -> Result<Ending> {
+    let layout = Layout::new(flags)?;
     let folder = Scratch::new()?;
     let [tree, stub] = ["tree", "stub"].map(|name| folder.path.join(name));
-    fs::write(&tree, layout.host_tree(guest, own_tree(guest, &layout, cpu, extra)?)?)?;
+    fs::write(&tree, layout.host_tree(flags, own_tree(flags, &layout, cpu, extra)?)?)?;
     fs::write(&stub, entry_stub(&layout))?;
 
-    let mut qemu = machine(guest, &layout, cpu);
+    let mut qemu = machine(flags, &layout, cpu);
     let initrd =
-        guest.initrd.as_ref().zip(layout.initrd).map(|(path, (address, _))| (path, address));
+        flags.initrd.as_ref().zip(layout.initrd).map(|(path, (address, _))| (path, address));
     let loads = [
-        (&guest.image, IMAGE.start),
-        (&guest.kernel, RAM_START),
+        (&flags.image, IMAGE.start),
+        (&flags.kernel, RAM_START),
         (&tree, layout.tree),
         (&stub, STUB),
     ];
@@ -62,7 +62,7 @@ pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
         }
     }
     qemu.args(["-device", &format!("loader,cpu-num=0,addr={STUB:#x}")]);
-    for (index, disk) in guest.disks.iter().enumerate() {
+    for (index, disk) in flags.disks.iter().enumerate() {
         qemu::attach(&mut qemu, index, disk)?;
     }
     let vm = Vm::start(qemu, &folder, extra)?;
@@ -75,8 +75,8 @@ pub fn run(guest: &Guest, cpu: &str, extra: &[OsString]) -> Result<Ending> {
 }
 
 /// The arguments that shape the machine, and so its tree.
-fn machine(guest: &Guest, layout: &Layout, cpu: &str) -> Command {
-    qemu::machine(cpu, guest.cpus, (RAM_START - QEMU_RAM_START + layout.memory) / MIB)
+fn machine(flags: &VmFlags, layout: &Layout, cpu: &str) -> Command {
+    qemu::machine(cpu, flags.cpus, (RAM_START - QEMU_RAM_START + layout.memory) / MIB)
 }
 
 /// Code that sets the registers as crosvm does, and enters the firmware.

@@ -11,7 +11,7 @@ use linker::{ADDRESS_LIMIT, RAM_START};
 use pvmfw_core::Platform;
 
 use crate::vmm::layout::{Layout, TREE_ROOM};
-use crate::vmm::{Guest, model, qemu};
+use crate::vmm::{VmFlags, model, qemu};
 
 pub struct Host {
     pub tree: Vec<u8>,
@@ -25,11 +25,11 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(guest: &Guest, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
+    pub fn new(guest: &VmFlags, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
         dtb.map_or_else(|| Self::as_run(guest, platform), |path| Self::from_file(guest, path))
     }
 
-    fn as_run(guest: &Guest, platform: Platform) -> Result<Self> {
+    fn as_run(guest: &VmFlags, platform: Platform) -> Result<Self> {
         let layout = Layout::new(guest)?;
         let (own, origin) = if platform == Platform::QemuVirt && qemu::check_installed().is_ok() {
             (qemu::own_tree(guest, &layout, "max", &[])?, "as QEMU writes it".into())
@@ -46,7 +46,7 @@ impl Host {
     }
 
     /// A tree that is malformed is passed on as it is, for the firmware to refuse.
-    fn from_file(guest: &Guest, path: &Path) -> Result<Self> {
+    fn from_file(guest: &VmFlags, path: &Path) -> Result<Self> {
         if guest.cpus != 1 || guest.memory.is_some() {
             warning!("--cpus and --memory have no effect, since the tree of --dtb says both");
         }

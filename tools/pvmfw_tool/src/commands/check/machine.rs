@@ -12,7 +12,7 @@ use files::{INITRD, KERNEL};
 use pvmfw_core::{DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
 
 use super::host::Host;
-use crate::vmm::Guest;
+use crate::vmm::VmFlags;
 
 const PIECE_SIZE: usize = 1 << 18;
 
@@ -28,7 +28,7 @@ pub struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
-    pub fn new(host: &'a Host, guest: &Guest) -> Result<Self> {
+    pub fn new(host: &'a Host, guest: &VmFlags) -> Result<Self> {
         let mut files = Vec::new();
         let given = [(KERNEL, Some(&guest.kernel)), (INITRD, guest.initrd.as_ref())];
         for ((kind, path), address) in given.into_iter().zip(host.loaded) {

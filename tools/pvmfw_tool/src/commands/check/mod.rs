@@ -18,7 +18,7 @@ use terminal::{BAD, GOOD, NOTABLE};
 use self::host::Host;
 use self::machine::Model;
 use super::image::contents;
-use crate::vmm::Guest;
+use crate::vmm::VmFlags;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -30,7 +30,7 @@ Examples:
 #[command(mut_arg("disks", |disk| disk.help("A raw disk image, which is only read; may be repeated")))]
 pub struct Check {
     #[command(flatten)]
-    guest: Guest,
+    guest: VmFlags,
     /// The host's tree, which then says where the kernel and the initrd are [default: the tree that
     /// `run` would give]
     #[arg(long, value_name = "F")]
