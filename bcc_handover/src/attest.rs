@@ -4,6 +4,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use ciborium::Value;
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::cbor::{self, Map};
 use crate::guest::{INSTANCE_HASH, NO_NAME};
@@ -21,44 +22,72 @@ pub enum Anchor<'a> {
 }
 
 /// Why a guest is not believed. Stages count from 1.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, IntoStaticStr, VariantNames)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message describes it")]
 pub enum Rejection {
     #[error(transparent)]
+    #[strum(serialize = "chain-invalid")]
     Chain(#[from] Error),
     #[error("the chain starts at root key {found}, not at {expected}")]
+    #[strum(serialize = "root-other")]
     Root { found: String, expected: String },
     #[error("stage {0} is not the one in the device's chain")]
+    #[strum(serialize = "stage-other")]
     OtherStage(usize),
     #[error("the chain has {found} stages, and a guest of this device has {expected}")]
+    #[strum(serialize = "chain-length")]
     Length { found: usize, expected: usize },
     #[error("stage {0} is in {1} mode")]
+    #[strum(serialize = "stage-mode")]
     Mode(usize, Mode),
     #[error("stage {0} looks like a guest, which may have made up the stages after it")]
+    #[strum(serialize = "chain-extended")]
     Extended(usize),
     #[error("the guest is signed by another key")]
+    #[strum(serialize = "guest-key")]
     Authority,
     #[error("the guest is named {found:?}, not {expected:?}")]
+    #[strum(serialize = "guest-name")]
     Name { found: String, expected: String },
     #[error("the guest has rollback index {found}, not {expected}")]
+    #[strum(serialize = "guest-version")]
     Version { found: u64, expected: u64 },
     #[error("the guest has other code: its kernel, its initrd or its signed command line differs")]
+    #[strum(serialize = "guest-code")]
     Code,
     #[error("the guest is in {0} mode, unlike the expected one")]
+    #[strum(serialize = "guest-mode")]
     GuestMode(Mode),
     #[error("the guest has another instance ID, or none")]
+    #[strum(serialize = "guest-instance")]
     Instance,
     #[error("the guest has another configuration")]
+    #[strum(serialize = "guest-config")]
     Config,
     #[error("the challenge is empty, so an answer to it proves nothing")]
+    #[strum(serialize = "challenge-empty")]
     EmptyChallenge,
     #[error("the signature is not this guest's answer to this challenge")]
+    #[strum(serialize = "answer-wrong")]
     Answer,
     #[error("the binding is empty, so it ties the answer to no channel")]
+    #[strum(serialize = "binding-empty")]
     EmptyBinding,
     #[error("the signature is not this guest's answer to this challenge with this binding")]
+    #[strum(serialize = "bound-answer-wrong")]
     BoundAnswer,
+}
+
+impl Rejection {
+    /// Every [code](Self::code).
+    pub const CODES: &[&str] = Self::VARIANTS;
+
+    /// A name for this kind of rejection, such as `guest-code`. Unlike the message, it never
+    /// changes.
+    pub fn code(&self) -> &'static str {
+        self.into()
+    }
 }
 
 /// Checks that `chain` leads from `anchor` to exactly `guest`, that every stage is in normal mode,

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::process::Output;
 
 use dtbo_apply::{Blob, Tree};
-use pvmfw_core::Reason;
+use pvmfw_core::{Cause, Reason};
 
 use crate::firmware::BINARY;
 
@@ -64,7 +64,15 @@ impl Outcome {
             "{}",
             self.console
         );
+        assert_ne!(self.cause(), Cause::Other);
         assert!(self.errors.contains(reason.as_str()), "{}", self.errors);
+    }
+
+    /// The cause whose code the firmware printed.
+    #[track_caller]
+    pub fn cause(&self) -> Cause {
+        let code = self.field("pvmfw: code");
+        *Cause::ALL.iter().find(|cause| cause.code() == code).expect(code)
     }
 
     /// The rest of the console's line that starts with `name` and a colon.

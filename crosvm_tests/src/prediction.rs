@@ -31,7 +31,8 @@ impl Prediction {
     pub fn assert_true_of(&self, outcome: &Outcome) {
         let Some((tree, handover)) = &self.guest else {
             let field = |name| self.facts[name].as_str().unwrap_or_else(|| panic!("{self:?}"));
-            let expected = format!("pvmfw: refused: {}\n{}\n", field("cause"), field("reason"));
+            let [code, cause, reason] = ["code", "cause", "reason"].map(field);
+            let expected = format!("pvmfw: code: {code}\npvmfw: refused: {cause}\n{reason}\n");
             assert!(outcome.console.ends_with(&expected), "{}{expected}", outcome.console);
             return;
         };

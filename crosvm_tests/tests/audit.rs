@@ -23,7 +23,7 @@ fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
 }
 
 /// What is in backticks in the first column of the first table under `heading`.
-fn listed(page: &str, heading: &str) -> BTreeSet<String> {
+fn listed<T: FromIterator<String>>(page: &str, heading: &str) -> T {
     let lines = page.split_once(heading).unwrap().1.lines();
     let rows = lines.skip_while(|line| !line.starts_with('|')).take_while(|line| !line.is_empty());
     let cells = rows.map(|row| row.split('|').nth(1).unwrap());
@@ -42,12 +42,12 @@ fn no_panic_of_ours_is_linked() {
 fn the_panics_that_remain_are_listed() {
     let linked = anatomy::panics().into_iter().filter_map(|(file, _)| anatomy::dependency(file));
     let linked: BTreeSet<_> = linked.map(String::from).collect();
-    assert_eq!(linked, listed(&page("docs/assurance.md"), "## Panics"));
+    assert_eq!(linked, listed::<BTreeSet<_>>(&page("docs/assurance.md"), "## Panics"));
 }
 
 #[test]
 fn unsafe_stands_only_where_it_is_listed() {
-    let places = listed(&page("docs/assurance.md"), "## Unsafe");
+    let places: BTreeSet<_> = listed(&page("docs/assurance.md"), "## Unsafe");
     let mut used = BTreeSet::new();
     for (path, text) in sources(&repository("")) {
         let code = text.lines().filter(|line| !line.trim_start().starts_with("//"));
@@ -90,5 +90,16 @@ fn every_attack_names_a_test() {
     assert!(cells.len() > 30);
     for name in cells.iter().flat_map(|cell| cell.split(", ")) {
         assert!(code.contains(&format!("#[test]fn{}()", name.trim_matches('`'))), "{name}");
+    }
+}
+
+#[test]
+fn the_page_of_codes_is_equal_to_the_source() {
+    let firmware: Vec<_> = pvmfw_core::Cause::ALL.iter().map(|cause| cause.code()).collect();
+    for (heading, codes) in
+        [("## The firmware", &firmware[..]), ("## The verifier", bcc_handover::Rejection::CODES)]
+    {
+        assert_eq!(listed::<Vec<_>>(&page("docs/codes.md"), heading), codes);
+        assert_eq!(BTreeSet::from_iter(codes).len(), codes.len(), "two have the same code");
     }
 }

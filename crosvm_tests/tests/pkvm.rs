@@ -7,7 +7,7 @@ use bcc_handover::Handover;
 use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, tool};
 use dtbo_apply::Tree;
 use linker::RAM_START;
-use pvmfw_core::{Platform, Reason};
+use pvmfw_core::{Cause, Platform, Reason};
 use test_support::{Folder, vector};
 
 /// Where `test_vmm` loads it.
@@ -168,6 +168,9 @@ fn a_disk_that_lies_or_never_answers_ends_in_a_refusal() {
         run("cortex-a72", commands.each_ref().map(|command| (&**command, guest.clone())));
     for (outcome, (lie, cause)) in outcomes.iter().zip(lies) {
         assert!(outcome.console.contains(cause), "{lie}: {outcome:?}");
+        let is_in_request = ["wrong-request", "no-status", "silence"].contains(&lie);
+        let expected = if is_in_request { Cause::InstanceDiskUnusable } else { Cause::DiskFailed };
+        assert_eq!(outcome.cause(), expected, "{lie}");
         assert_eq!(outcome.field("failure port"), format!("[{}]", Reason::InternalError));
     }
 }

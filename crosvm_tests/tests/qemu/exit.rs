@@ -4,6 +4,7 @@ use bcc_handover::Handover;
 use crosvm_tests::firmware::{self, HASH_LOOP, POWER_OFF, WIPE};
 use crosvm_tests::{Outcome, PROBE, Stub};
 use linker::{FAULT_STACK, IMAGE, PAGE_TABLES, RAM_START, SCRATCH, STACK};
+use pvmfw_core::Cause;
 use pvmfw_core::Reason::InternalError;
 use test_support::vector;
 
@@ -64,6 +65,7 @@ fn an_exception_is_a_refusal_with_the_same_wipe() {
 fn a_stack_overflow_hits_the_guard_page() {
     // stp x29, x30, [sp, #-16]!; b .-4
     let outcome = patched(&[(HASH_LOOP, &[0xa9bf_7bfd, 0x17ff_ffff])]);
+    assert_eq!(outcome.cause(), Cause::FirmwareFault);
     outcome.refused(InternalError, &format!("address {:#x}", STACK.start - 16));
 }
 

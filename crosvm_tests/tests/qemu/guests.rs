@@ -2,7 +2,7 @@
 
 use bcc_handover::Handover;
 use crosvm_tests::{Vm, sign};
-use pvmfw_core::{Platform, Reason, Slot};
+use pvmfw_core::{Cause, Platform, Reason, Slot};
 use test_support::{guest_cases, vector};
 
 use crate::vm;
@@ -46,7 +46,8 @@ fn a_fresh_instance_gets_new_secrets_and_seeds_at_each_boot() {
 
 #[test]
 fn without_entropy_nothing_boots() {
-    vm().arguments(&["--cpu", "cortex-a72"]).run().refused(Reason::InternalError, "no entropy");
+    let outcome = vm().arguments(&["--cpu", "cortex-a72"]).run();
+    assert_eq!(outcome.refused(Reason::InternalError, "no entropy").cause(), Cause::NoEntropy);
 }
 
 fn with_property(key: &str, value: &str, rollback_index: u64) -> Vm {

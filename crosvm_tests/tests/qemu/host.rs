@@ -3,6 +3,7 @@
 use config_header::Entry;
 use crosvm_tests::{Stub, Vm};
 use dtbo_apply::Tree;
+use pvmfw_core::Cause;
 use pvmfw_core::Reason::{InternalError, InvalidFdt, InvalidPayload, InvalidRamdisk};
 use test_support::{real_trees, vector};
 
@@ -59,7 +60,8 @@ fn an_initrd_that_overlaps_or_leaves_ram_is_refused() {
 #[test]
 fn memory_that_is_declared_but_not_there_is_refused() {
     let vm = vm().host("memory { reg = <0 0x80000000 1 0>; }; config { kernel-address = <1 0>; };");
-    vm.run_as_checked().refused(InvalidFdt, "the host gave no memory at 0x1000");
+    let outcome = vm.run_as_checked().refused(InvalidFdt, "the host gave no memory at 0x1000");
+    assert_eq!(outcome.cause(), Cause::MemoryMissing);
 }
 
 #[test]
@@ -97,6 +99,7 @@ fn the_firmware_runs_only_where_it_was_linked() {
     };
     let outcome = moved(elsewhere);
     outcome.assert_reported(InternalError, "must be entered at its link address");
+    assert_eq!(outcome.cause(), Cause::WrongEntry);
     assert_eq!(outcome.memory(linker::SCRATCH), vec![0; 2 << 20]);
     // It cannot even place its exception vectors, so it touches nothing at all.
     let outcome = moved(elsewhere + 8);

@@ -141,7 +141,7 @@ fn on_gunyah_the_bounce_buffers_are_in_the_host_s_pool() {
     assert_ne!(outcome.memory(0x8200_1002..0x8200_1004), [0, 0]);
     assert!(
         transcript(disk.attach(plain_guest()), GUNYAH)
-            .contains("a disk needs a bounce buffer pool")
+            .contains("code: hypercall-failed | refused: a disk needs a bounce buffer pool")
     );
 }
 

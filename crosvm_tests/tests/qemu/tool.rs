@@ -103,3 +103,11 @@ fn run_names_what_keeps_it_from_starting() {
     let (status, _, errors) = run(Command::new(tool!()).arg("demo").env("PATH", "/nowhere"));
     assert!(status == Some(1) && errors.contains("qemu-system-arm"), "{errors}");
 }
+
+#[test]
+fn run_gives_the_firmware_s_code_in_its_json() {
+    let mut vm = vm().arguments(&["--json"]);
+    vm.kernel[100] ^= 1;
+    let facts: serde_json::Value = serde_json::from_str(&vm.run().console).unwrap();
+    assert_eq!([&facts["ending"], &facts["code"]], ["refused", "kernel-digest"]);
+}

@@ -2,6 +2,7 @@
 
 mod assignment;
 mod bits;
+mod causes;
 mod config;
 mod console;
 mod entropy;

@@ -100,6 +100,17 @@ impl Command {
             Self::Man(command) => command.run(facts),
         }
     }
+
+    /// Gives the JSON the firmware's code, if this command failed because the firmware would refuse
+    /// its file. Not for every command: `measure` has a field `code` of its own, and a code from
+    /// `bcc verify` is about the guest, never about the verifier's own files.
+    fn record_code(&self, error: &anyhow::Error, facts: &mut Value) {
+        if let Self::Sign(_) | Self::Pack(_) | Self::Inspect(_) = self
+            && let Some(refusal) = error.downcast_ref::<pvmfw_core::Refusal>()
+        {
+            facts["code"] = refusal.cause().code().into();
+        }
+    }
 }
 
 /// Android's packer has our name and no subcommand. A call in its form is a `pack`.
@@ -126,7 +137,9 @@ fn wrong_call(message: &str) -> ! {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse_from(arguments());
-    command::run(cli.json, |facts| cli.command.run(facts))
+    command::run(cli.json, |facts| {
+        cli.command.run(facts).inspect_err(|error| cli.command.record_code(error, facts))
+    })
 }
 
 #[test]

@@ -37,7 +37,10 @@ impl Run {
         facts["ending"] = ending.name().into();
         match ending {
             Ending::PowerOff => Ok(()),
-            Ending::Refused(reason) => {
+            Ending::Refused(reason, cause) => {
+                if let Some(cause) = cause {
+                    facts["code"] = cause.code().into();
+                }
                 facts["reason"] = reason.as_str().into();
                 note!("`pvmfw-tool check`, with the same files, names the cause and the fix");
                 bail!("the firmware refused to boot: {reason}")

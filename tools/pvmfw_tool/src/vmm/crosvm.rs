@@ -59,7 +59,9 @@ pub fn run(flags: &VmFlags, protected: bool, extra: &[OsString]) -> Result<Endin
         Some(0) => Ok(Ending::PowerOff),
         Some(STATUS_RESET) => {
             let word = REPORT.read(&failure).unwrap_or_default();
-            Ok(reason_named(&String::from_utf8_lossy(&word)).map_or(Ending::Reset, Ending::Refused))
+            // The code is only on the console, which crosvm writes straight to the user's terminal.
+            let reason = reason_named(&String::from_utf8_lossy(&word));
+            Ok(reason.map_or(Ending::Reset, |reason| Ending::Refused(reason, None)))
         }
         _ => bail!("crosvm stopped before the guest did ({status})"),
     }

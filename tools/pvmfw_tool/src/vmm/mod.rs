@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use command::values::{between, instance_id};
 use dtbo_apply::{Node, Tree};
-use pvmfw_core::Reason;
+use pvmfw_core::{Cause, Reason};
 
 use crate::commands::overlay::apply_all;
 
@@ -83,7 +83,8 @@ impl VmFlags {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     PowerOff,
-    Refused(Reason),
+    /// With the cause, if the firmware printed a code that this tool knows.
+    Refused(Reason, Option<Cause>),
     /// By the guest, as after a panic.
     Reset,
 }
@@ -92,7 +93,7 @@ impl Ending {
     pub fn name(self) -> &'static str {
         match self {
             Self::PowerOff => "power-off",
-            Self::Refused(_) => "refused",
+            Self::Refused(..) => "refused",
             Self::Reset => "reset",
         }
     }
@@ -106,4 +107,10 @@ fn reason_named(word: &str) -> Option<Reason> {
 fn reason_on(console: &str) -> Option<Reason> {
     let mut lines = console.lines().skip_while(|line| line.starts_with("pvmfw: "));
     reason_named(lines.next().filter(|_| lines.next().is_none())?)
+}
+
+/// The cause whose code the firmware printed on `console`.
+fn cause_on(console: &str) -> Option<Cause> {
+    let code = console.lines().find_map(|line| line.strip_prefix("pvmfw: code: "))?;
+    Cause::ALL.iter().copied().find(|cause| cause.code() == code)
 }

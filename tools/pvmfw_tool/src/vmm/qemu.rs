@@ -14,7 +14,7 @@ use qemu::{MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
 use terminal::text;
 
 use super::layout::Layout;
-use super::{Ending, VmFlags, reason_on};
+use super::{Ending, VmFlags, cause_on, reason_on};
 
 /// Above the copy of its own tree that QEMU leaves at the start of its RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;
@@ -70,7 +70,8 @@ pub fn run(flags: &VmFlags, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     drop(folder);
     Ok(match vm.wait("")? {
         (true, _) => Ending::PowerOff,
-        (false, console) => reason_on(&console).map_or(Ending::Reset, Ending::Refused),
+        (false, console) => reason_on(&console)
+            .map_or(Ending::Reset, |reason| Ending::Refused(reason, cause_on(&console))),
     })
 }
 

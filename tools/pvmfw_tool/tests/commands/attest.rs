@@ -37,6 +37,15 @@ fn server() -> Folder {
     folder
 }
 
+/// Demands that `command` fails with `message`, and that its JSON has `code`. "" stands for none.
+#[track_caller]
+fn rejects(folder: &Folder, command: &str, message: &str, code: &str) {
+    folder.fails(1, command, message);
+    let facts = folder.json(command);
+    assert_eq!(facts["valid"], false);
+    assert_eq!(facts.get("code"), Some(&json!(code)).filter(|_| !code.is_empty()), "{facts}");
+}
+
 #[test]
 fn measure_predicts_the_certificate_of_every_vector() {
     let folder = folder::new();
@@ -92,11 +101,11 @@ fn a_host_in_the_middle_cannot_tie_an_answer_to_its_own_key() {
     folder.write("empty", b"");
     folder.write("signature", &guest.bound_answer(&challenge, b"the guest's key"));
     assert!(folder.run(&format!("{VERIFY} --bind own")).contains("tied to this channel"));
-    folder.fails(1, &format!("{VERIFY} --bind host"), "with this binding");
-    folder.fails(1, &format!("{VERIFY} --bind empty"), "the binding is empty");
+    rejects(&folder, &format!("{VERIFY} --bind host"), "with this binding", "bound-answer-wrong");
+    rejects(&folder, &format!("{VERIFY} --bind empty"), "the binding is empty", "binding-empty");
     folder.fails(1, VERIFY, "give the same bytes as --bind");
     folder.write("signature", &guest.answer(&[&challenge[..], b"the host's key"].concat()));
-    folder.fails(1, &format!("{VERIFY} --bind host"), "with this binding");
+    rejects(&folder, &format!("{VERIFY} --bind host"), "with this binding", "bound-answer-wrong");
     folder.fails(2, "bcc verify chain --root root --bind own", "--challenge");
 }
 
@@ -108,32 +117,50 @@ fn each_way_to_fail_has_its_own_message() {
     folder.write("new", &[6; 32]);
     folder.write("empty", b"");
     folder.write("cut", &folder.read("chain")[..500]);
-    for (from, to, message) in [
-        ("--root root", "--root stranger", "the chain starts at root key"),
-        ("--root root", "--root key", "not a file from `bcc export`"),
-        ("--root root", "--root chain", "has 3 stages, and a guest of this device has 4"),
-        ("verify chain", "verify cut", "the CBOR is cut short"),
-        ("--initrd initrd", "--initrd key", "initrd"),
-        ("--initrd initrd", &format!("--initrd initrd {}", id(8)), "another instance ID"),
-        ("--challenge challenge", "--challenge new", "not this guest's answer"),
-        ("--challenge challenge", "--challenge empty", "the challenge is empty"),
-        ("--signature signature", "--signature new", "it has 32 bytes"),
+    for (from, to, message, code) in [
+        ("verify chain", "verify absent", "absent", ""),
+        ("--root root", "--root cut", "not a file from `bcc export`", ""),
+        ("--root root", "--root device", "the chain starts at root key", "root-other"),
+        ("--signature signature", "--signature absent", "absent", ""),
+        ("--root root", "--root stranger", "the chain starts at root key", "root-other"),
+        ("--root root", "--root key", "not a file from `bcc export`", ""),
+        (
+            "--root root",
+            "--root chain",
+            "has 3 stages, and a guest of this device has 4",
+            "chain-length",
+        ),
+        ("verify chain", "verify cut", "the CBOR is cut short", "chain-invalid"),
+        ("--initrd initrd", "--initrd key", "initrd", ""),
+        (
+            "--initrd initrd",
+            &format!("--initrd initrd {}", id(8)),
+            "another instance ID",
+            "guest-instance",
+        ),
+        ("--challenge challenge", "--challenge new", "not this guest's answer", "answer-wrong"),
+        ("--challenge challenge", "--challenge empty", "the challenge is empty", "challenge-empty"),
+        ("--signature signature", "--signature new", "it has 32 bytes", "answer-wrong"),
     ] {
-        folder.fails(1, &VERIFY.replace(from, to), message);
-        assert_eq!(folder.json(&VERIFY.replace(from, to))["valid"], false);
+        rejects(&folder, &VERIFY.replace(from, to), message, code);
     }
     folder.fails(2, "bcc verify chain --challenge challenge", "--signature");
-    for (flags, message) in [
-        (GUEST.replace("web", "db"), "is named \"db\", not \"web\""),
-        (GUEST.replace('2', "1"), "has rollback index 1, not 2"),
-        (format!("{GUEST} --cmdline ro"), "has other code"),
-        (format!("{GUEST} --console log"), "has other code"),
-        (format!("{GUEST} --debuggable"), "stage 3 is in debug mode"),
+    for (flags, message, code) in [
+        (GUEST.replace("web", "db"), "is named \"db\", not \"web\"", "guest-name"),
+        (GUEST.replace('2', "1"), "has rollback index 1, not 2", "guest-version"),
+        (format!("{GUEST} --cmdline ro"), "has other code", "guest-code"),
+        (format!("{GUEST} --console log"), "has other code", "guest-code"),
+        (format!("{GUEST} --debuggable"), "stage 3 is in debug mode", "stage-mode"),
     ] {
         boot(&folder, &flags);
-        folder.fails(1, VERIFY, message);
+        rejects(&folder, VERIFY, message, code);
     }
-    folder.fails(1, &format!("{VERIFY} --allow-debug"), "in debug mode, unlike the expected one");
+    rejects(
+        &folder,
+        &format!("{VERIFY} --allow-debug"),
+        "in debug mode, unlike the expected one",
+        "guest-mode",
+    );
     folder.run(&format!("{} --allow-debug", VERIFY.replace("--kernel guest", "--kernel running")));
 }
 
@@ -152,7 +179,7 @@ fn extend_measures_the_next_stage_and_the_firmware_takes_its_handover() {
     folder.run("pack --avb-key key --bcc out -o image");
     boot(&folder, GUEST);
     // The same key signed a stage of the device's, which then looks like a guest.
-    folder.fails(1, VERIFY, "give the device's chain as --root");
+    rejects(&folder, VERIFY, "give the device's chain as --root", "chain-extended");
     folder.run("bcc export out -o root");
     folder.run(VERIFY);
     folder.run(&format!("{extend} --mode debug -o out"));

@@ -117,9 +117,12 @@ fn each_fix_is_given_for_a_real_mistake() {
     expect(folder.json(CHECK), "with --avb-key");
 
     let table = include_str!("../../src/commands/check/fixes.rs");
-    for row in table.lines().filter(|line| line.starts_with("    (\"")) {
+    let mut rows = 0;
+    for row in table.lines().filter(|line| line.starts_with("        Cause::")) {
+        rows += 1;
         assert!(fixes.iter().any(|fix| row.contains(fix)), "nothing provokes {row}");
     }
+    assert!(rows > 25);
 }
 
 #[test]
@@ -173,4 +176,29 @@ fn the_model_of_crosvm_gives_the_guest_what_crosvm_s_own_tree_does() {
         });
         assert_eq!(model, real);
     }
+}
+
+#[test]
+fn a_refusal_has_a_code_and_a_missing_file_has_none() {
+    let folder = folder::new();
+    assert_eq!(check(&folder, "", "", "").get("code"), None);
+    let mut changed = folder.read("guest");
+    changed[100] ^= 1;
+    folder.write("changed", &changed);
+    for (command, code) in [
+        ("check --image image --kernel changed", Some("kernel-digest")),
+        ("check --image image --kernel kernel", Some("footer-missing")),
+        ("check --image image --kernel absent", None),
+        ("inspect changed", Some("kernel-digest")),
+        ("inspect absent", None),
+        (&format!("{SIGN} --prop com.android.virt.page_size:9 -o out"), Some("property-invalid")),
+        // Its field `code` is the hash of the guest's code.
+        ("measure --kernel changed", None),
+    ] {
+        let facts = folder.json(command);
+        assert!(facts["error"].is_string(), "{facts}");
+        assert_eq!(facts.get("code").map(|it| it.as_str().unwrap()), code, "{command}");
+    }
+    let errors = folder.call("check --image image --kernel changed").stderr;
+    assert!(errors.starts_with(b"code: kernel-digest\n"));
 }

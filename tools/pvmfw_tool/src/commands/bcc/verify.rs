@@ -1,6 +1,8 @@
+//! `bcc verify`: checks a chain, and attests a guest as a server would.
+
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use bcc_handover::{Chain, Rejection};
 use command::values;
 use file_formats::chain;
@@ -54,8 +56,19 @@ pub struct Verify {
 impl Verify {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         facts["valid"] = false.into();
+        let Err(error) = self.verify(facts) else { return Ok(()) };
+        // Only a verdict on the guest has a code. A file that cannot be read has none.
+        if let Some(rejection) = rejection_in(&error) {
+            facts["code"] = rejection.code().into();
+            note!("code: {}", rejection.code());
+        }
+        Err(advise(error))
+    }
+
+    fn verify(&self, facts: &mut Value) -> Result<()> {
         let bytes = chain::read(HANDOVER, &self.file)?;
-        let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(&self.file))?;
+        let chain = chain::parse(&bytes).map_err(Rejection::Chain);
+        let chain = chain.with_context(|| HANDOVER.describe(&self.file))?;
         describe_chain(&chain, facts);
         list(&chain)?;
         let mut proven = vec!["every signature and link holds"];
@@ -63,7 +76,7 @@ impl Verify {
             proven.push("the last key belongs to the CDI");
         }
         if self.root.is_some() || self.kernel.is_some() || self.challenge.is_some() {
-            self.attest(&chain, &mut proven).map_err(advise)?;
+            self.attest(&chain, &mut proven)?;
         }
         facts["valid"] = true.into();
         facts["checked"] = proven.clone().into();
@@ -95,7 +108,7 @@ impl Verify {
         }
         if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {
             let challenge = CHALLENGE.read(challenge)?;
-            let signature = read_signature(signature)?;
+            let signature = self.read_signature(signature)?;
             match &self.bind {
                 Some(path) => {
                     chain.check_bound_answer(&challenge, &BINDING.read(path)?, &signature)
@@ -110,6 +123,30 @@ impl Verify {
         }
         Ok(())
     }
+
+    fn read_signature(&self, path: &Path) -> Result<Vec<u8>> {
+        let bytes = chain::read(SIGNATURE, path)?.to_vec();
+        let (size, name) = (bytes.len(), SIGNATURE.describe(path));
+        if ![64, 96].contains(&size) {
+            bail!(WrongSize {
+                message: format!("{name}: it has {size} bytes, and a guest's has 64"),
+                rejection: self.bind.as_ref().map_or(Rejection::Answer, |_| Rejection::BoundAnswer),
+            });
+        }
+        Ok(bytes)
+    }
+}
+
+/// A signature that no key could have made. It is a wrong answer too, with a clearer message.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct WrongSize {
+    message: String,
+    rejection: Rejection,
+}
+
+fn rejection_in(error: &anyhow::Error) -> Option<&Rejection> {
+    error.downcast_ref().or(error.downcast_ref::<WrongSize>().map(|error| &error.rejection))
 }
 
 fn sentence(claims: &[&str]) -> String {
@@ -129,13 +166,6 @@ fn advise(error: anyhow::Error) -> anyhow::Error {
         ),
         _ => error,
     }
-}
-
-fn read_signature(path: &Path) -> Result<Vec<u8>> {
-    let bytes = chain::read(SIGNATURE, path)?.to_vec();
-    let (size, name) = (bytes.len(), SIGNATURE.describe(path));
-    ensure!([64, 96].contains(&size), "{name}: it has {size} bytes, and a guest's has 64");
-    Ok(bytes)
 }
 
 fn list(chain: &Chain<'_>) -> Result<()> {

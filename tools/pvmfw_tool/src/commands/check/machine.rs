@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use anyhow::{Context, Result, anyhow};
 use files::disk::Snapshot;
 use files::{INITRD, KERNEL};
-use pvmfw_core::{DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
+use pvmfw_core::{Cause, DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
 
 use super::host::Host;
 use crate::vmm::VmFlags;
@@ -65,7 +65,8 @@ impl<'a> Model<'a> {
             return Ok(());
         }
         let page = range.start.max(self.host.ram.end) & !(linker::PAGE_SIZE - 1);
-        Err(Refusal::new(Reason::InvalidFdt, format_args!("the host gave no memory at {page:#x}")))
+        let message = format_args!("the host gave no memory at {page:#x}");
+        Err(Refusal::with_cause(Reason::InvalidFdt, Cause::MemoryMissing, message))
     }
 
     /// Copies whatever is loaded from `start` on into `zeroes`.

@@ -118,9 +118,11 @@ fn refused(refusal: &Refusal, facts: &mut Value) -> Result<()> {
     let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
     facts["verdict"] = "refused".into();
     facts["reason"] = reason.as_str().into();
+    facts["code"] = refusal.cause().code().into();
     facts["cause"] = refusal.to_string().into();
     facts["fix"] = fix.into();
     report!(NOTABLE, "fix: "; "{fix}")?;
     report!(BAD, "verdict: "; "{reason}")?;
+    note!("code: {}", refusal.cause().code());
     bail!("the firmware would refuse to boot: {reason}")
 }

@@ -78,7 +78,7 @@ impl Demo {
                 _ => bail!("the last step is not a run"),
             };
         ensure!(
-            ending == Ending::Refused(Reason::PayloadVerificationFailed),
+            matches!(ending, Ending::Refused(Reason::PayloadVerificationFailed, _)),
             "the changed kernel was not refused"
         );
         *facts = json!({ "signed": Ending::PowerOff.name(), "changed": ending.name() });
