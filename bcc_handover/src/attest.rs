@@ -15,9 +15,9 @@ use crate::{Certificate, Chain, Error, Mode, PublicKey, Stage};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Anchor<'a> {
-    /// Its root key. Whatever firmware the device accepts is accepted too.
+    /// The device's root key. Whatever firmware the device accepts is accepted too.
     RootKey(PublicKey),
-    /// Its chain up to the firmware. A guest's is then exactly one certificate longer.
+    /// The device's chain up to the firmware. A guest's is then exactly one certificate longer.
     Device(Chain<'a>),
 }
 
@@ -135,13 +135,15 @@ fn chain_of<'a>(
     Ok(chain)
 }
 
-/// A certificate's signature covers a CBOR array, which cannot start like this.
+/// What a guest signs to answer `challenge`. A certificate's signature covers a CBOR array, which
+/// cannot start like this, so no answer can serve as one.
 pub(crate) fn message(challenge: &[u8]) -> Vec<u8> {
     [b"pvmfw challenge\0", challenge].concat()
 }
 
-/// The prefix differs from that of [`message`] within their common length, so no challenge turns
-/// one into the other. The sizes keep bytes from moving between the two parts.
+/// What a guest signs for a bound answer. The prefix differs from that of [`message`] within their
+/// common length, so no challenge turns one into the other. The sizes keep bytes from moving
+/// between the two parts.
 pub(crate) fn bound_message(challenge: &[u8], binding: &[u8]) -> Vec<u8> {
     let size = |part: &[u8]| (part.len() as u64).to_be_bytes();
     [b"pvmfw bound challenge\0", &size(challenge)[..], challenge, &size(binding), binding].concat()
@@ -210,6 +212,7 @@ fn demand(holds: bool, otherwise: Rejection) -> Result<(), Rejection> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
+/// Whether `stage` has the expected guest's key, or a mark that only a guest's certificate has.
 fn is_like(stage: &Certificate, guest: &Stage) -> bool {
     stage.authority.as_deref() == Some(&guest.authority)
         || stage.name.as_deref() == Some(NO_NAME)

@@ -41,13 +41,13 @@ pub struct Certificate {
     pub subject: String,
     /// This stage's key, which signs the next certificate.
     pub key: PublicKey,
-    /// Its mode.
+    /// The stage's mode.
     pub mode: Mode,
-    /// The hash of its code.
+    /// The hash of the stage's code.
     pub code: Option<Vec<u8>>,
-    /// The hash of the key that vouches for it.
+    /// The hash of the key that verified the stage's code.
     pub authority: Option<Vec<u8>>,
-    /// Its configuration descriptor.
+    /// The stage's configuration descriptor.
     pub config: Option<Vec<u8>>,
     /// The component name in its configuration descriptor.
     pub name: Option<String>,
@@ -103,7 +103,8 @@ impl Certificate {
         fields.required(INSTANCE_HASH, cbor::bytes).ok()?.try_into().ok()
     }
 
-    /// Verifiers reject a chain whose profile version falls.
+    /// Whether this certificate's profile is newer than the one that we write. We cannot extend
+    /// such a chain: verifiers reject one whose profile version falls.
     pub(crate) fn is_newer_than_ours(&self) -> bool {
         let version = self.profile.as_ref().and_then(|name| name.strip_prefix(PROFILE_PREFIX));
         version.is_some_and(|digits| digits.parse().is_ok_and(|n: u32| n > PROFILE_VERSION))

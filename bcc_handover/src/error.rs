@@ -1,3 +1,5 @@
+//! What can be wrong with a handover or a chain.
+
 use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE, MAX_NESTING, MAX_SIZE};
 
 /// Why a handover is refused or cannot be extended. Certificates count from 1.

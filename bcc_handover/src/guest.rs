@@ -36,15 +36,15 @@ pub struct Guest<'a> {
     pub command_line: Option<&'a str>,
     /// The key that signed the guest, in AVB's format.
     pub signer: &'a [u8],
-    /// Whether it runs in debug mode.
+    /// Whether the guest runs in debug mode.
     pub debuggable: bool,
-    /// Its signed name.
+    /// The guest's signed name.
     pub name: Option<&'a str>,
-    /// Its signed rollback index.
+    /// The guest's signed rollback index.
     pub rollback_index: u64,
     /// The [`instance_hash`] of the ID that the host gave.
     pub instance_hash: Option<Hash>,
-    /// Whether it may provision keys remotely.
+    /// Whether the guest may provision keys remotely (RKP).
     pub rkp_marker: bool,
     /// Whether rollback protection is left to the guest.
     pub deferred: bool,

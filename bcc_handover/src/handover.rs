@@ -96,7 +96,8 @@ impl<'a> Handover<'a> {
             cdi_attest: self.cdi_attest,
             cdi_seal: self.cdi_seal,
             key: &self.key,
-            // Copied, not derived: the link then holds however the bootloader makes its IDs.
+            // The issuer's ID is copied, not derived: the link then holds however the bootloader
+            // makes its IDs.
             id: &last.subject,
             members: self.chain.members,
             certificates: self.chain.certificates.len(),
@@ -114,7 +115,7 @@ impl<'a> Handover<'a> {
         self.cdi_seal
     }
 
-    /// The part that is not secret.
+    /// The chain of certificates, which is not secret.
     pub fn chain(&self) -> &Chain<'a> {
         &self.chain
     }
@@ -187,7 +188,8 @@ struct Parent<'a> {
 }
 
 impl Parent<'_> {
-    /// Writes nothing that [`Handover::verify`] would refuse for its size.
+    /// Writes the handover of `stage`. It fails rather than write one that [`Handover::verify`]
+    /// would refuse for its size.
     fn hand_over(&self, stage: &Stage, algorithm: Algorithm) -> Result<Zeroizing<Vec<u8>>, Error> {
         let number = self.certificates + 1;
         if number > MAX_CERTIFICATES {

@@ -1,5 +1,7 @@
-//! The DICE (BCC) handover of open-dice's Android profile: two secrets, and the chain of
-//! certificates that says which code they belong to.
+//! The handover of DICE (Device Identifier Composition Engine), as open-dice's Android profile has
+//! it. Each boot stage passes one to the next. It has two secrets, the compound device identifiers
+//! (CDIs), and the chain of certificates that says which code they belong to. Android calls that
+//! chain the BCC (Boot Certificate Chain).
 //!
 //! A [`Handover`] exists only once its whole chain has been verified. The reader is strict about
 //! cryptography and lenient about spelling, because real bootloaders vary: fields come in any

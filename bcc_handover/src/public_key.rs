@@ -185,7 +185,8 @@ fn coordinates(point: &impl AffineCoordinates) -> Vec<u8> {
     [point.x().as_ref(), point.y().as_ref()].concat()
 }
 
-/// Not by way of SEC1, whose compressed points would bring a square root for each curve.
+/// A key from its two coordinates. The curves' SEC1 parsers are not used: their compressed points
+/// would bring the code for a square root on each curve.
 fn on_curve<Affine, Key, E>(x: &[u8], y: &[u8], to_key: fn(Affine) -> Result<Key, E>) -> Option<Key>
 where
     Affine: AffineCoordinates<FieldRepr: for<'a> TryFrom<&'a [u8]>>,

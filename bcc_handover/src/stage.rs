@@ -46,11 +46,11 @@ impl fmt::Display for Mode {
 pub struct Stage {
     /// The hash of the stage's code.
     pub code: Hash,
-    /// Its configuration descriptor, a CBOR map.
+    /// The stage's configuration descriptor, a CBOR map.
     pub config: Vec<u8>,
-    /// The hash of the key that vouches for it.
+    /// The hash of the key that verified the stage's code.
     pub authority: Hash,
-    /// Its mode.
+    /// The stage's mode.
     pub mode: Mode,
     /// An input that appears in no certificate.
     pub hidden: Zeroizing<Hash>,

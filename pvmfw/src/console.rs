@@ -21,7 +21,8 @@ pub fn line(message: fmt::Arguments<'_>) {
     print(Uart::console(), format_args!("pvmfw: {message}\r\n"));
 }
 
-/// The host takes all that the failure port gets as the reason, so that gets the word alone.
+/// Prints the reason of a refusal. crosvm's host takes all that the failure port gets as the
+/// reason, so that port gets the word alone, without a line ending.
 pub fn reason(reason: Reason) {
     print(Uart::console(), format_args!("{reason}\r\n"));
     print(Uart::failure_port(), format_args!("{reason}"));

@@ -22,7 +22,7 @@ use pvmfw_core::{Refusal, Slot};
 use crate::console::say;
 use crate::vm::Vm;
 
-/// Runs with the MMU on and the heap ready. It returns only to refuse.
+/// The whole boot. It starts with the MMU on and the heap ready, and returns only to refuse.
 fn boot(slot: &Slot<'_>, tree_address: u64, memory: arch::Memory) -> Result<Infallible, Refusal> {
     let vm = Vm::open(slot.platform, memory)?;
     say!(

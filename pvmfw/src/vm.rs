@@ -16,26 +16,26 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// Nothing may be printed before this: under an MMIO guard the console faults until it is
-    /// mapped.
+    /// Detects the hypervisor, and opens the console. Nothing may be printed before this: under an
+    /// MMIO guard the console faults until it is mapped.
     pub fn open(platform: Platform, mut memory: Memory) -> Result<Self, Refusal> {
         let hypervisor = Hypervisor::detect(&Cpu).map_err(hypercall_failed)?;
         hypervisor
             .map_device(platform.console()..platform.console() + 1)
             .map_err(hypercall_failed)?;
-        // The host may be shown these, and the loader may have left anything there.
+        // The host may be shown the bounce buffers, and the loader may have left anything there.
         memory.fill(linker::BOUNCE, &[]).map_err(unmappable)?;
         Ok(Self { platform, memory, hypervisor })
     }
 
-    /// Lets the firmware reach a device's registers, until it leaves.
+    /// Lets the firmware reach a device's registers, until the guest starts.
     pub fn map_device(&self, range: Range<u64>) -> Result<Registers, Refusal> {
         let registers = self.memory.registers(range.clone()).map_err(unmappable)?;
         self.hypervisor.map_device(range).map_err(hypercall_failed)?;
         Ok(registers)
     }
 
-    /// Memory that the host's devices can reach, until the firmware leaves.
+    /// Memory that the host's devices can reach, until the guest starts.
     pub fn bounce_buffers(&self, pool: Option<Range<u64>>) -> Result<Bounce, Refusal> {
         let start = self.hypervisor.bounce_buffers(Bounce::SIZE, linker::BOUNCE, pool);
         self.memory.bounce_buffers(start.map_err(hypercall_failed)?).map_err(unmappable)

@@ -8,8 +8,8 @@ use dtbo_apply::{NodeRef, as_u32};
 use crate::region::{AddressMap, Region};
 use crate::{Cause, Refusal};
 
-/// A node of the host's tree. It is well-formed, and nothing in it is believed yet. It displays as
-/// its path.
+/// A node of the host's tree. It is well-formed, but its values are only the host's claims. It
+/// displays as its path.
 #[derive(Clone, Copy)]
 pub(crate) struct Claim<'a, 'p> {
     pub node: NodeRef<'a>,
@@ -19,7 +19,8 @@ pub(crate) struct Claim<'a, 'p> {
 }
 
 impl<'a, 'p> Claim<'a, 'p> {
-    /// Its children are searched a dozen times, and each search of the blob would cross all of it.
+    /// The root node, with its `children` listed beforehand. They are searched a dozen times, and
+    /// each search of the blob would cross all of it.
     pub fn root(node: NodeRef<'a>, children: &'p [NodeRef<'a>]) -> Self {
         Self { node, parent: None, parent_is_root: false, listed: Some(children) }
     }
@@ -149,7 +150,7 @@ impl<'a> Claim<'a, '_> {
         self.expect_u32("#size-cells", size)
     }
 
-    /// Books a range of this node in the address space.
+    /// Enters a range of this node into `space`, and refuses it if it overlaps one that is there.
     pub fn take(
         &self,
         space: &mut AddressMap,

@@ -9,7 +9,7 @@ use core::iter;
 use crate::config::DebugPolicy;
 use crate::{Cause, Refusal};
 
-/// Linux on arm64 cuts a longer line, and the signed arguments come last.
+/// Linux on arm64 cuts a longer line, which would lose the signed arguments, as they come last.
 pub(crate) const MAX_SIZE: usize = 2047;
 
 /// Resets the VM after a panic. Without a `panic=`, Debian's initramfs opens a shell when it fails,
@@ -41,7 +41,8 @@ pub(crate) fn compose(
     Ok(join(&mut [PANIC, rest].into_iter()))
 }
 
-/// All of the host's arguments. Neither an open quote nor a "--" may swallow the signed ones.
+/// The line of a debuggable guest, which has all of the host's arguments. Neither an open quote nor
+/// a "--" among them may swallow the signed ones.
 fn for_debuggable(host: &[u8], signed: &[u8]) -> Vec<u8> {
     if signed.is_empty() {
         return host.into();
@@ -81,7 +82,7 @@ pub fn kernel_arguments(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// For each argument, the line from there on and the argument alone.
 fn arguments(mut line: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    // Linux's table of characters is Latin-1.
+    // Linux's table of characters is Latin-1, where 0xa0 is a space.
     let is_space = |byte: u8| matches!(byte, b' ' | b'\t'..=b'\r' | 0xa0);
     iter::from_fn(move || {
         let tail = line.get(line.iter().position(|&byte| !is_space(byte))?..)?;

@@ -1,8 +1,9 @@
 //! How much of a console a guest has, and so whether the host can type into it.
 //!
-//! The signer chooses with the first argument of the first signed command line. The rest of that
-//! line shuts Linux's other ways in, and is the signing tool's to write. The choice is not a
-//! property, because a command line is measured as code: a server can then tell it.
+//! The signer chooses with the first argument of the first signed command line. The signing tool
+//! fills the rest of that line with arguments that turn off Linux's other input drivers. The choice
+//! is not a signed property, because only the command line is measured as code, which lets a server
+//! see it.
 
 use dtbo_apply::Node;
 

@@ -1,4 +1,5 @@
-//! The instance disk: the salt of the first boot, kept for the same guest on the same device.
+//! The salt on an instance disk. The first boot draws and stores it, and only the same guest on the
+//! same device gets it again.
 
 use bcc_handover::{Cdi, Stage};
 use instance_disk::{Disk, Entry, Partition, Record};
@@ -12,8 +13,9 @@ pub(crate) struct DiskSalt {
     pub is_new: bool,
 }
 
-/// Uses the first disk that has the partition. Whatever then goes wrong is a refusal, since a fresh
-/// instance in its place would lose the guest its data without a word.
+/// Reads the salt from the first disk that has the instance partition, or stores a new one there.
+/// Whatever goes wrong with that disk is a refusal, since a fresh instance in its place would lose
+/// the guest its data without a word.
 pub(crate) fn find(
     bus: &PciBus,
     guest: &Stage,

@@ -1,5 +1,6 @@
-//! From the checked values to the guest's tree. The trusted overlay comes first, so that it cannot
-//! move a range or set a flag that the firmware decides.
+//! Writes the guest's tree from the checked values. The trusted overlay is applied before the
+//! firmware's own values are written, so that it cannot move a range or set a flag that the
+//! firmware decides.
 
 use alloc::format;
 use alloc::vec::Vec;

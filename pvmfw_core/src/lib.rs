@@ -1,10 +1,10 @@
 //! The decisions of a pvmfw boot. [`boot`] takes bytes and a [`Machine`], and returns a [`Plan`]
-//! for the firmware to carry out. So the code that ships also runs on a host. The one thing that it
-//! changes itself is the instance disk, at an instance's first boot.
+//! for the firmware to carry out. So the code that ships also runs on a host. The only thing that
+//! [`boot`] itself writes to is the instance disk, at an instance's first boot.
 //!
-//! The [`Slot`] and the config data are trusted. The tree's address and all that
-//! [`Machine::memory`] returns are the host's, and hostile. Each step turns a claim into a type
-//! that the next step needs, so a boot that skips a check does not compile.
+//! The [`Slot`] (the settings inside the firmware) and the config data are trusted. The tree's
+//! address and all that [`Machine::memory`] returns are the host's, and hostile. Each step turns a
+//! claim into a type that a later step needs, so a boot that skips a step does not compile.
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -80,7 +80,8 @@ pub fn boot<'a>(
     Plan::new(fitted, &guest, tree, handover, pages)
 }
 
-/// Runs the checks of a boot that depend only on the slot and the config data, for a packer.
+/// Runs the checks of a boot that depend only on the slot and the config data. A tool that packs an
+/// image can so refuse one that would never boot.
 pub fn check_config(
     slot: &Slot<'_>,
     config: &[u8],
@@ -89,7 +90,8 @@ pub fn check_config(
     Trusted::load(slot, config, warn).map(drop)
 }
 
-/// Runs the checks of a boot that depend only on a signed guest and its key, for a signer.
+/// Runs the checks of a boot that depend only on a signed guest and its key. A tool that signs a
+/// guest can so refuse one that would never boot.
 pub fn check_guest(kernel: &[u8], initrd: Option<&[u8]>, key: &[u8]) -> Result<(), Refusal> {
     SignedKernel::verify(kernel, key)?.with_initrd(initrd.as_ref().map(|it| it as _)).map(drop)
 }

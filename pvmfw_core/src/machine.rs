@@ -1,3 +1,5 @@
+//! The trait through which a boot reaches memory, entropy, disks and the hypervisor.
+
 use alloc::vec::Vec;
 use core::fmt;
 use core::ops::Range;
@@ -6,9 +8,10 @@ use instance_disk::Disk;
 
 use crate::{Refusal, Step};
 
-/// All that a boot needs from the world. Any method added later will have a default.
+/// All that a boot needs from outside this crate. The firmware implements it on the real VM, and
+/// `pvmfw-tool check` on files. Any method added later will have a default.
 pub trait Machine {
-    /// Exactly these bytes of the guest's RAM. The range is never empty, and lies between
+    /// Returns exactly these bytes of the guest's RAM. The range is never empty, and lies between
     /// `0x8000_0000` and 512 GiB.
     ///
     /// The guest is hashed in place, so a byte must not change once it has been read. A
@@ -30,7 +33,7 @@ pub trait Machine {
     /// Reports something that does not stop the boot.
     fn warn(&self, message: fmt::Arguments<'_>);
 
-    /// Hears of each step that has passed.
+    /// Is called after each step that has passed.
     fn passed(&self, _step: Step) {}
 
     /// Offers each virtio-blk disk on `bus` in turn, until `visit` returns true or an error.
@@ -38,7 +41,8 @@ pub trait Machine {
         Ok(())
     }
 
-    /// Whether the hypervisor gives tokens. If not, assigned devices are dropped.
+    /// Whether the hypervisor gives tokens, by which it confirms that a device is the real one. If
+    /// not, assigned devices are left out of the guest's tree.
     fn can_assign_devices(&self) -> bool {
         false
     }
@@ -54,7 +58,7 @@ pub trait Machine {
     }
 }
 
-/// Looks at one disk, and says whether it was the one.
+/// Looks at one disk, and returns whether it is the instance disk, which ends the search.
 pub type DiskVisitor<'a> = dyn FnMut(&mut dyn Disk) -> Result<bool, Refusal> + 'a;
 
 /// The PCI bus, as checked. Its ranges are whole pages, apart from RAM and from the firmware.

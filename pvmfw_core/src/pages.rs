@@ -1,4 +1,5 @@
-//! The pages of scratch that pass to the guest: its handover, then the blobs that name it.
+//! The pages of the firmware's memory that pass to the guest: its handover, then each reserved blob
+//! of the config data that carries the guest's name.
 
 use alloc::vec::Vec;
 
@@ -8,7 +9,8 @@ use crate::guest::VerifiedGuest;
 use crate::region::Region;
 use crate::{Cause, Refusal};
 
-/// Whole guest pages, one after the other from the start of scratch.
+/// Pages of the guest's page size, one after the other from the start of the firmware's scratch
+/// memory.
 pub(crate) struct Pages<'a> {
     pub handover: Region,
     pub blobs: Vec<(Region, ReservedBlob<'a>)>,

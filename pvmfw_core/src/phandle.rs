@@ -1,11 +1,12 @@
-//! The phandles of the guest's tree. The host's are only ever compared with each other.
+//! The phandles of the guest's tree: the numbers by which one node refers to another. The host's
+//! phandles are never copied, and are only compared with each other.
 
 pub const GIC: u32 = 1;
 pub const POOL: u32 = 2;
 pub const CLOCK: u32 = 3;
 pub const ITS: u32 = 4;
 
-// No list of these has more than 256 members, so an index fits a byte.
+// There are at most 256 nodes of each kind below, so an index fits a byte.
 
 pub fn frequency_table(index: usize) -> u32 {
     0x10 + u32::from(index as u8)

@@ -1,7 +1,8 @@
-//! What a boot tells its machine as it goes, for a host that explains it.
+//! What a boot tells its [`Machine`](crate::Machine) as it goes, so that a tool can explain each
+//! step.
 
-/// A step of a boot that has passed. They come in this order, and the next one after the last is
-/// the one that refused.
+/// A step of a boot that has passed. The steps come in this order. If the boot is refused, the step
+/// that refused is the one after the last that was reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Step {
@@ -15,13 +16,13 @@ pub enum Step {
     Signature,
     /// There is room for the guest as it runs.
     Fit,
-    /// The guest has passed this way of rollback protection.
+    /// The guest has passed its rollback check, and gets this kind of protection.
     Rollback(Protection),
-    /// Its handover is derived, and has its pages.
+    /// The guest's handover is derived, and has its pages.
     Secrets,
 }
 
-/// The way of rollback protection that a guest gets, which decides how long its secrets last.
+/// The kind of rollback protection that a guest gets, which decides how long its secrets last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protection {

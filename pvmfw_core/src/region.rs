@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use crate::{Cause, Reason, Refusal};
 
-/// Addresses that are not empty and do not wrap. Nothing else is known of them.
+/// A range of addresses that is not empty and does not wrap. It may still lie anywhere.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Region {
     start: u64,
@@ -50,7 +50,7 @@ impl Region {
         self.start..self.end
     }
 
-    /// As a `reg` property has it.
+    /// The start and the size, as a `reg` property has them.
     pub fn reg(self) -> [u64; 2] {
         [self.start, self.size()]
     }
@@ -74,7 +74,7 @@ impl fmt::Display for Region {
     }
 }
 
-/// Why a region cannot be had.
+/// Why an [`AddressMap`] does not take a region.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Conflict {
     #[error("{0} is empty or wraps around")]

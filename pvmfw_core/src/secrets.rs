@@ -1,7 +1,8 @@
 //! Rollback protection, and the salt that sets one instance's secrets apart from another's.
 //!
-//! The host has a say in which way is taken. So each way feeds DICE differently, and choosing a
-//! weaker one never yields the secrets of a stronger.
+//! The host has a say in which [`Protection`] a guest gets: it can withhold a disk or a flag. So
+//! each kind feeds DICE other inputs, and choosing a weaker one never yields the secrets of a
+//! stronger.
 
 use alloc::vec::Vec;
 
@@ -23,6 +24,7 @@ const DESKTOP_TRUSTY: &str = "desktop-trusty";
 pub(crate) struct Instance {
     stage: Stage,
     pub protection: Protection,
+    /// Whether these secrets were never given out before, so that the guest has no data under them.
     pub is_new: bool,
     /// Random bytes for the guest's kernel.
     pub seeds: Zeroizing<[u8; 64]>,
@@ -74,7 +76,7 @@ impl Instance {
         Ok(Self { stage, protection, is_new, seeds: random.value(Purpose::Seeds) })
     }
 
-    /// The guest's handover.
+    /// Derives the guest's handover from the loader's.
     #[inline(never)]
     pub fn derive(&self, parent: &Handover<'_>) -> Result<Zeroizing<Vec<u8>>, Refusal> {
         parent.derive(&self.stage).map_err(|error| {
@@ -88,7 +90,7 @@ impl Instance {
 }
 
 impl SignedGuest<'_> {
-    /// What its certificate will say, but for the instance, which is the host's choice.
+    /// What the guest's certificate will say, but for the instance ID, which is the host's choice.
     pub fn describe(&self) -> bcc_handover::Guest<'_> {
         let mut measured = bcc_handover::Guest::new(self.kernel.digest(), self.signer.as_bytes());
         measured.initrd_digest = self.initrd_digest;
@@ -101,12 +103,14 @@ impl SignedGuest<'_> {
     }
 }
 
-/// Older Android knows it by the capability, and newer by the name.
+/// Whether this is the VM for remote key provisioning. Older Android knows that VM by a capability,
+/// and newer Android by its name.
 fn is_rkp_vm(guest: &SignedGuest<'_>) -> bool {
     guest.properties.name == Some(RKP_VM) || guest.properties.has(Capability::RemoteAttest)
 }
 
-/// A guest that would be fresh may still find an instance disk.
+/// Checks the guest's rollback index, and chooses its protection. For [`Protection::Fresh`], the
+/// caller still looks for an instance disk.
 fn choose_protection(
     guest: &SignedGuest<'_>,
     host_defers: bool,
@@ -150,7 +154,7 @@ fn choose_protection(
     }
 }
 
-/// The guest's name, and how far its index is below the highest.
+/// What versioned sealing needs: the guest's name, and how far its index is below the highest.
 fn versioned<'a>(guest: &SignedGuest<'a>) -> Result<(&'a str, u16), Refusal> {
     let index = u16::try_from(guest.rollback_index).ok();
     let steps = index.and_then(|index| MAX_SEALED_VERSION.checked_sub(index));
@@ -163,6 +167,7 @@ fn versioned<'a>(guest: &SignedGuest<'a>) -> Result<(&'a str, u16), Refusal> {
     })
 }
 
+/// Checks that the guest has the one rollback index, and the one key, that its name is pinned to.
 fn check_pin(
     guest: &SignedGuest<'_>,
     pin: &RollbackPolicy<'_>,

@@ -1,4 +1,5 @@
-//! Entropy from the SMCCC TRNG and from the CPU. The host's seeds are never a fallback.
+//! Entropy from the hypervisor's random number generator (the SMCCC TRNG) and from the CPU's
+//! (RNDR). The seeds in the host's tree are never a fallback.
 
 use crate::{Conduit, call};
 

@@ -16,7 +16,8 @@ use crate::failure;
 const DESCRIPTORS: usize = 4;
 const BUFFERS: u64 = 2 * PAGE_SIZE;
 
-/// `Hal` has no `self`. These are the start of the three pages, and how much of the last is in use.
+/// The start of the three pages, and how much of the last is in use. They are statics because the
+/// methods of `virtio_drivers::Hal` have no `self`.
 static START: AtomicU64 = AtomicU64::new(0);
 static USED: AtomicU64 = AtomicU64::new(0);
 
@@ -71,7 +72,7 @@ fn pointer(address: u64) -> NonNull<u8> {
 unsafe impl Hal for Bounce {
     fn dma_alloc(pages: usize, direction: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         if pages != 1 {
-            // The crate takes this address for a failure.
+            // `virtio-drivers` takes the address 0 for a failure.
             return (0, NonNull::dangling());
         }
         let address = START.load(Relaxed)
@@ -85,12 +86,13 @@ unsafe impl Hal for Bounce {
         0
     }
 
-    /// Only the crate's own transports call this.
+    /// Only the transports of `virtio-drivers` call this, and the firmware has its own.
     unsafe fn mmio_phys_to_virt(_: PhysAddr, _: usize) -> NonNull<u8> {
         unreachable!()
     }
 
-    /// A buffer for the device to fill is copied too, so that silence leaves it as it was.
+    /// Copies a buffer into the last page. One that the device is to fill is copied too, so that it
+    /// keeps its content if the device writes nothing.
     unsafe fn share(buffer: NonNull<[u8]>, _: BufferDirection) -> PhysAddr {
         let offset = USED.fetch_add((buffer.len() as u64).next_multiple_of(16), Relaxed);
         if offset + buffer.len() as u64 > PAGE_SIZE {

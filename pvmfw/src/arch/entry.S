@@ -66,7 +66,8 @@ first:
     mov     x0, x19
     b       {start}
 
-// Says why, and resets. Nothing is written but the console.
+// The firmware is at another address or level than its own. This says so, and resets. It writes to
+// nothing but the console.
 misplaced:
     ldr     w9, platform
     cmp     x9, #{PLATFORMS}
@@ -85,8 +86,8 @@ misplaced_message:
     .asciz  "PVM_FIRMWARE_INTERNAL_ERROR\r\n"
 .balign 4
 
-// No exception returns. The first is reported, on a stack of its own, since the other may be what
-// overflowed. One during a report goes on to the wipe, and any other resets.
+// No exception returns. The first is reported, on a stack of its own, since the main stack may have
+// overflowed. An exception during a report goes on to the wipe, and any other resets.
 fault:
     mrs     x9, tpidr_el1
     cmp     x9, #{REPORTING}

@@ -41,7 +41,8 @@ global_asm!(
     exception = sym exception,
 );
 
-/// Runs with the MMU off, where an atomic update may fault. So the heap and its lock come second.
+/// The first Rust code. It starts with the MMU off, where an atomic update may fault. So it turns
+/// the MMU on before it sets up the heap, which has a lock.
 extern "C" fn start(tree_address: u64) -> ! {
     // Without a slot there is no platform, and so no console to report on.
     let Ok(slot) = Slot::read(image::binary()) else { super::wipe_and_reset() };

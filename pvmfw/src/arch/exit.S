@@ -42,7 +42,7 @@ leave:
     ldr     x0, =config_start
     ldr     x1, ={SCRATCH_END}
     bl      flush_range
-    // The rest, which can be reached only now.
+    // The guard pages and the page tables, which can be cleared only with the MMU off.
     ldr     x0, ={BOUNCE_END}
     ldr     x1, ={FAULT_STACK_START}
     bl      zero_range
@@ -85,7 +85,8 @@ leave:
     dsb     nsh
     isb
 
-// Uses no memory, so that it works wherever we are loaded. The host may ignore the call.
+// Resets the VM. This uses no memory, so that it works wherever we are loaded. If the host ignores
+// the call, the CPU waits for ever.
 .global reset
 reset:
     movz    x0, #{SYSTEM_RESET} >> 16, lsl #16

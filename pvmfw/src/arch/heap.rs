@@ -8,7 +8,7 @@ use spin::mutex::SpinMutex;
 
 use crate::failure;
 
-/// Blocks of up to 1 MiB.
+/// A buddy allocator, for blocks of up to 1 MiB.
 struct Allocator(SpinMutex<Heap<21>>);
 
 #[global_allocator]

@@ -1,4 +1,5 @@
-//! The way to all that is not the firmware's own: RAM, the guest's pages, bounce buffers, devices.
+//! Access to all memory that holds no Rust value: RAM, the guest's pages, bounce buffers and
+//! devices.
 
 use core::arch::asm;
 use core::cell::RefCell;
@@ -13,8 +14,8 @@ use zerocopy::IntoBytes;
 use super::mmu::Mmu;
 use super::{Bounce, Registers, cache};
 
-/// The only way to that memory. There is one, so a borrow of it stands for a borrow of the bytes.
-/// The live tables must outlast it, since a refusal drops it and goes on running.
+/// The only access to that memory. There is one `Memory`, so a borrow of it stands for a borrow of
+/// the bytes. It never drops the page tables, since a refusal drops it and goes on running.
 pub struct Memory(RefCell<ManuallyDrop<Mmu>>);
 
 /// A range that is not the guest's, or that cannot be mapped.
@@ -39,7 +40,7 @@ impl Memory {
         Ok(unsafe { slice::from_raw_parts(start, size) })
     }
 
-    /// Writes `bytes`, clears the rest of `range`, and sees all of it through to memory.
+    /// Writes `bytes`, clears the rest of `range`, and flushes all of it from the caches.
     pub fn fill(&mut self, range: Range<u64>, bytes: &[u8]) -> Result<(), Unreachable> {
         let (start, size) = self.map(&range)?;
         // SAFETY: As in `read`, and `&mut self` has ended every borrow that it gave out.
@@ -51,7 +52,8 @@ impl Memory {
         Ok(())
     }
 
-    /// Bounce buffers at `start`, in scratch or in a pool that holds nothing that was read.
+    /// Maps bounce buffers at `start`, which is in scratch, or in a pool that is clear of the
+    /// verified guest and the tree.
     pub fn bounce_buffers(&self, start: u64) -> Result<Bounce, Unreachable> {
         self.map(&(start..start.saturating_add(Bounce::SIZE))).map(|_| Bounce(start))
     }

@@ -12,7 +12,7 @@ use virtio_drivers::transport::pci::bus::{ConfigurationAccess, DeviceFunction};
 
 use crate::failure;
 
-/// A mapped range of addresses that holds no memory of ours. What it answers is the host's choice.
+/// A device's mapped registers, which hold no memory of ours. The host chooses what a read returns.
 #[derive(Clone)]
 pub struct Registers(pub(super) Range<u64>);
 

@@ -1,12 +1,13 @@
 //! All of the firmware's assembly and `unsafe`.
 //!
-//! It assumes one CPU at EL1, with interrupts masked from the first instruction to the last, and an
-//! identity map. The other CPUs stay off until the guest starts them.
+//! This layer assumes one CPU at EL1, with interrupts masked from the first instruction to the
+//! last, and an identity map. The other CPUs stay off until the guest starts them.
 //!
-//! It calls upwards in two places only: `boot`, and `failure` to refuse.
+//! It calls the rest of the firmware in two places only: `boot`, and `failure` to refuse.
 //!
-//! At entry only x0 is used, and only as a claim. At exit, by either door, the config data, the
-//! stacks, the heap and every register have been cleared, and that has reached memory.
+//! At entry only x0 is used, as the host's claim of where its tree is. At exit, by a jump or by a
+//! reset, the config data, the stacks, the heap and every register have been cleared, and the
+//! zeroes have been flushed from the caches to memory.
 
 mod cache;
 mod cpu;
@@ -31,8 +32,9 @@ pub use uart::Uart;
 /// The bits of SCTLR_EL1 that older CPUs demand, and nothing else: MMU and caches off.
 const SCTLR_OFF: u64 = 0x30d0_0800;
 
-/// How far a failure has got, kept in TPIDR_EL1. An exception moves it one on, so that a fault in
-/// the report or in the wipe cannot repeat for ever. The guest starts with 0, which means reset.
+/// What the firmware is doing, kept in TPIDR_EL1. An exception moves on to the next stage, so that
+/// a fault in the report or in the wipe cannot repeat for ever. The guest starts with 0, under
+/// which an exception resets the VM.
 mod stage {
     pub const BOOTING: u64 = 1;
     pub const REPORTING: u64 = 2;

@@ -7,7 +7,7 @@ use pvmfw_core::{Platform, Slot};
 
 use super::image;
 
-/// Holds only an address from the platform's table.
+/// A UART's transmit register. Its address always comes from the platform's table.
 pub struct Uart(u64);
 
 impl Uart {

@@ -9,7 +9,8 @@ use crate::arch::{Bounce, Queue, wait_for};
 
 const HAS_FLUSH: u64 = 1 << 9;
 const VERSION_1: u64 = 1 << 32;
-/// A protected VM's devices offer this, and some insist on it.
+/// The feature for a device that cannot reach all memory. A protected VM's devices offer it, and
+/// some insist on it.
 const ACCESS_PLATFORM: u64 = 1 << 33;
 
 const READ: u64 = 0;
@@ -45,7 +46,8 @@ impl<'a> Block<'a> {
         Ok(Self { transport, queue, blocks, has_cache: features & HAS_FLUSH != 0 })
     }
 
-    /// Makes the device forget the queue. One that lies about it can reach only the bounce buffers.
+    /// Resets the device, so that it forgets the queue. A device that only pretends to can still
+    /// reach nothing but the bounce buffers.
     pub fn stop(mut self) -> Result<(), Fault> {
         reset(&mut self.transport)
     }

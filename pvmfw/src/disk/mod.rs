@@ -2,7 +2,8 @@
 //!
 //! `virtio-drivers` gives the bus and the queue. Its transport and its block driver are not used:
 //! they wait without limit, follow a circular list for ever, and panic on a wrong offset, and here
-//! the device is hostile. Every address that it names is held against the checked windows.
+//! the device is hostile. Every address that the device names is held against the checked PCI
+//! windows.
 
 mod block;
 mod pci;
@@ -19,14 +20,15 @@ use crate::arch::{Configuration, Registers};
 use crate::vm::{Vm, internal};
 
 const VIRTIO: u16 = 0x1af4;
-/// Transitional and modern.
+/// The PCI device IDs of virtio-blk: the transitional one, and the modern one.
 const BLOCK_DEVICES: [u16; 2] = [0x1001, 0x1042];
 
 /// What is wrong with a device.
 type Fault = &'static str;
 type Map<'a> = dyn Fn(Range<u64>) -> Result<Registers, Refusal> + 'a;
 
-/// Each disk is left as it was found, for the guest's own driver.
+/// Offers each disk on the bus to `visit`. Each is then left as it was found, for the guest's own
+/// driver.
 pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
     let configuration = Configuration(vm.map_device(bus.configuration.clone())?);
     let mut bounce = None;

@@ -1,4 +1,5 @@
-//! Finds a virtio device's registers, through its capabilities and its BARs.
+//! Finds a virtio device's registers, through its PCI capabilities and its base address registers
+//! (BARs).
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -14,7 +15,7 @@ const VENDOR_CAPABILITY: u8 = 9;
 const COMMON: u16 = 1;
 const NOTIFY: u16 = 2;
 const DEVICE: u16 = 4;
-/// As many as fit in 256 bytes. A longer list is a circle.
+/// As many capabilities as fit in 256 bytes. A longer list is a circle.
 const MAX_CAPABILITIES: usize = 48;
 const BARS: u8 = 6;
 
@@ -73,14 +74,15 @@ impl<'a> Function<'a> {
     fn locate(&mut self, kind: u16, offset: u64, size: u64) -> Result<Range<u64>, Fault> {
         let [bar, start, length] = [4, 8, 12].map(self.capability(kind)?);
         let bar = self.bar(bar as u8)?;
-        // These have at most 48 bits, so their sums cannot wrap.
+        // Each of these numbers has at most 48 bits, so their sums cannot wrap.
         if offset + size > length || start + length > bar.end - bar.start {
             return Err("its registers do not fit their BAR");
         }
         Ok(bar.start + start + offset..bar.start + start + offset + size)
     }
 
-    /// Reads the words of the first capability of this `kind`.
+    /// Finds the first capability of this `kind`, and returns a function that reads its words by
+    /// offset.
     fn capability(&self, kind: u16) -> Result<impl Fn(u64) -> u64 + use<>, Fault> {
         let mut all = self.root.capabilities(self.at).take(MAX_CAPABILITIES);
         let found =

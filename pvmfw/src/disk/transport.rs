@@ -31,7 +31,8 @@ impl PciTransport {
         Self { common, notify, device }
     }
 
-    /// Where queue 0 has its doorbell, in units that the capability gives.
+    /// Where the register is that tells the device of a request in queue 0, in units that the
+    /// notification capability gives.
     pub fn notify_index(common: &Registers) -> u16 {
         common.write16(QUEUE_SELECT, 0);
         common.read16(QUEUE_NOTIFY_INDEX)

@@ -14,11 +14,12 @@ pub(crate) struct Catalog<'a> {
 }
 
 pub(super) struct Device<'a> {
-    /// Its path in the VM DTBO, and the end of that, which is its path in a VM's tree.
+    /// The device's path in the VM DTBO.
     pub source: &'a str,
+    /// The end of `source`, which is the device's path in a VM's tree.
     pub path: &'a str,
     pub reg: Vec<Region>,
-    /// Each a physical IOMMU's token and a stream.
+    /// For each of its streams: the physical IOMMU's token, and the stream's number.
     pub iommus: Vec<(u64, u64)>,
 }
 
@@ -31,8 +32,8 @@ pub(super) fn malformed(name: &str, rule: &str) -> Refusal {
     )
 }
 
-/// The path of a fragment, and the path below its content. A search for a string would bring a
-/// kilobyte of code.
+/// Splits a path at `/__overlay__`, into the fragment's path and the path below its content.
+/// `split_once` with a string would bring a kilobyte of code.
 pub(super) fn split_content(path: &str) -> Option<(&str, &str)> {
     (0..path.len()).find_map(|at| {
         let (fragment, rest) = path.split_at_checked(at)?;
@@ -97,7 +98,7 @@ impl<'a> Catalog<'a> {
     }
 }
 
-/// Every node below `parent`, each after its own parent in a pair.
+/// Adds every node below `parent` to `all`, as a pair of its own parent and itself.
 fn descendants<'a>(parent: NodeRef<'a>, all: &mut Vec<(NodeRef<'a>, NodeRef<'a>)>) {
     for child in parent.children() {
         all.push((parent, child));

@@ -12,7 +12,7 @@ use crate::{Cause, Machine, Refusal};
 
 const MAX_PVIOMMUS: usize = 64;
 const MAX_INTERRUPTS: usize = 32;
-/// Over all devices, since these are the only values whose size the host chooses.
+/// The limit over all devices together. Interrupts are the only values whose size the host chooses.
 const MAX_ALL_INTERRUPTS: usize = 1024;
 const CELLS: [&str; 2] = ["#address-cells", "#size-cells"];
 
@@ -20,7 +20,7 @@ const CELLS: [&str; 2] = ["#address-cells", "#size-cells"];
 type PvIommu = (Option<u32>, u32);
 
 impl<'a> Assignment<'a> {
-    /// A device is assigned if the host's tree has a node at its path.
+    /// Checks each assigned device. A device is assigned if the host's tree has a node at its path.
     pub fn read(
         root: &Claim<'_, '_>,
         ram: Region,
@@ -92,7 +92,8 @@ fn check_buses(catalog: &Catalog<'_>, device: &Device<'_>) -> Result<(), Refusal
     Ok(())
 }
 
-/// A range may be unaligned, and may overlap another device's, as on Android.
+/// Checks each range of the node against the physical device and the hypervisor's tokens. A range
+/// may be unaligned, and may overlap another device's, as on Android.
 fn check_reg(
     node: &Claim<'_, '_>,
     device: &Device<'_>,
@@ -112,7 +113,7 @@ fn check_reg(
                 physical.size()
             ))
         })?;
-        // This comes before any hypercall names the range.
+        // This check comes first, so that no hypercall ever names memory.
         if range.overlaps(ram) || range.overlaps(FIRMWARE) {
             return Err(node.refuse(
                 Cause::RangeOverlap,

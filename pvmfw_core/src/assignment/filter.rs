@@ -11,7 +11,8 @@ use super::catalog::{node_at, split_content};
 
 const LOCAL_FIXUPS: &str = "__local_fixups__";
 
-/// The overlay for the devices at `paths`, whose tables speak only of the nodes that it has.
+/// Returns the overlay for the devices at `paths`. Its symbols and fixups name only the nodes that
+/// it kept.
 pub(super) fn keep<'a>(blob: Blob<'_>, paths: impl Iterator<Item = &'a str>) -> Tree {
     let (root, mut overlay) = (blob.root(), Tree::new());
     let mut pending: Vec<String> = paths.map(String::from).collect();
@@ -57,7 +58,7 @@ pub(super) fn keep<'a>(blob: Blob<'_>, paths: impl Iterator<Item = &'a str>) -> 
     overlay
 }
 
-/// Unlike `Tree::node`, this never takes one node for another with a unit address.
+/// Whether `tree` has exactly this path. Unlike `Tree::node`, this never takes `a` for `a@1`.
 fn has(tree: &Tree, path: &str) -> bool {
     path.split('/').skip(1).try_fold(tree.root(), |node, name| node.child(name)).is_some()
 }

@@ -1,5 +1,6 @@
-//! Device assignment. The trusted VM DTBO lists the devices that may be assigned, the host says
-//! which are and where it put them, and the hypervisor confirms that each is the real one.
+//! Device assignment, which gives a guest a physical device. The trusted VM DTBO, an overlay in the
+//! config data, lists the devices that may be assigned. The host says which are and where it put
+//! them, and the hypervisor confirms that each is the real one.
 
 mod catalog;
 mod check;
@@ -21,19 +22,19 @@ pub(crate) struct Assignment<'a> {
     devices: Vec<Assigned<'a>>,
 }
 
-/// The three values that come from the host.
+/// One device, with the only three values that come from the host.
 struct Assigned<'a> {
     device: &'a Device<'a>,
     reg: Vec<u64>,
     interrupts: Vec<u32>,
-    /// Each a pvIOMMU's ID and a stream.
+    /// For each of its streams: the ID of the paravirtual IOMMU (pvIOMMU), and the stream's number.
     iommus: Vec<[u32; 2]>,
 }
 
 impl Assignment<'_> {
     /// Adds the devices, the nodes that they depend on, and their pvIOMMUs.
     pub fn apply(&self, catalog: &Catalog<'_>, mut tree: Tree) -> Result<Tree, Refusal> {
-        // These go first, so that the overlay's phandles are moved above theirs.
+        // The pvIOMMUs go first, so that the overlay's phandles are moved above theirs.
         let mut ids = Vec::new();
         for &[id, _] in self.devices.iter().flat_map(|assigned| &assigned.iommus) {
             if !ids.contains(&id) {

@@ -1,4 +1,5 @@
-//! The overlay of entry 1 may be a debug policy.
+//! The trusted overlay, in entry 1 of the config data, may be a debug policy: a set of switches
+//! that open a guest to inspection.
 
 use dtbo_apply::{Tree, as_u32};
 
@@ -10,8 +11,9 @@ pub(crate) struct DebugPolicy {
 }
 
 impl DebugPolicy {
-    /// The policy in the guest's tree. Only the trusted overlay can have put one there, and judging
-    /// the result finds it however the overlay names its targets.
+    /// Finds the policy in the guest's tree. Only the trusted overlay can have put one there. The
+    /// finished tree is searched, not the overlay, because an overlay has several ways to name a
+    /// node.
     pub fn find(tree: &Tree) -> Option<Self> {
         let has_guest = |name: &str| {
             let parents = tree.root().children().filter(|node| base_name(node.name()) == name);

@@ -1,4 +1,4 @@
-//! The keys that may sign a guest: the slot's, and those of entry 5.
+//! The keys that may sign a guest: the slot's, and the extra ones in entry 5 of the config data.
 
 use alloc::vec::Vec;
 

@@ -15,15 +15,16 @@ pub(crate) use keys::Keys;
 use crate::assignment::Catalog;
 use crate::{Cause, Refusal, Slot};
 
-/// The overlay, the VM DTBO and the reference tree together. All may end up in the guest's tree,
-/// which is built on the heap.
+/// The limit for the overlay, the VM DTBO and the reference tree together. All may end up in the
+/// guest's tree, which is built on the heap.
 const MAX_TREE_BYTES: usize = 80 * 1024;
 const MAX_TREE_ITEMS: usize = 2560;
 /// The largest page that arm64 has.
 const MAX_BLOB_SIZE: usize = 64 * 1024;
 const MAX_COMPATIBLE_SIZE: usize = 128;
 
-/// The trusted inputs, each well-formed. A trusted loader can still be a mistaken one.
+/// The trusted inputs, each checked to be well-formed: a loader that is trusted can still be
+/// mistaken.
 pub(crate) struct Trusted<'a> {
     pub slot: &'a Slot<'a>,
     pub keys: Keys<'a>,
@@ -53,8 +54,8 @@ impl<'a> Trusted<'a> {
         if config.flags() != 0 {
             warn(format_args!("config flags {:#x} are unknown", config.flags()));
         }
-        // Without these keys fewer guests boot. Without the policies more would, so those must
-        // parse.
+        // Malformed extra keys can be ignored, since fewer guests then boot. Malformed policies
+        // cannot, since more would.
         let mut keys = Keys::new(slot.key)?;
         if config.get(Entry::Keys).is_some_and(|blob| keys.extend(blob).is_none()) {
             warn(format_args!("config {} is malformed, and ignored", Entry::Keys));

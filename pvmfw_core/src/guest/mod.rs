@@ -134,8 +134,8 @@ pub struct SignedGuest<'a> {
 }
 
 impl SignedGuest<'_> {
-    /// The console that the guest gets, and its signed arguments. A debuggable guest is spared the
-    /// descriptor that restricts the console: its host can pass any argument anyway.
+    /// The console that the guest gets, and its signed arguments. For a debuggable guest, the
+    /// descriptor that restricts the console is left out: its host can pass any argument anyway.
     pub(crate) fn console_and_arguments(&self) -> (Console, &str) {
         let line = self.command_line.as_deref().unwrap_or_default();
         let console = Console::of(line);

@@ -31,7 +31,7 @@ impl Platform {
         self.table().console
     }
 
-    /// The address of a second UART, whose whole output the host takes as the reason of a failure.
+    /// The address of a second UART, whose whole output the host takes as the reason of a refusal.
     /// It is in the same page as the console.
     pub const fn failure_port(self) -> Option<u64> {
         self.table().failure_port
@@ -51,6 +51,7 @@ impl fmt::Display for Platform {
     }
 }
 
+/// One VMM's machine. docs/porting.md says how to add one.
 pub(crate) struct Table {
     pub name: &'static str,
     pub console: u64,
@@ -58,13 +59,15 @@ pub(crate) struct Table {
     /// The names of those `devices` that are UARTs, with the console first.
     pub uarts: &'static [&'static str],
     pub gic: Gic,
-    /// Whether the flags of a PPI carry a mask of the first eight CPUs.
+    /// Whether the flags of a PPI, an interrupt that each CPU has for itself, carry a mask of the
+    /// first eight CPUs.
     pub ppi_cpu_mask: bool,
     /// The node's name and the frequency of the clock that PrimeCell devices need.
     pub clock: (&'static str, u32),
     /// In the order in which the guest's tree lists them.
     pub devices: &'static [Device],
     pub pci: Pci,
+    /// Whether the host's tree must have a pool of bounce buffers, which PCI then uses.
     pub needs_bounce_buffers: bool,
 }
 
@@ -91,6 +94,7 @@ impl Reg {
     }
 }
 
+/// The interrupt controller, with the names of its nodes in the guest's tree.
 pub(crate) struct Gic {
     pub name: &'static str,
     pub distributor: Reg,
@@ -99,7 +103,8 @@ pub(crate) struct Gic {
     pub its: Reg,
 }
 
-/// The three cells of a GIC interrupt.
+/// The three cells of a GIC interrupt: [`SPI`] (shared) or [`PPI`] (for each CPU), number, and
+/// trigger.
 pub(crate) type Interrupt = [u32; 3];
 pub(crate) const SPI: u32 = 0;
 pub(crate) const PPI: u32 = 1;
@@ -116,9 +121,11 @@ pub(crate) struct Device {
     pub interrupts: &'static [Interrupt],
     /// The names under which it takes the platform's clock.
     pub clocks: &'static [&'static str],
+    /// Further properties that the guest's node gets, whatever the host's has.
     pub constants: &'static [(&'static str, &'static [u8])],
     /// The properties of one cell that the host chooses, within these bounds.
     pub settings: &'static [(&'static str, RangeInclusive<u32>)],
+    /// Whether a host's tree without this device is refused.
     pub required: bool,
 }
 
@@ -150,7 +157,7 @@ pub(crate) struct Pci {
     pub compatible: &'static str,
     /// The sizes that the configuration space may have, each with the last bus that it then holds.
     pub configuration: &'static [(u64, u32)],
-    /// How much of it each function has.
+    /// How much of the configuration space each function has.
     pub function_size: u16,
     pub has_io_window: bool,
     /// Whether the VMM gives each device its addresses. If not, the guest must be free to.
@@ -159,8 +166,9 @@ pub(crate) struct Pci {
     pub slot_mask: u32,
     /// The pins that the map may route, from INTA as 1.
     pub pins: RangeInclusive<u32>,
-    /// The SPIs that they may go to. No other device of the platform has one of them.
+    /// The SPIs that the pins may go to. No other device of the platform has one of them.
     pub spis: RangeInclusive<u32>,
+    /// Whether two pins may go to the same SPI.
     pub shares_spis: bool,
     /// Whether the ITS is named by `msi-map`, not by `msi-parent`.
     pub maps_msis: bool,

@@ -8,7 +8,7 @@ use crate::platform::Table;
 
 pub const BOOTARGS: &str = "bootargs";
 pub const INITRD: [&str; 2] = ["linux,initrd-start", "linux,initrd-end"];
-/// Before the filter. The limit on what the guest gets is lower.
+/// The limit on the host's arguments before they are filtered. The limit on the guest's is lower.
 const MAX_BOOTARGS_SIZE: usize = 8192;
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ impl<'a> Chosen<'a> {
     }
 }
 
-/// Half a range is an error, not an absent one.
+/// Reads two numbers that belong together. One without the other is an error.
 fn pair(node: &Claim<'_, '_>, [first, second]: [&str; 2]) -> Result<Option<(u64, u64)>, Refusal> {
     match (node.number(first)?, node.number(second)?) {
         (None, None) => Ok(None),

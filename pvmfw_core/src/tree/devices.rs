@@ -46,7 +46,8 @@ impl Devices {
         Ok(found)
     }
 
-    /// The row for a node. A known kind of device at an unknown place is an error.
+    /// Finds a node's row in the platform's table. A known kind of device at an unknown place is an
+    /// error.
     fn identify(&self, node: &Claim<'_, '_>) -> Result<Option<(usize, &'static Device)>, Refusal> {
         let kind = node.strings("compatible").next();
         let is_kind =
@@ -122,7 +123,8 @@ impl Devices {
     }
 }
 
-/// The CPU mask means nothing to a GICv3, so the host's is ignored and ours is computed.
+/// Checks that a node has exactly the `expected` interrupts. The mask of CPUs in their flags means
+/// nothing to a GICv3, so the host's is ignored, and the guest's is computed.
 fn check_interrupts(node: &Claim<'_, '_>, expected: &[Interrupt]) -> Result<(), Refusal> {
     let cells = node.cells("interrupts", 3, expected.len())?;
     let mut claimed =

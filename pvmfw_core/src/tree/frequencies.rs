@@ -13,9 +13,9 @@ const MAX_STEPS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Frequencies {
-    /// In hertz.
+    /// The tables that differ, each with its frequencies in hertz.
     tables: Vec<Vec<u64>>,
-    /// Each of the host's phandles, with ours.
+    /// The host's phandle of each table, with the one that the guest's tree gives it.
     phandles: Vec<(u32, u32)>,
 }
 

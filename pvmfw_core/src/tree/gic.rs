@@ -1,4 +1,4 @@
-//! The interrupt controller and its ITS.
+//! The interrupt controller (GIC), and its translator for message-signalled interrupts (ITS).
 
 use dtbo_apply::Node;
 
@@ -63,7 +63,7 @@ impl Gic {
     }
 }
 
-/// Books `ranges`, which must be exactly the node's `reg`.
+/// Checks that `ranges` are exactly the node's `reg`, and enters them into `space`.
 fn take(
     node: &Claim<'_, '_>,
     what: &'static str,

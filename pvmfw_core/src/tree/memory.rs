@@ -12,9 +12,10 @@ const POOL_NAME: &str = "restricted_dma_reserved";
 const POOL_COMPATIBLE: &str = "restricted-dma-pool";
 
 pub(super) struct Memory {
-    /// The part above the firmware.
+    /// The part of RAM above the firmware.
     pub ram: Region,
-    /// Newer crosvm counts the firmware's memory as RAM, and the guest may then have it.
+    /// Where the host says that RAM starts. Newer crosvm counts the firmware's memory as RAM, and
+    /// the guest may then have it.
     base: u64,
     pool: Option<Pool>,
     /// The host's phandle for the pool.
@@ -24,7 +25,7 @@ pub(super) struct Memory {
 #[derive(Clone, Copy)]
 enum Pool {
     Fixed(Region),
-    /// The guest finds a place for it.
+    /// The pool has no address yet: the guest's kernel finds a place for it.
     Floating {
         size: u64,
         alignment: u64,
@@ -78,7 +79,8 @@ impl Memory {
         if let Some(Pool::Fixed(region)) = self.pool { Some(region) } else { None }
     }
 
-    /// The host can write to each whole granule that the pool touches.
+    /// Checks that RAM and the pool are whole `unit`s. The host can write to each whole granule
+    /// that the pool touches.
     pub fn check_alignment(&self, unit: u64) -> Result<(), Refusal> {
         let whole = |numbers: [u64; 2]| numbers.iter().all(|number| number.is_multiple_of(unit));
         if !whole([self.base, self.ram.end()]) {

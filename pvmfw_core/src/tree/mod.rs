@@ -26,7 +26,7 @@ use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
 use crate::{Cause, Machine, PciBus, Refusal, phandle};
 
-/// The limit of the arm64 boot protocol.
+/// The largest tree that Linux's arm64 boot protocol allows.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
 const MAX_CPUS: usize = 256;
 const _: () = assert!(MAX_CPUS <= 256, "the phandles would repeat");
@@ -127,8 +127,8 @@ impl<'a> HostTree<'a> {
     }
 }
 
-/// Finds the blob at `address`. RAM's size is in the blob, so this much is read on trust: an
-/// address with nothing behind it faults, which is a refusal too.
+/// Finds the host's tree at `address`. RAM's size is in that tree, so the tree is read before it is
+/// known to lie in RAM. An address with nothing behind it faults, which is a refusal too.
 fn fetch(address: u64, machine: &dyn Machine) -> Result<(Region, Blob<'_>), Refusal> {
     let malformed = |error| refusal!(InvalidFdt, Cause::TreeMalformed, "the host's tree: {error}");
     let place = |size: usize| {
@@ -158,7 +158,7 @@ pub fn set_cells(node: &mut Node, address: u32, size: u32) -> &mut Node {
     node.set_u32("#address-cells", address).set_u32("#size-cells", size)
 }
 
-/// Offers the node at the joined `path` to the trusted overlay.
+/// Gives the node at the joined `path` a label, by which the trusted overlay can refer to it.
 fn add_label(root: &mut Node, label: &str, path: &[&str]) {
     root.ensure_child("__symbols__").set_str(label, &path.concat());
 }

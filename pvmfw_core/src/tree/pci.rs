@@ -100,7 +100,8 @@ impl Pci {
         }
     }
 
-    /// Microdroid finds its disks by the name `pci`, under the root, at the host's address.
+    /// Writes the bridge as `/pci`, at the host's address: Microdroid, Android's guest, looks for
+    /// its disks under that name.
     pub fn write(&self, root: &mut Node) {
         let node = root.ensure_child("pci").set_str("compatible", self.rules.compatible);
         set_cells(node.set_str("device_type", "pci"), 3, 2).set_u32("#interrupt-cells", 1);

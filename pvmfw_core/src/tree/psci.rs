@@ -1,4 +1,4 @@
-//! How the guest starts its CPUs and powers off.
+//! `/psci`: the interface by which the guest starts its CPUs and powers off.
 
 use dtbo_apply::Node;
 

@@ -10,7 +10,7 @@ use crate::Refusal;
 
 const LEVELS: [&str; 4] = ["socket", "cluster", "core", "thread"];
 
-/// Each group has a member and no CPU is named twice, which bounds the size.
+/// One level of the map. Each group has a member and no CPU is named twice, which bounds the size.
 pub(super) enum Topology {
     /// The members, each with its level and its number.
     Group(Vec<(&'static str, u32, Topology)>),

@@ -9,7 +9,8 @@ use crate::{Cause, Refusal};
 
 pub const PATH: &str = "/avf/untrusted";
 pub const DEFER: &str = "defer-rollback-protection";
-/// With these the node could bind a driver, pass for a CPU or for memory, or steal a reference.
+/// With these properties the node could bind a driver, pass for a CPU or for memory, or take over
+/// the references to another node.
 const FORBIDDEN: [&str; 6] =
     ["compatible", "device_type", "name", "phandle", "linux,phandle", "ibm,phandle"];
 const MAX_PROPERTIES: usize = 64;

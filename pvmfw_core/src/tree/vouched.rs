@@ -9,7 +9,8 @@ use crate::{Cause, Refusal};
 
 const PATHS: [&[&str]; 2] = [&["avf"], &["firmware", "android"]];
 
-/// Each with its node's path. The names and values are the reference tree's own bytes.
+/// For each such property: its node's path, its name and its value. The last two are the reference
+/// tree's own bytes.
 #[derive(Default)]
 pub(super) struct Vouched<'a>(Vec<(&'static [&'static str], &'a str, &'a [u8])>);
 
