@@ -23,6 +23,7 @@
 extern crate alloc;
 
 mod blob;
+mod error;
 mod layout;
 mod node;
 mod overlay;
@@ -32,10 +33,10 @@ mod walk;
 mod write;
 
 pub use blob::{Blob, NodeRef};
+pub use error::Error;
 pub use node::Node;
 pub use overlay::OverlayError;
 pub use tree::Tree;
-pub use validate::Error;
 
 /// The size of a blob's header, which is enough for [`Blob::declared_size`].
 pub const HEADER_SIZE: usize = size_of::<layout::Header>();

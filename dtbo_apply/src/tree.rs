@@ -1,6 +1,6 @@
 use alloc::vec::Vec;
 
-use crate::{Blob, Error, Node, OverlayError, as_str, overlay, write};
+use crate::{Blob, Error, Node, as_str};
 
 /// A device tree that can be edited.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,11 +24,6 @@ impl Tree {
         Blob::parse(bytes).map(Self::from)
     }
 
-    /// The tree as a blob. It fails if [`Blob::parse`] would refuse the result.
-    pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
-        write::flatten(self)
-    }
-
     /// The root node.
     pub fn root(&self) -> &Node {
         &self.root
@@ -47,17 +42,6 @@ impl Tree {
     /// The node at `path`, to edit.
     pub fn node_mut(&mut self, path: &str) -> Option<&mut Node> {
         self.at_mut(&self.route(path)?)
-    }
-
-    /// Applies an overlay. On an error the tree is as it was.
-    pub fn apply(&mut self, overlay: &Self) -> Result<(), OverlayError> {
-        *self = self.clone().with_overlay(overlay.clone())?;
-        Ok(())
-    }
-
-    /// Like [`apply`](Self::apply), but without its two copies: an error takes the tree with it.
-    pub fn with_overlay(self, overlay: Self) -> Result<Self, OverlayError> {
-        overlay::apply(self, overlay)
     }
 
     pub(crate) fn route(&self, path: &str) -> Option<Route> {

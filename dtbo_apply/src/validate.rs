@@ -3,7 +3,6 @@
 //! The `fdt` crate does the reading, but it checks only what a query touches, takes a cut node for
 //! the end of a list, and adds the header's offsets and sizes without a check.
 
-use alloc::string::String;
 use alloc::vec::Vec;
 use core::ops::Range;
 
@@ -11,36 +10,7 @@ use zerocopy::FromBytes;
 use zerocopy::big_endian::U32;
 
 use crate::layout::{Header, MAGIC, RESERVATION_SIZE, VERSION};
-use crate::{HEADER_SIZE, MAX_DEPTH, MAX_ITEMS, MAX_MEMBERS, MAX_NAME_SIZE, walk};
-
-/// Why bytes are not a tree, or a tree cannot be written.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message describes it")]
-pub enum Error {
-    #[error("this is not a flattened device tree: the magic is missing")]
-    Magic,
-    #[error("the tree takes {declared} bytes, but there are only {available}")]
-    Truncated { declared: usize, available: usize },
-    #[error("version {0} of the format is not supported")]
-    Version(u32),
-    #[error("the {0} is misaligned, unended, outside the tree or on top of another block")]
-    Block(&'static str),
-    #[error("{path}: {rule}")]
-    Structure { path: String, rule: &'static str },
-    #[error("{path}: {name} is there twice")]
-    Duplicate { path: String, name: String },
-    #[error("{path}: a name is not 1 to {MAX_NAME_SIZE} printable characters without a slash")]
-    Name { path: String },
-    #[error("{path}: there are more than {MAX_MEMBERS} properties or children")]
-    TooWide { path: String },
-    #[error("nodes are nested more than {MAX_DEPTH} deep")]
-    TooDeep,
-    #[error("there are more than {MAX_ITEMS} nodes and properties")]
-    TooMany,
-    #[error("the tree does not fit in 4 GiB")]
-    TooLarge,
-}
+use crate::{Error, HEADER_SIZE, walk};
 
 /// What the pass learns on its way.
 #[derive(Clone, Copy, Debug)]

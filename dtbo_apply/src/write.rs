@@ -14,7 +14,14 @@ const WORD: usize = 4;
 /// A sum that is too large stays too large, and is refused once.
 type Size = Saturating<usize>;
 
-pub(crate) fn flatten(tree: &Tree) -> Result<Vec<u8>, Error> {
+impl Tree {
+    /// The tree as a blob. It fails if [`Blob::parse`](crate::Blob::parse) would refuse the result.
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Error> {
+        flatten(self)
+    }
+}
+
+fn flatten(tree: &Tree) -> Result<Vec<u8>, Error> {
     let mut names = Vec::new();
     let structure_size = measure(&tree.root, MAX_DEPTH, &mut names)? + Saturating(WORD);
     let mut strings = Strings::new(names);

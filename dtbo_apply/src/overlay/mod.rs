@@ -37,10 +37,19 @@ pub enum OverlayError {
     TooDeep,
 }
 
-pub(crate) fn apply(mut tree: Tree, mut overlay: Tree) -> Result<Tree, OverlayError> {
-    references::renumber(&mut overlay, references::highest_phandle(&tree.root))?;
-    references::resolve_labels(&mut overlay, &tree)?;
-    let targets = merge::merge_fragments(&mut tree, &mut overlay)?;
-    symbols::export(&mut tree, &overlay, &targets)?;
-    Ok(tree)
+impl Tree {
+    /// Applies an overlay. On an error the tree is as it was.
+    pub fn apply(&mut self, overlay: &Self) -> Result<(), OverlayError> {
+        *self = self.clone().with_overlay(overlay.clone())?;
+        Ok(())
+    }
+
+    /// Like [`apply`](Self::apply), but copies neither tree. After an error both are gone.
+    pub fn with_overlay(mut self, mut overlay: Self) -> Result<Self, OverlayError> {
+        references::renumber(&mut overlay, references::highest_phandle(&self.root))?;
+        references::resolve_labels(&mut overlay, &self)?;
+        let targets = merge::merge_fragments(&mut self, &mut overlay)?;
+        symbols::export(&mut self, &overlay, &targets)?;
+        Ok(self)
+    }
 }
