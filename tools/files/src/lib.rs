@@ -10,6 +10,7 @@ pub mod disk;
 pub mod in_use;
 mod irreplaceable;
 pub mod key;
+mod link;
 pub mod output;
 mod overlap;
 

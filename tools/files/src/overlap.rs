@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::block::{self, Device};
-use super::output::link;
+use super::link;
 
 /// How many partitions and loop devices, one on top of the other, are seen through.
 const MAX_LAYERS: usize = 8;

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Access, Ready, cannot_write, link, spool_near};
+use super::{Access, Ready, cannot_write, spool_near};
 use crate::in_use::{self, Purpose};
-use crate::{disk, irreplaceable};
+use crate::{disk, irreplaceable, link};
 
 pub struct Direct {
     /// The path as the user gave it.

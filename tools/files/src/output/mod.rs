@@ -6,7 +6,6 @@
 
 mod direct;
 mod folder;
-pub(super) mod link;
 mod replacement;
 mod tail;
 
@@ -20,6 +19,7 @@ pub use self::direct::{Deferred, Direct};
 pub use self::folder::{Scratch, write_folder};
 pub use self::replacement::Replacement;
 pub use self::tail::Tail;
+use crate::link;
 use processes::interrupt;
 
 const EXISTS: &str = "it exists already, and what a secret depends on is never overwritten";
