@@ -1,12 +1,12 @@
 //! Device trees and overlays, compiled or as source.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dtbo_apply::Tree;
+use dtbo_apply::{Node, Tree};
 use files::{REPORT, Scratch, TREE, unmarked};
 use processes::child::Running;
 
@@ -83,4 +83,20 @@ pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
         anyhow::bail!("dtc says: {}", errors.lines().collect::<Vec<_>>().join("; "));
     }
     TREE.read(&blob)
+}
+
+/// An overlay that merges into the root whatever `fill` writes.
+pub fn root_overlay(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
+    let mut overlay = Tree::new();
+    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
+    fill(fragment.ensure_child("__overlay__"));
+    Ok(overlay.to_bytes()?)
+}
+
+/// Applies the overlays in these files to `base`, in order.
+pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
+    overlays.iter().try_fold(base, |tree, path| {
+        tree.with_overlay(read_overlay(path)?.0)
+            .with_context(|| format!("overlay {}", path.display()))
+    })
 }

@@ -1,7 +1,6 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use dtbo_apply::{Node, Tree};
 use file_formats::tree;
 use files::Access;
 use serde_json::Value;
@@ -25,23 +24,9 @@ impl Overlay {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         files::keep(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
         let (base, _) = tree::read(&self.base)?;
-        let merged = apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
+        let merged =
+            tree::apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
         let summary = format!("{} bytes", merged.len());
         super::deliver(&self.output, &merged, Access::Public, &summary, facts)
     }
-}
-
-/// An overlay that merges into the root whatever `fill` writes.
-pub fn for_root(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
-    let mut overlay = Tree::new();
-    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
-    fill(fragment.ensure_child("__overlay__"));
-    Ok(overlay.to_bytes()?)
-}
-
-pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
-    overlays.iter().try_fold(base, |tree, path| {
-        tree.with_overlay(tree::read_overlay(path)?.0)
-            .with_context(|| format!("overlay {}", path.display()))
-    })
 }

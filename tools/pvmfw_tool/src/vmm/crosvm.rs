@@ -12,7 +12,6 @@ use processes::child::Running;
 
 use super::layout::Layout;
 use super::{Ending, VmFlags, reason_named};
-use crate::commands::overlay::for_root;
 
 /// With `--extended-status`. Without it, a reset would give 0 too.
 const STATUS_RESET: i32 = 32;
@@ -41,7 +40,7 @@ pub fn run(flags: &VmFlags, protected: bool, extra: &[OsString]) -> Result<Endin
         crosvm.args(["--block", &option("path=", disk)?]);
     }
     if flags.instance_id.is_some() {
-        fs::write(&untrusted, for_root(|root| flags.write_untrusted(root))?)?;
+        fs::write(&untrusted, tree::root_overlay(|root| flags.write_untrusted(root))?)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &untrusted)?]);
     }
     for (index, overlay) in flags.overlays.iter().enumerate() {

@@ -10,9 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use command::values::{between, instance_id};
 use dtbo_apply::{Node, Tree};
+use file_formats::tree::apply_all;
 use pvmfw_core::Reason;
-
-use crate::commands::overlay::apply_all;
 
 /// The flags of `run` and `check` that describe the VM: its files, CPUs, memory and disks.
 #[derive(clap::Args)]

@@ -1,15 +1,14 @@
 //! The files that the demo starts from.
 
 use anyhow::Result;
-
-use crate::commands::overlay::for_root;
+use file_formats::tree;
 
 pub const BARE_METAL_GUEST: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hello.bin"));
 pub const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init.elf"));
 
 /// Adds `/demo/greeting`, which the guest prints.
 pub fn overlay() -> Result<Vec<u8>> {
-    for_root(|root| {
+    tree::root_overlay(|root| {
         root.ensure_child("demo").set_str("greeting", "hello from the packed overlay");
     })
 }
