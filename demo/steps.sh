@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# What the stories share. Each step says what it runs, and fails unless it ends as it should.
+# The functions that the demo scripts share. Each step says what it runs, and fails unless it ends
+# as it should.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 ID=$(od -An -v -N64 -tx1 /dev/urandom | tr -d ' \n')
@@ -31,6 +32,7 @@ step() {
     printf '\n# %s\n' "$*"
 }
 
+# Prints a command and runs it. Its output is also kept in the file `said`.
 show() {
     echo "\$ ${*//$ID/\$ID}"
     "$@" 2>&1 </dev/null | tee said
@@ -40,6 +42,7 @@ tool() {
     show pvmfw-tool "$@"
 }
 
+# saw TEXT: fails unless the last command printed TEXT.
 saw() {
     grep -qF -- "$1" said || die "this step should have ended in: $1"
 }

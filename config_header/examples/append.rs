@@ -1,4 +1,4 @@
-//! Does a loader's part: puts config data behind a firmware, where the firmware will find it.
+//! Appends config data to a firmware, as a loader does, and then reads it back.
 
 use config_header::{Builder, Config, Entry, Error};
 

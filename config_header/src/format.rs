@@ -1,4 +1,4 @@
-//! The layout and the vocabulary that the reader and the writer share.
+//! The header, the versions and the entries, which the reader and the writer share.
 
 use core::fmt;
 
@@ -18,9 +18,10 @@ pub(crate) struct Header {
     pub flags: U32,
 }
 
+/// One row of the entry table: where a blob is, counted from the start of the header.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-pub(crate) struct Place {
+pub(crate) struct BlobRange {
     pub offset: U32,
     pub size: U32,
 }
@@ -61,7 +62,7 @@ impl Version {
     }
 
     pub(crate) fn table_end(self) -> usize {
-        size_of::<Header>() + self.entry_count() * size_of::<Place>()
+        size_of::<Header>() + self.entry_count() * size_of::<BlobRange>()
     }
 }
 
@@ -81,11 +82,11 @@ pub enum Entry {
     Overlay,
     /// An overlay with the devices that may be assigned.
     VmDtbo,
-    /// A tree that vouches for properties of the host's.
+    /// A tree with the values that some properties of the host's tree must have.
     ReferenceTree,
-    /// Blobs for named guests.
+    /// Blobs that only the guest with a given signed name gets.
     ReservedMemory,
-    /// More trusted AVB keys.
+    /// More AVB keys that may sign guests.
     Keys,
     /// Fixed rollback indexes for named guests.
     RollbackPolicies,

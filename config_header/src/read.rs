@@ -1,11 +1,14 @@
+//! Reads config data, and checks its header and its entry table.
+
 use core::fmt;
 
 use zerocopy::FromBytes;
 
-use crate::format::{BLOB_ALIGNMENT, ENTRY_COUNT, Header, MAGIC, Place};
+use crate::format::{BLOB_ALIGNMENT, BlobRange, ENTRY_COUNT, Header, MAGIC};
 use crate::{Entry, Error, Version};
 
-/// Config data whose header and table are sound. The blobs are borrowed, and not looked into.
+/// Config data whose header and table are sound. The blobs are borrowed, and their content is not
+/// checked.
 #[derive(Clone, Copy)]
 pub struct Config<'a> {
     version: Version,
@@ -17,7 +20,7 @@ pub struct Config<'a> {
 impl<'a> Config<'a> {
     /// Reads the config data at the start of `bytes`, and ignores what follows it.
     ///
-    /// A minor version above [`Version::LATEST`] is read as that version.
+    /// A minor version above [`Version::LATEST`] is read as if it were `LATEST`.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let (header, rest) =
             Header::ref_from_prefix(bytes).map_err(|_| Error::NoHeader(bytes.len()))?;
@@ -34,7 +37,7 @@ impl<'a> Config<'a> {
         let bad_size = Error::TotalSize { size: total, min: free, max: bytes.len() };
         let (Some(bytes), Ok((table, _))) = (
             bytes.get(..total).filter(|_| total >= free),
-            <[Place]>::ref_from_prefix_with_elems(rest, version.entry_count()),
+            <[BlobRange]>::ref_from_prefix_with_elems(rest, version.entry_count()),
         ) else {
             return Err(bad_size);
         };
@@ -42,7 +45,7 @@ impl<'a> Config<'a> {
         let mut blobs = [&[][..]; ENTRY_COUNT];
         for ((&entry, place), blob) in Entry::ALL.iter().zip(table).zip(&mut blobs) {
             let (offset, size) = (place.offset.get() as usize, place.size.get() as usize);
-            // Real loaders give an absent entry an offset.
+            // Real loaders give an absent entry an offset too, so the offset is ignored.
             if size == 0 {
                 continue;
             }

@@ -43,13 +43,13 @@ struct PolicyRecord {
     reserved: [u8; 18],
 }
 
-/// A record of [`Entry::ReservedMemory`]: bytes for one guest alone.
+/// A record of [`Entry::ReservedMemory`]: bytes that only a guest of one name gets.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReservedBlob<'a> {
     /// The signed name of that guest.
     pub name: &'a str,
-    /// The `compatible` of the node that describes the bytes.
+    /// The `compatible` of the node that describes the bytes in the guest's tree.
     pub compatible: &'a str,
     /// The bytes, of which there is at least one.
     pub bytes: &'a [u8],
@@ -58,12 +58,12 @@ pub struct ReservedBlob<'a> {
 }
 
 impl<'a> ReservedBlob<'a> {
-    /// A record.
+    /// A record with these fields.
     pub fn new(name: &'a str, compatible: &'a str, bytes: &'a [u8], no_map: bool) -> Self {
         Self { name, compatible, bytes, no_map }
     }
 
-    /// Reads the entry. Its blobs must be in order, and apart.
+    /// Reads all records of the entry. Their bytes must be in order, and must not overlap.
     pub fn read_all(blob: &'a [u8]) -> Result<Vec<Self>, Error> {
         let mut free = 0;
         read(Entry::ReservedMemory, blob, |record: &BlobRecord, data| {
@@ -75,7 +75,7 @@ impl<'a> ReservedBlob<'a> {
         })
     }
 
-    /// Writes the entry.
+    /// Writes the entry with these records.
     pub fn write_all(blobs: &[Self]) -> Result<Vec<u8>, Error> {
         write(Entry::ReservedMemory, blobs, |blob, data| {
             Some(BlobRecord {
@@ -112,25 +112,26 @@ pub fn write_keys(keys: &[&[u8]]) -> Result<Vec<u8>, Error> {
     })
 }
 
-/// A record of [`Entry::RollbackPolicies`]: the one index and the one key that a name may have.
+/// A record of [`Entry::RollbackPolicies`]: the one rollback index and the one key with which a
+/// guest of this name may boot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RollbackPolicy<'a> {
     /// The guest's signed name.
     pub name: &'a str,
-    /// Its rollback index. Without one the name is forbidden, which is stored as all ones.
+    /// The guest's rollback index. `None` forbids the name, and is stored as all ones.
     pub rollback_index: Option<u64>,
-    /// The number of its key in [`Entry::Keys`]. Without one, the key is the built-in one.
+    /// The number of the guest's key in [`Entry::Keys`]. `None` is the key inside the firmware.
     pub key: Option<u16>,
 }
 
 impl<'a> RollbackPolicy<'a> {
-    /// A record.
+    /// A record with these fields.
     pub fn new(name: &'a str, rollback_index: Option<u64>, key: Option<u16>) -> Self {
         Self { name, rollback_index, key }
     }
 
-    /// Reads the entry.
+    /// Reads all records of the entry.
     pub fn read_all(blob: &'a [u8]) -> Result<Vec<Self>, Error> {
         read(Entry::RollbackPolicies, blob, |record: &PolicyRecord, data| {
             let name = text(data, record.name).filter(|_| record.reserved == [0; 18])?;
@@ -139,7 +140,7 @@ impl<'a> RollbackPolicy<'a> {
         })
     }
 
-    /// Writes the entry.
+    /// Writes the entry with these records.
     pub fn write_all(policies: &[Self]) -> Result<Vec<u8>, Error> {
         write(Entry::RollbackPolicies, policies, |policy, data| {
             Some(PolicyRecord {
@@ -193,7 +194,8 @@ fn text(data: &[u8], offset: U32) -> Option<&str> {
     CStr::from_bytes_until_nul(data.get(offset.get() as usize..)?).ok()?.to_str().ok()
 }
 
-/// Returns the offset, if the bytes are not empty and the offset fits its field.
+/// Appends `bytes` to the data area. Returns their offset, if they are not empty and the offset
+/// fits its field.
 fn push<Offset: TryFrom<usize>>(data: &mut Vec<u8>, bytes: &[u8]) -> Option<Offset> {
     let offset = data.len().try_into().ok().filter(|_| !bytes.is_empty());
     data.extend_from_slice(bytes);

@@ -1,10 +1,12 @@
+//! Writes config data.
+
 use alloc::vec::Vec;
 use core::fmt;
 
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U32;
 
-use crate::format::{BLOB_ALIGNMENT, ENTRY_COUNT, Header, MAGIC, Place};
+use crate::format::{BLOB_ALIGNMENT, BlobRange, ENTRY_COUNT, Header, MAGIC};
 use crate::{Entry, Error, Version};
 
 /// Writes config data.
@@ -16,18 +18,18 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    /// Starts with the one mandatory blob.
+    /// Starts config data with the handover, which is the one mandatory blob.
     pub fn new(handover: &'a [u8]) -> Self {
         Self { version: None, blobs: [&[]; ENTRY_COUNT] }.blob(Entry::Handover, handover)
     }
 
-    /// Sets a blob. An empty one is absent.
+    /// Sets the blob of `entry`. An empty blob makes the entry absent.
     pub fn blob(mut self, entry: Entry, blob: &'a [u8]) -> Self {
         self.blobs[entry as usize] = blob;
         self
     }
 
-    /// Asks for a version. Otherwise it is the lowest that holds the blobs.
+    /// Sets the version to write. The default is the lowest version that holds the blobs.
     pub fn version(mut self, version: Version) -> Self {
         self.version = Some(version);
         self
@@ -52,7 +54,7 @@ impl<'a> Builder<'a> {
         let mut free = version.table_end();
         for blob in self.blobs.iter().take(version.entry_count()) {
             let offset = if blob.is_empty() { 0 } else { free };
-            let place = Place { offset: field(offset)?, size: field(blob.len())? };
+            let place = BlobRange { offset: field(offset)?, size: field(blob.len())? };
             bytes.extend_from_slice(place.as_bytes());
             free += padded(blob);
         }

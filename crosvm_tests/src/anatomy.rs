@@ -6,8 +6,8 @@ use object::{Object, ObjectSection, ObjectSymbol};
 
 use crate::firmware::{BINARY, ELF};
 
-/// Every byte of the image, under the crate that names its function or under a word in brackets.
-/// What is inlined counts for its caller.
+/// The image's size, divided among the crates by the names of their functions. Bytes of no crate
+/// are under a label in brackets. Inlined code counts for its caller.
 pub fn bytes_by_crate() -> BTreeMap<String, u64> {
     let elf = object::File::parse(ELF).unwrap();
     let code = elf.section_by_name(".text").unwrap();

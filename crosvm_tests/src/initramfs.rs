@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use cpio::NewcBuilder;
 
-/// `/init` mounts `/dev`, `/proc` and `/sys`, runs `script` in `/`, and powers off.
+/// Builds an initramfs whose `/init` mounts `/dev`, `/proc` and `/sys`, runs `script` in `/`, and
+/// powers off.
 pub fn build(script: &str, files: &[(String, Vec<u8>)]) -> Vec<u8> {
     let busybox = fs::read(find(&test_support::debian(&["busybox-static"]), "busybox")).unwrap();
     let init = format!(
@@ -26,7 +27,8 @@ pub fn build(script: &str, files: &[(String, Vec<u8>)]) -> Vec<u8> {
     cpio::write_cpio(entries.map(|(entry, bytes)| (entry, Cursor::new(bytes))), Vec::new()).unwrap()
 }
 
-/// A guest's, which prints the fields `online`, `cmdline` and `disk`, and then runs `more`.
+/// An initramfs for a guest, which prints the fields `online`, `cmdline` and `disk`, and then runs
+/// `more`.
 pub fn reading_a_disk(kernel: &Path, more: &str) -> Vec<u8> {
     let (modules, load) = virtio_modules(kernel);
     let script = format!(
@@ -39,7 +41,8 @@ pub fn reading_a_disk(kernel: &Path, more: &str) -> Vec<u8> {
     build(&script, &modules)
 }
 
-/// The files and the script lines that load virtio-blk over PCI. A part may be built in.
+/// The files and the script lines that load virtio-blk over PCI. A module that is not found is
+/// taken to be built in.
 fn virtio_modules(kernel: &Path) -> (Vec<(String, Vec<u8>)>, String) {
     let (mut files, mut script) = (Vec::new(), String::new());
     for part in ["", "_ring", "_pci_legacy_dev", "_pci_modern_dev", "_pci", "_blk"] {

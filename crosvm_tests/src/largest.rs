@@ -9,7 +9,7 @@ use crate::Vm;
 
 const CPUS: u32 = 256;
 
-/// The largest trees, with the largest key and the largest curve.
+/// Gives `vm` the largest trees, the largest RSA key and a chain on the largest curve.
 pub fn boot(vm: Vm) -> Vm {
     let (host, overlay) = trees();
     let mut vm = vm.slot(Platform::QemuVirt, &vector("keys/rsa8192.avbpubkey"));
@@ -32,7 +32,7 @@ pub fn trees() -> (Tree, Vec<u8>) {
     (0..62)
         .for_each(|index| _ = untrusted.set(&format!("{index:255}").replace(' ', "n"), &[1; 513]));
 
-    // Validation keeps the names of all open nodes' members, so these nest.
+    // Validation keeps the member names of every open node, so nested nodes cost it the most.
     let mut left = MAX_ITEMS - Blob::parse(&host.to_bytes().unwrap()).unwrap().items() - 2;
     let mut node = host.root_mut();
     while left > 1 {

@@ -15,14 +15,14 @@ pub use prediction::Prediction;
 pub use stub::Stub;
 pub use vm::{Vm, sign};
 
-/// Prints all that the firmware leaves behind.
+/// A guest that prints all that the firmware leaves behind.
 pub const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.bin"));
 /// A model of the hypervisors that QEMU lacks.
 pub const HYPERVISOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hypervisor.bin"));
-/// Checks and measures the hashes.
+/// A guest that checks the results of `fast_sha2`, and measures its speed.
 pub const HASHES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hashes.bin"));
 
-/// The tool's program, in a test or a benchmark.
+/// The path of `pvmfw-tool`, for use in a test or a benchmark.
 #[macro_export]
 macro_rules! tool {
     () => {
@@ -48,7 +48,7 @@ pub fn linux_6_12() -> std::path::PathBuf {
     test_support::debian(&["linux-image-cloud-arm64", "trixie"])
 }
 
-/// Debian 12's kernel, whose dm-verity cannot.
+/// Debian 12's kernel, whose dm-verity cannot panic on a failed read.
 pub fn linux_6_1() -> std::path::PathBuf {
     test_support::debian(&["linux-image-cloud-arm64", "bookworm"])
 }

@@ -75,8 +75,8 @@ impl Outcome {
         value.unwrap_or_else(|| panic!("no {name} in:\n{}", self.console))
     }
 
-    /// Demands that [`PROBE`](crate::PROBE) found the boot protocol kept, and nothing in the
-    /// firmware's memory but a handover, which this returns.
+    /// Demands that [`PROBE`](crate::PROBE) found the registers as Linux's boot protocol wants
+    /// them, and nothing in the firmware's memory but a handover. Returns that handover.
     pub fn assert_clean_entry(&self, tree: u64) -> Vec<u8> {
         assert_eq!(self.field("x"), format!("[{tree:x}{}]", ", 0".repeat(31)));
         assert_eq!(self.field("v"), format!("[0{}]", ", 0".repeat(31)));

@@ -1,4 +1,4 @@
-//! What `check` says of a boot, to hold against the boot itself.
+//! What `pvmfw-tool check` says of a boot, to compare with the real boot.
 
 use std::fs;
 use std::path::Path;
@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::Outcome;
 
-/// A verdict, with the guest's tree and handover if it is to boot.
+/// The verdict of `check`, with the guest's tree and handover if the guest would boot.
 #[derive(Debug)]
 pub struct Prediction {
     facts: Value,

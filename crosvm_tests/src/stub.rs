@@ -1,4 +1,4 @@
-//! An entry into the firmware on a test's own terms.
+//! Enters the firmware at an address, and with registers, that a test chooses.
 
 use pvmfw_core::Platform;
 
@@ -9,12 +9,13 @@ pub struct Stub {
     pub tree: u64,
     /// Where to jump.
     pub entry: u64,
-    /// What to write into the slot first. `run` would not start an image for another VMM.
+    /// The platform that the stub writes into the firmware's slot before it jumps, since `run`
+    /// would not start an image for another VMM.
     pub platform: Platform,
 }
 
 impl Stub {
-    /// Where it is loaded: in QEMU's RAM, below the firmware.
+    /// Where the stub is loaded: in QEMU's RAM, below the firmware.
     pub const ADDRESS: u64 = 0x4100_0000;
 
     /// Enters the firmware at its proper place.

@@ -1,4 +1,4 @@
-//! `pvmfw-tool`, under a name of its own.
+//! `pvmfw-tool`, built under another name for this package's tests.
 
 fn main() -> std::process::ExitCode {
     pvmfw_tool::main()

@@ -1,4 +1,5 @@
-//! One boot as data. The image is put together here and not by `pack`, so that it can be wrong.
+//! Describes one boot, and runs it. The image is put together here and not by `pack`, so that a
+//! test can make an image that `pack` would refuse.
 
 use std::fs;
 use std::path::Path;
@@ -16,13 +17,13 @@ use crate::{Outcome, Prediction, Stub, firmware};
 /// Ends a boot that hangs. No test passes or fails by how long a boot takes.
 pub(crate) const TIMEOUT_SECONDS: &str = "600";
 
-/// A boot that succeeds until a test changes something.
+/// The inputs of a boot. As [`Vm::new`] makes them, the boot succeeds.
 #[derive(Clone, Debug)]
 pub struct Vm {
     tool: &'static str,
     /// pvmfw.bin.
     pub binary: Vec<u8>,
-    /// What follows it at the next page.
+    /// The config data, which follows pvmfw.bin at the next page.
     pub config: Vec<u8>,
     /// The signed kernel.
     pub kernel: Vec<u8>,
@@ -38,7 +39,8 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// A vector's guest, which only powers off, with deferred rollback protection.
+    /// A VM with a guest from the test vectors, which only powers off, with deferred rollback
+    /// protection.
     pub fn new(tool: &'static str) -> Self {
         let vm = Self {
             tool,
@@ -56,13 +58,14 @@ impl Vm {
         vm.slot(Platform::QemuVirt, &vector("keys/rsa4096.avbpubkey")).blobs(&[])
     }
 
-    /// Fills the slot.
+    /// Writes the platform and the trusted key into the firmware's slot.
     pub fn slot(mut self, platform: Platform, key: &[u8]) -> Self {
         Slot::new(platform, key).write(&mut self.binary).unwrap();
         self
     }
 
-    /// Writes config data with these blobs, and the sample handover unless they have one.
+    /// Writes config data with these blobs, and with the sample handover unless one of them is a
+    /// handover.
     pub fn blobs(self, blobs: &[(Entry, &[u8])]) -> Self {
         let handover = vector("dice/ed25519-normal.bcc");
         let sample = config_header::Builder::new(&handover);
@@ -80,7 +83,7 @@ impl Vm {
         Self { kernel: signed, initrd: initrd.map(Vec::from), ..self }
     }
 
-    /// Merges source into the root of the host's tree.
+    /// Merges device tree source into the root of the host's tree.
     pub fn host(self, content: &str) -> Self {
         self.host_overlay(root_overlay(content))
     }
@@ -96,8 +99,8 @@ impl Vm {
         Self { host_overlays: vec![], ..self }
     }
 
-    /// Has the firmware boot as it would under crosvm, with `tree` at `address`. Its UART is then
-    /// QEMU's flash, so it is mute.
+    /// Has the firmware boot as it would under crosvm, with `tree` at `address`. The address of
+    /// crosvm's UART is flash in QEMU, so the firmware's console shows nothing.
     pub fn under_crosvm(mut self, address: u64, mut tree: Tree) -> Self {
         self.describe_guest(&mut tree, 0);
         self.tree = Some(address);
@@ -152,14 +155,15 @@ impl Vm {
         self.qemu("-icount shift=0,sleep=off")
     }
 
-    /// Jumps straight to the kernel, for a guest that is its own subject. `run` passes it in x1.
+    /// Jumps straight to the kernel, to test a guest without the firmware. `run` passes the
+    /// kernel's address in x1.
     pub fn without_firmware(mut self, kernel: &[u8]) -> Self {
         const BR_X1: u32 = 0xd61f_0020;
         self.binary[..4].copy_from_slice(&BR_X1.to_le_bytes());
         Self { kernel: kernel.into(), ..self }
     }
 
-    /// Where the tree is.
+    /// The address of the device tree in the VM.
     pub fn tree_address(&self) -> u64 {
         self.tree.unwrap_or(linker::RAM_START + ((self.memory - 2) << 20))
     }
@@ -171,7 +175,7 @@ impl Vm {
         [image, self.config.clone()].concat()
     }
 
-    /// `run` or `check`, with this boot's files in `folder`.
+    /// The tool's command `name`, which is `run` or `check`, with this boot's files in `folder`.
     fn command(&self, name: &str, folder: &Path) -> Command {
         let file = |name: &str, bytes: &[u8]| put(folder, name, bytes);
         let mut tool = Command::new("timeout");
@@ -186,7 +190,8 @@ impl Vm {
         tool
     }
 
-    /// What `check` says of this boot, with the tree of `run` or with the host's own.
+    /// What `check` says of this boot, with `tree` as the host's tree, or else with the one that
+    /// `run` would make.
     pub fn check(&self, tree: Option<&Tree>) -> Prediction {
         let folder = tempfile::tempdir().unwrap();
         let mut check = self.command("check", folder.path());

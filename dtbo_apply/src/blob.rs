@@ -42,7 +42,7 @@ impl<'a> Blob<'a> {
         self.summary.items
     }
 
-    /// How many bytes they take, without the header and without any free space.
+    /// How many bytes the nodes and properties take, without the header and without any free space.
     pub fn content_size(&self) -> usize {
         self.summary.content_size
     }
@@ -96,7 +96,7 @@ impl<'a> NodeRef<'a> {
         self.children().find(|child| child.is_named(name))
     }
 
-    /// Whether this is exactly its name, with the unit address.
+    /// Whether the node has exactly this name, with the unit address.
     pub fn is_named(&self, name: &str) -> bool {
         let own = self.name();
         match (name.strip_prefix(own.name), own.unit_address) {

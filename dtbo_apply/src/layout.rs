@@ -1,4 +1,4 @@
-//! The stored form, version 17.
+//! The stored form of a flattened device tree, version 17.
 
 use zerocopy::big_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 pub(crate) const MAGIC: u32 = 0xd00d_feed;
 pub(crate) const VERSION: u32 = 17;
 pub(crate) const COMPATIBLE_VERSION: u32 = 16;
-/// An address and a size. One of all zeroes ends the list.
+/// A memory reservation is an address and a size. One that is all zeroes ends the list.
 pub(crate) const RESERVATION_SIZE: usize = 16;
 
 pub(crate) mod token {

@@ -1,8 +1,8 @@
 //! Flattened device trees and their overlays.
 //!
 //! A [`Blob`] is a tree that has been validated once, whole, and is then read in place. That suits
-//! hostile input: it takes no memory in proportion to what it is given. A [`Tree`] owns its
-//! content, can be edited, and takes overlays.
+//! hostile input, because a `Blob` takes no memory in proportion to the tree's size. A [`Tree`]
+//! owns its content, can be edited, and takes overlays.
 //!
 //! ```
 //! use dtbo_apply::Tree;
@@ -62,11 +62,13 @@ pub fn as_u32(value: &[u8]) -> Option<u32> {
 /// The names under which a node gives its phandle, in order of precedence.
 const PHANDLE_NAMES: [&str; 2] = ["phandle", "linux,phandle"];
 
-/// A heap sort is a tenth of the code of a slice's own, and as safe from a hostile order.
+/// Sorts names by heap sort, which takes a tenth of the code of `slice::sort`, and which no hostile
+/// order can slow down.
 fn sorted(names: alloc::vec::Vec<&[u8]>) -> alloc::vec::Vec<&[u8]> {
     alloc::collections::BinaryHeap::from(names).into_sorted_vec()
 }
 
+/// The phandle of the node whose properties `property` looks up.
 fn phandle<'a>(property: impl Fn(&str) -> Option<&'a [u8]>) -> Option<u32> {
     PHANDLE_NAMES.iter().find_map(|name| as_u32(property(name)?)).filter(|&phandle| phandle != 0)
 }

@@ -1,3 +1,5 @@
+//! One node of an owned tree, with its properties and its children.
+
 use alloc::boxed::Box;
 use alloc::string::ToString;
 use alloc::vec::Vec;
@@ -118,7 +120,8 @@ impl Node {
         self.children().position(|child| child.name() == name)
     }
 
-    /// Finds a child as a path does, where a name may leave out the unit address.
+    /// The index of the child that one part of a path names. The part may leave out the unit
+    /// address.
     pub(crate) fn lookup(&self, name: &str) -> Option<usize> {
         let abbreviates =
             |child: &Self| child.name.split_once('@').is_some_and(|(base, _)| base == name);
@@ -126,7 +129,8 @@ impl Node {
     }
 }
 
-/// Doubles from one, not from four: most lists are short, and a firmware's heap is small.
+/// Pushes `item`. The capacity doubles from one, where `Vec` would start at four: most lists are
+/// short, and a firmware's heap is small.
 fn push<T>(list: &mut Vec<T>, item: T) -> &mut T {
     if list.len() == list.capacity() {
         list.reserve_exact(list.len().max(1));

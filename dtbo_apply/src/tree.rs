@@ -1,3 +1,5 @@
+//! A device tree that owns its content, and the search for a node by its path.
+
 use alloc::vec::Vec;
 
 use crate::{Blob, Error, Node, as_str};

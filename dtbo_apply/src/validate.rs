@@ -1,4 +1,4 @@
-//! One pass over a whole blob, after which no two readers can see different trees in it.
+//! Validates a whole blob in one pass, so that no two readers can see different trees in it.
 //!
 //! The `fdt` crate does the reading, but it checks only what a query touches, takes a cut node for
 //! the end of a list, and adds the header's offsets and sizes without a check.
@@ -12,7 +12,7 @@ use zerocopy::big_endian::U32;
 use crate::layout::{Header, MAGIC, RESERVATION_SIZE, VERSION};
 use crate::{Error, HEADER_SIZE, walk};
 
-/// What the pass learns on its way.
+/// What validation learns about a blob.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Summary<'a> {
     pub bytes: &'a [u8],

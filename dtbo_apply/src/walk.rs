@@ -34,8 +34,9 @@ pub(crate) fn count_items(structure: &[u8], strings: &[u8]) -> Result<usize, Err
 struct OpenNode<'a> {
     name: &'a [u8],
     has_children: bool,
-    /// Where the names of its properties are in the strings block. From its first child on, where
-    /// those of its children are in the structure block. Slices would take four times the memory.
+    /// Offsets of the names that are checked for duplicates: first those of the node's properties,
+    /// in the strings block, and from its first child on those of its children, in the structure
+    /// block. Slices would take four times the memory.
     members: Vec<u32>,
 }
 
@@ -101,7 +102,7 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Checks that no two of the members so far have one name, and forgets them.
+    /// Checks that no name is twice among the open node's `members`, and empties that list.
     fn end_members(&mut self) -> Result<(), Error> {
         let block = if self.has_children() { self.structure } else { self.strings };
         let offsets = self.open.last_mut().map(|node| core::mem::take(&mut node.members));

@@ -11,7 +11,7 @@ use crate::{Error, HEADER_SIZE, MAX_DEPTH, Node, Tree, sorted, validate};
 
 const WORD: usize = 4;
 
-/// A sum that is too large stays too large, and is refused once.
+/// A size that saturates, so that one check of the total catches every overflow.
 type Size = Saturating<usize>;
 
 impl Tree {
@@ -74,7 +74,7 @@ fn measure<'a>(node: &'a Node, levels: usize, names: &mut Vec<&'a [u8]>) -> Resu
 
 /// The strings block: each name once, in the order of first use.
 struct Strings<'a> {
-    /// Sorted, each with its offset once it has one.
+    /// The names in sorted order, each with its offset in `block` once it has been written.
     names: Vec<(&'a [u8], Option<u32>)>,
     block: Vec<u8>,
 }
@@ -115,7 +115,7 @@ fn push_node(blob: &mut Vec<u8>, node: &Node, strings: &mut Strings<'_>) {
     push_word(blob, token::END_NODE);
 }
 
-/// Pads whatever came before.
+/// Pads the blob to a whole word, then appends `word`.
 fn push_word(blob: &mut Vec<u8>, word: u32) {
     while !blob.len().is_multiple_of(WORD) {
         blob.push(0);
@@ -123,7 +123,8 @@ fn push_word(blob: &mut Vec<u8>, word: u32) {
     blob.extend_from_slice(&word.to_be_bytes());
 }
 
-/// A NUL inside would end the name early, so it becomes a byte that validation refuses.
+/// Appends a name and its NUL. A NUL inside would end the name early, so it becomes a byte that
+/// validation refuses.
 fn push_name(block: &mut Vec<u8>, name: &str) {
     name.bytes().for_each(|byte| block.push(byte.max(1)));
     block.push(0);

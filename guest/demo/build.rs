@@ -1,4 +1,4 @@
-//! Links `hello` to run without a kernel. `init` runs under Linux, and needs no script.
+//! Links `hello` to run without a kernel. `init` runs under Linux, and needs no linker script.
 
 fn main() {
     bare_runtime::link("hello", linker::RAM_START);

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! [`IMAGE`], [`SCRATCH`] and [`RAM_START`] are a contract with the hypervisor. The division of
-//! scratch is not, and may change with any build.
+//! scratch, the firmware's working memory, is not, and may change with any build.
 
 #![no_std]
 

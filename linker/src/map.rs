@@ -1,4 +1,4 @@
-//! The addresses.
+//! The address ranges of the firmware's memory map.
 
 use core::ops::Range;
 
@@ -18,7 +18,8 @@ pub const ADDRESS_LIMIT: u64 = 1 << 39;
 /// The link fails if pvmfw.bin is larger.
 pub const MAX_BINARY_SIZE: u64 = 320 * KIB;
 
-/// The guest's handover and reserved blobs. They come first, where any page size is aligned.
+/// The guest's handover and reserved blobs. They are at the start of scratch, which is aligned for
+/// any page size of the guest's.
 pub const GUEST_PAGES: Range<u64> = SCRATCH.start..SCRATCH.start + 256 * KIB;
 /// What the firmware shares with the host to reach a disk: one granule of the largest size.
 pub const BOUNCE: Range<u64> = GUEST_PAGES.end..GUEST_PAGES.end + 64 * KIB;

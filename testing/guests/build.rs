@@ -1,6 +1,6 @@
 //! Links each program at the address where it runs.
 
-/// In QEMU's RAM below the firmware, where the guest has no business.
+/// The model hypervisor's address: in QEMU's RAM below the firmware, which the guest never uses.
 const HYPERVISOR: u64 = 0x4200_0000;
 
 fn main() {

@@ -32,7 +32,8 @@ pub fn estimate() {
     }
 }
 
-/// The instructions from the target of the function's branch backwards to that branch.
+/// The loop of `function`: the instructions from the target of its backward branch up to that
+/// branch.
 fn only_loop(listing: &str, function: &str) -> String {
     let lines =
         listing.lines().skip_while(|line| !(line.ends_with(">:") && line.contains(function)));
@@ -52,7 +53,7 @@ fn only_loop(listing: &str, function: &str) -> String {
     format!("turn:\n{}\n{branch} turn\n", turn.join("\n"))
 }
 
-/// For one turn.
+/// The cycles that llvm-mca estimates for one turn of the loop `code`.
 fn cycles(code: &str, core: &str) -> f64 {
     let (core, turns) = (format!("--mcpu={core}"), format!("--iterations={TURNS}"));
     let report =

@@ -1,5 +1,6 @@
-//! Under QEMU's `-icount shift=0` an instruction takes one nanosecond, so a guest that reads the
-//! counter first thing has the firmware's whole cost. The counts repeat to within a tick.
+//! Counts the instructions of a boot. Under QEMU's `-icount shift=0` an instruction takes one
+//! nanosecond, so a guest that reads the counter first thing has the firmware's whole cost. The
+//! counts repeat to within a tick.
 
 use avb::HashAlgorithm::{self, Sha256, Sha512};
 use bcc_handover::{Handover, Mode, Stage};
@@ -10,7 +11,8 @@ use test_support::vector;
 
 use crate::{MIB, libcrypto, vm};
 
-/// More than the probe takes as it runs, so that every boot has as much to clear.
+/// A kernel size above what the probe takes as it runs, so that the firmware has equally much to
+/// clear in every boot.
 const SMALL: usize = MIB / 8;
 const LARGE: usize = 16 * MIB;
 
@@ -85,7 +87,8 @@ pub fn guest_growth() {
     }
 }
 
-/// The last has nearly 2 MiB and 65,536 items, in nodes as wide as they may be.
+/// Prints how the cost grows with the host's tree. The last tree has nearly 2 MiB and 65,536 items,
+/// in nodes as wide as they may be.
 pub fn tree_growth() {
     println!("\ninstructions for each further byte of the host's tree");
     let base = boot(vm(), Sha256, SMALL, 0);

@@ -1,9 +1,9 @@
 //! Merges each fragment into its target.
 //!
-//! A node that has a phandle keeps it, since the tree may refer to it. Which of the overlay's
-//! phandles give way is known only after the merge, because a fragment may target what an earlier
-//! one creates. So if any did, the references to them are corrected and the fragments are merged
-//! once more, which changes nothing else.
+//! A node of the tree that has a phandle keeps it, since other nodes may refer to it. The overlay's
+//! phandle for that node is then replaced. Which phandles are replaced is known only after the
+//! merge, because a fragment may target what an earlier one creates. So if any were, the references
+//! to them are corrected and the fragments are merged once more, which changes nothing else.
 
 use alloc::format;
 use alloc::string::ToString;
@@ -13,7 +13,7 @@ use super::{CONTENT, OverlayError, references};
 use crate::tree::Route;
 use crate::{MAX_DEPTH, Node, PHANDLE_NAMES, Tree, as_str, as_u32};
 
-/// The overlay's phandles that gave way, each with the one that the tree kept.
+/// The overlay's phandles that were replaced, each with the one that the tree kept.
 #[derive(Default)]
 struct Replaced(Vec<(u32, u32)>);
 
@@ -23,12 +23,12 @@ impl Replaced {
     }
 }
 
-/// The children of the root that have content, each with that content.
+/// The overlay's fragments, each with its `__overlay__` node.
 pub(super) fn fragments(overlay: &Tree) -> impl Iterator<Item = (&Node, &Node)> {
     overlay.root.children().filter_map(|fragment| Some((fragment, fragment.child(CONTENT)?)))
 }
 
-/// Returns the target of each of the [`fragments`].
+/// Merges all [`fragments`] into `tree`, and returns the target of each.
 pub(super) fn merge_fragments(
     tree: &mut Tree,
     overlay: &mut Tree,

@@ -27,7 +27,7 @@ fn shift_phandles(node: &mut Node, by: u32) -> Result<(), OverlayError> {
             );
         }
     }
-    // The properties of these are labels and offsets, whatever they are called.
+    // These nodes hold labels and offsets, so a property named `phandle` in them is no phandle.
     let is_table = |node: &Node| [FIXUPS, LOCAL_FIXUPS, SYMBOLS].contains(&node.name());
     let is_root = node.name().is_empty();
     (node.children.iter_mut().filter(|child| !(is_root && is_table(child))))
@@ -45,7 +45,8 @@ pub(super) fn rewrite_local(
     Ok(())
 }
 
-/// `fixups` mirrors `node`: each of its properties lists offsets into the one of the same name.
+/// `fixups` mirrors `node`: each property of `fixups` lists the offsets of phandles in the property
+/// of `node` that has the same name.
 fn rewrite_node(
     node: &mut Node,
     fixups: &Node,
@@ -81,6 +82,7 @@ pub(super) fn resolve_labels(overlay: &mut Tree, tree: &Tree) -> Result<(), Over
     Ok(())
 }
 
+/// Writes `phandle` into each cell that `places` names as `path:property:offset`.
 fn fill(overlay: &mut Tree, places: &[u8], phandle: u32) -> Option<()> {
     for place in str::from_utf8(places).ok()?.strip_suffix('\0')?.split('\0') {
         let (path, rest) = place.split_once(':')?;

@@ -37,7 +37,7 @@ pub(super) fn export(
     Ok(())
 }
 
-/// The root's is empty.
+/// The path of the node at `route`. The root's path is empty.
 fn path_of(tree: &Tree, route: &[usize]) -> Option<String> {
     let (mut node, mut path) = (&tree.root, String::new());
     for &index in route {

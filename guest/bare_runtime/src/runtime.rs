@@ -48,7 +48,8 @@ pub fn memory(address: u64, size: u64) -> &'static [u8] {
     unsafe { slice::from_raw_parts(address as *const u8, size as usize) }
 }
 
-/// Nanoseconds for a count of ticks. Under QEMU's `-icount shift=0`, that is instructions.
+/// Nanoseconds for a count of ticks. Under QEMU's `-icount shift=0`, each nanosecond is one
+/// instruction.
 pub fn nanoseconds(ticks: u64) -> u64 {
     let frequency: u64;
     // SAFETY: Reading the timer's frequency has no effect.
@@ -102,7 +103,8 @@ pub fn exit(success: bool) -> ! {
     }
 }
 
-/// Makes a guest of a `fn(&Entry, &mut Console) -> fmt::Result`.
+/// Defines a guest's entry point and panic handler around its main function, which is a
+/// `fn(&Entry, &mut Console) -> fmt::Result`.
 #[macro_export]
 macro_rules! guest {
     ($main:path) => {

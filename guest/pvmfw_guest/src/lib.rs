@@ -1,5 +1,6 @@
-//! What pvmfw left for a Linux guest: a chain that says what is running, a key that answers for it,
-//! and secrets. Nothing here gives out a CDI.
+//! Gives a Linux guest what pvmfw left for it: a certificate chain that says what is running, a key
+//! that signs a server's challenges, and secrets. Nothing here gives out a CDI, which is one of the
+//! two secrets that all the others are derived from.
 //!
 //! ```no_run
 //! let identity = pvmfw_guest::Identity::find()?;
@@ -17,7 +18,7 @@ use std::{fmt, io};
 pub use bcc_handover::{Chain, Zeroizing};
 use bcc_handover::{Handover, labelled_secret, older_seal};
 
-use self::source::{Source, Tree};
+use self::source::{Source, SysfsTree};
 
 /// Why there is no identity, or no such secret.
 #[derive(Debug, thiserror::Error)]
@@ -41,14 +42,14 @@ pub enum Error {
 }
 
 /// Erases the handover from the guest's memory, so that no program finds an [`Identity`] until the
-/// next boot. One that was found before keeps working. A second wipe succeeds too.
+/// next boot. An `Identity` that was found before keeps working. A second wipe succeeds too.
 pub fn wipe() -> Result<(), Error> {
     wipe_under(Path::new("/"))
 }
 
 /// Like [`wipe`], where `dev` and `sys` are mounted under `root`.
 pub fn wipe_under(root: &Path) -> Result<(), Error> {
-    Source::find(root, &Tree::under(root)?)?.wipe()
+    Source::find(root, &SysfsTree::under(root)?)?.wipe()
 }
 
 /// The guest's handover. It is wiped from this process when it is dropped.
@@ -66,7 +67,7 @@ impl Identity {
 
     /// Like [`find`](Self::find), where `dev` and `sys` are mounted under `root`.
     pub fn find_under(root: &Path) -> Result<Self, Error> {
-        let tree = Tree::under(root)?;
+        let tree = SysfsTree::under(root)?;
         let identity = Self {
             bytes: Source::find(root, &tree)?.read()?,
             is_updatable: tree.chosen("pvmfw,sealing").is_some_and(|it| it == b"versioned\0"),
@@ -86,13 +87,14 @@ impl Identity {
         Ok(self.handover()?.answer(challenge))
     }
 
-    /// Signs a verifier's challenge, and ties the answer to a channel. `binding` is the guest's own
-    /// end of it, such as its public key. It must never come from the peer.
+    /// Signs a verifier's challenge, and ties the answer to a channel. `binding` names the guest's
+    /// own end of the channel, as its public key does, and must never come from the peer.
     pub fn bound_answer(&self, challenge: &[u8], binding: &[u8]) -> Result<Vec<u8>, Error> {
         Ok(self.handover()?.bound_answer(challenge, binding))
     }
 
-    /// The secret for `label`: this release's, or that of an older one's `rollback_index`.
+    /// The secret for `label`: that of this release or, with `rollback_index`, that of an older
+    /// one.
     pub fn secret(
         &self,
         label: &[u8],
@@ -107,12 +109,13 @@ impl Identity {
         Ok(labelled_secret(&seal, label))
     }
 
-    /// Whether its secrets survive an update, but not a downgrade.
+    /// Whether the guest's secrets survive an update, but not a downgrade.
     pub fn is_updatable(&self) -> bool {
         self.is_updatable
     }
 
-    /// Whether its secrets are new at this boot. Without an instance disk they then are at each.
+    /// Whether the guest's secrets are new at this boot. If so, and there is no instance disk, they
+    /// are new at every boot.
     pub fn is_new(&self) -> bool {
         self.is_new
     }

@@ -58,8 +58,8 @@ struct Call {
 
 fn main() -> ExitCode {
     let outcome = parse().map(|call| run(&call));
-    // Linux does not clear a process's pages when it ends, and copies of a CDI in the dead frames
-    // of the hash functions would outlive a wipe.
+    // Linux does not clear a process's pages when it ends, and copies of a CDI in the old stack
+    // frames of the hash functions would outlive a wipe.
     zeroize::zeroize_stack::<{ 64 * 1024 }>();
     let (status, error) = match outcome {
         Ok(Ok(())) => return ExitCode::SUCCESS,

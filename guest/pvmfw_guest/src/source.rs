@@ -9,10 +9,10 @@ use memmap2::MmapOptions;
 
 use crate::Error;
 
-/// The guest's device tree, as folders and files.
-pub(crate) struct Tree(PathBuf);
+/// The guest's device tree, as sysfs shows it in folders and files.
+pub(crate) struct SysfsTree(PathBuf);
 
-impl Tree {
+impl SysfsTree {
     pub fn under(root: &Path) -> Result<Self, Error> {
         let firmware = root.join("sys/firmware");
         if !firmware.is_dir() {
@@ -28,10 +28,10 @@ impl Tree {
     /// The address and the size of the handover's pages.
     fn handover(&self) -> Option<(u64, u64)> {
         let nodes = fs::read_dir(self.0.join("reserved-memory")).ok()?;
-        let is_it = |node: &PathBuf| {
+        let is_dice_node = |node: &PathBuf| {
             fs::read(node.join("compatible")).is_ok_and(|it| it == b"google,open-dice\0")
         };
-        let node = nodes.flatten().map(|entry| entry.path()).find(is_it)?;
+        let node = nodes.flatten().map(|entry| entry.path()).find(is_dice_node)?;
         match fs::read(node.join("reg")).ok()?.as_chunks() {
             (&[address, size], []) => Some((u64::from_be_bytes(address), u64::from_be_bytes(size))),
             _ => None,
@@ -49,12 +49,12 @@ pub(crate) struct Source {
 
 impl Source {
     /// The open-dice driver if there is one, and else `/dev/mem`.
-    pub fn find(root: &Path, tree: &Tree) -> Result<Self, Error> {
+    pub fn find(root: &Path, tree: &SysfsTree) -> Result<Self, Error> {
         let (address, size) = tree.handover().ok_or(Error::NoHandover)?;
         let [driver, memory] = ["dev/open-dice0", "dev/mem"].map(|path| root.join(path));
         let is_driver = driver.exists();
         let (path, offset) = if is_driver { (driver, 0) } else { (memory, address) };
-        // The firmware writes nothing behind that size.
+        // The firmware writes no handover that is larger than `MAX_SIZE`.
         Ok(Self { path, is_driver, offset, size: size.min(MAX_SIZE as u64) })
     }
 
@@ -73,8 +73,9 @@ impl Source {
         wipe().map_err(|error| Error::Wipe(self.path.clone(), error))
     }
 
-    /// Neither device can be read there, only mapped. `/dev/mem` maps these pages as device memory,
-    /// where an unaligned access faults, so this goes word by word.
+    /// Copies the pages out of a mapping, since neither device gives them to `read`. `/dev/mem`
+    /// maps these pages as device memory, where an unaligned access faults, so this goes word by
+    /// word.
     #[allow(unsafe_code)]
     fn copy(&self) -> io::Result<Zeroizing<Vec<u8>>> {
         let file = File::open(&self.path)?;
@@ -103,7 +104,8 @@ impl Source {
         Ok(())
     }
 
-    /// Where the pages are in `file`. An access behind the end of a plain file would be a signal.
+    /// The options that map the pages from `file`. A plain file that is too short is refused, since
+    /// an access behind its end would raise SIGBUS.
     fn pages(&self, file: &File) -> io::Result<MmapOptions> {
         let metadata = file.metadata()?;
         let is_short = metadata.is_file() && metadata.len().saturating_sub(self.offset) < self.size;

@@ -1,4 +1,4 @@
-//! A vbmeta taken at its word.
+//! Reads a vbmeta without checking its signature.
 
 use alloc::string::String;
 
@@ -43,12 +43,12 @@ impl<'a> Claims<'a> {
         self.bytes
     }
 
-    /// The signature's hash, if there is a signature.
+    /// The hash algorithm of the signature, if there is a signature.
     pub fn hash(&self) -> Option<HashAlgorithm> {
         algorithms().find(|known| self.header.algorithm == known.0).map(|(_, (hash, _))| hash)
     }
 
-    /// What the signer says about its key. It is mostly empty.
+    /// What the signer says about its key. Most signers leave it empty.
     pub fn key_metadata(&self) -> &'a [u8] {
         self.header.key_metadata.within(self.auxiliary, "key's metadata").unwrap_or_default()
     }
@@ -68,12 +68,12 @@ impl<'a> Claims<'a> {
         self.header.flags.get()
     }
 
-    /// The signer's name for itself.
+    /// The release string, in which the signing program names itself.
     pub fn release(&self) -> &'a [u8] {
         self.header.release.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
-    /// The descriptors, in order. The first error is the last item.
+    /// The descriptors, in order. The iterator ends after the first error.
     pub fn descriptors(&self) -> impl Iterator<Item = Result<Descriptor<'a>, Error>> + use<'a> {
         Descriptor::read_all(self.descriptors)
     }

@@ -1,4 +1,4 @@
-//! The statements that a vbmeta makes.
+//! Descriptors: the records in which a vbmeta states digests, properties and kernel arguments.
 
 use alloc::vec::Vec;
 use core::iter;
@@ -23,7 +23,7 @@ pub enum Descriptor<'a> {
         /// For [`HashTree::parse`](crate::HashTree::parse).
         body: &'a [u8],
     },
-    /// A delegation to another key.
+    /// A partition that has its own vbmeta, and the key that must sign that vbmeta.
     #[non_exhaustive]
     Chain {
         /// For [`Chain::parse`](crate::Chain::parse).
@@ -35,7 +35,7 @@ pub enum Descriptor<'a> {
 }
 
 impl<'a> Descriptor<'a> {
-    /// The descriptors in `list`, in order. The first error is the last item.
+    /// The descriptors in `list`, in order. The iterator ends after the first error.
     pub(crate) fn read_all(list: &'a [u8]) -> impl Iterator<Item = Result<Self, Error>> {
         let mut cursor = Cursor { rest: list, name: "descriptor" };
         iter::from_fn(move || {
@@ -88,11 +88,11 @@ impl<'a> Property<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct HashDescriptor<'a> {
-    /// The name of what is covered.
+    /// The name of the image that the digest covers, such as `boot`.
     pub partition: &'a [u8],
-    /// How many of its bytes are covered.
+    /// How many bytes of the image the digest covers.
     pub image_size: u64,
-    /// The hash.
+    /// The hash algorithm of the digest.
     pub algorithm: HashAlgorithm,
     /// What is hashed before the image.
     pub salt: &'a [u8],
@@ -125,8 +125,8 @@ impl<'a> HashDescriptor<'a> {
         Self::first_match(&[*self], image).is_some()
     }
 
-    /// The index of the first candidate that `image` [matches](Self::matches). Neighbours that
-    /// differ only in name and digest share one pass over the image.
+    /// The index of the first candidate that `image` [matches](Self::matches). Adjacent candidates
+    /// that differ only in name and digest share one pass over the image.
     pub fn first_match(candidates: &[Self], image: &[u8]) -> Option<usize> {
         let feed = |size: u64, hasher: &mut Hasher| {
             Cursor { rest: image, name: "image" }.take(size).map(|covered| hasher.update(covered))
@@ -135,7 +135,8 @@ impl<'a> HashDescriptor<'a> {
     }
 
     /// Like [`first_match`](Self::first_match), for an image of `size` bytes that is not in memory.
-    /// For each pass, `feed` gives the hasher as many bytes of the image as it is asked for.
+    /// For each pass, `feed` gets a count and a hasher, and must hash that many bytes from the
+    /// image's start.
     pub fn first_match_with<E>(
         candidates: &[Self],
         size: u64,

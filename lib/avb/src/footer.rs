@@ -1,3 +1,5 @@
+//! The footer, which leads from the end of a signed image to its vbmeta.
+
 use core::ops::Range;
 
 use zerocopy::FromBytes;
@@ -13,7 +15,7 @@ pub struct Footer<'a> {
 }
 
 impl<'a> Footer<'a> {
-    /// Its size.
+    /// The size of a footer in bytes.
     pub const SIZE: usize = size_of::<layout::Footer>();
 
     /// Reads the footer at the end of `image`.
@@ -36,7 +38,8 @@ impl<'a> Footer<'a> {
         self.vbmeta
     }
 
-    /// The size before signing, as claimed. To verify, use only a hash descriptor's size.
+    /// The image's size before signing, as the footer claims it. To verify, use only a hash
+    /// descriptor's size.
     pub fn original_size(&self) -> u64 {
         self.original_size
     }

@@ -1,3 +1,5 @@
+//! The two hash algorithms of AVB, and a salted hasher for either.
+
 use alloc::vec::Vec;
 
 use fast_sha2::{Digest, Sha256, Sha512};
@@ -15,7 +17,7 @@ pub enum HashAlgorithm {
 impl HashAlgorithm {
     pub(crate) const ALL: [Self; 2] = [Self::Sha256, Self::Sha512];
 
-    /// The name in a hash descriptor.
+    /// The algorithm's name in a hash descriptor.
     pub fn name(self) -> &'static str {
         match self {
             Self::Sha256 => "sha256",
@@ -69,7 +71,7 @@ impl Hasher {
         })
     }
 
-    /// Takes the next piece.
+    /// Hashes the next piece of the image.
     pub fn update(&mut self, piece: &[u8]) {
         match &mut self.0 {
             State::Sha256(state) => state.update(piece),
@@ -77,7 +79,8 @@ impl Hasher {
         }
     }
 
-    /// Takes the next piece, while `other` takes its own. For two SHA-256 that is the faster way.
+    /// Hashes `piece`, while `other` hashes `other_piece`. If both use SHA-256, this is faster than
+    /// two calls of [`update`](Self::update).
     pub fn update_beside(&mut self, piece: &[u8], other: &mut Self, other_piece: &[u8]) {
         if let (State::Sha256(state), State::Sha256(other)) = (&mut self.0, &mut other.0) {
             state.update_beside(piece, other, other_piece);

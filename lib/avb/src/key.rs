@@ -9,7 +9,7 @@ use crypto_bigint::{Odd, U4096, U8192, Uint, Word};
 use crate::layout::{Cursor, KeyHeader};
 use crate::{Error, HashAlgorithm};
 
-/// In the order in which the signature algorithms number them.
+/// The key sizes in bits, in the order in which AVB numbers its signature algorithms.
 pub(crate) const KEY_SIZES: [u32; 3] = [2048, 4096, 8192];
 
 /// An RSA key in AVB's format, as `avbtool extract_public_key` writes it. The exponent is 65537.
@@ -24,7 +24,8 @@ impl<'a> PublicKey<'a> {
     /// The size of the largest key, which has 8192 bits.
     pub const MAX_SIZE: usize = size_of::<KeyHeader>() + 2 * 1024;
 
-    /// Checks the shape of a key. Its two precomputed numbers are never used.
+    /// Checks the shape of a key. The format's two precomputed numbers, which speed up libavb's
+    /// arithmetic, are never used.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let mut cursor = Cursor { rest: bytes, name: "key" };
         let bits = cursor.read::<KeyHeader>()?.bits.get();
@@ -45,12 +46,12 @@ impl<'a> PublicKey<'a> {
         self.bytes
     }
 
-    /// The size of the modulus.
+    /// The size of the modulus in bits.
     pub fn bits(&self) -> u32 {
         self.bits
     }
 
-    /// The first 16 hex digits of its fingerprint, by which messages name it.
+    /// The first 16 hex digits of the key's fingerprint, by which messages name the key.
     pub fn id(&self) -> String {
         let [a, b, c, d, e, f, g, h, ..] = self.fingerprint();
         alloc::format!("{:016x}", u64::from_be_bytes([a, b, c, d, e, f, g, h]))
@@ -61,8 +62,8 @@ impl<'a> PublicKey<'a> {
         <fast_sha2::Sha256 as fast_sha2::Digest>::digest(self.bytes).into()
     }
 
-    /// Whether this key signed `digest`, by RSASSA-PKCS1-v1_5. The expected block is built and compared
-    /// whole, so nothing is parsed.
+    /// Whether this key signed `digest`, by RSASSA-PKCS1-v1_5. The expected block is built and
+    /// compared whole, so nothing is parsed.
     pub fn verifies(&self, hash: HashAlgorithm, digest: &[u8], signature: &[u8]) -> bool {
         self.raise(signature) == Some(self.pad(hash, digest))
     }
@@ -89,7 +90,8 @@ impl<'a> PublicKey<'a> {
     }
 }
 
-/// Two fixed sizes take less code than boxed numbers, which bring every kind of multiplication.
+/// `base` to the power of 65537, modulo `modulus`. Two fixed sizes take less code than boxed
+/// numbers, which bring every kind of multiplication.
 #[inline(never)]
 fn raise<const LIMBS: usize>(base: &[u8], modulus: &[u8]) -> Option<Vec<u8>> {
     let parameters =
@@ -103,7 +105,7 @@ fn raise<const LIMBS: usize>(base: &[u8], modulus: &[u8]) -> Option<Vec<u8>> {
     bytes.get(bytes.len().checked_sub(modulus.len())?..).map(Vec::from)
 }
 
-/// From big-endian bytes, which fit.
+/// The number in these big-endian bytes, which must fit `LIMBS` limbs.
 fn number<const LIMBS: usize>(bytes: &[u8]) -> Uint<LIMBS> {
     let mut number = Uint::ZERO;
     for (word, bytes) in number.as_mut_words().iter_mut().zip(bytes.as_rchunks().1.iter().rev()) {

@@ -11,7 +11,7 @@ pub(crate) const MAJOR_VERSION: u32 = 1;
 pub(crate) const BLOCK_ALIGNMENT: usize = 64;
 pub(crate) const DESCRIPTOR_ALIGNMENT: usize = 8;
 
-/// A flag of each descriptor that names a partition.
+/// In the flags of a descriptor that names a partition: the name gets no `_a` or `_b`.
 pub(crate) const NO_SLOT_SUFFIX: u32 = 1;
 
 pub(crate) mod tag {
@@ -131,7 +131,8 @@ impl Span {
     }
 }
 
-/// Takes pieces off the front of a slice. No size is ever added to another, so none can wrap.
+/// Reads a slice from its front, piece by piece. No size is ever added to another, so none can
+/// wrap.
 pub(crate) struct Cursor<'a> {
     pub rest: &'a [u8],
     /// What an error calls the thing being read.

@@ -17,7 +17,7 @@
 //! }
 //! ```
 //!
-//! The feature `sign` adds the module of that name.
+//! The feature `sign` adds the module `sign`, which makes keys and signs images on a host.
 
 #![no_std]
 #![forbid(unsafe_code)]

@@ -9,9 +9,9 @@ use crate::{Error, PublicKey};
 pub struct Chain<'a> {
     /// The partition's name.
     pub partition: &'a [u8],
-    /// Which of the device's stored indexes its rollback index belongs to.
+    /// Which of the device's stored indexes the partition's rollback index belongs to.
     pub rollback_location: u32,
-    /// The one key that may sign it.
+    /// The one key that may sign the partition's vbmeta.
     pub key: PublicKey<'a>,
     /// Whether an A/B device adds its slot's suffix to the name.
     pub has_slots: bool,
@@ -44,13 +44,13 @@ pub struct HashTree<'a> {
     pub image_size: u64,
     /// Where the tree starts in the partition.
     pub tree_offset: u64,
-    /// Its size.
+    /// The size of the tree in bytes.
     pub tree_size: u64,
     /// The size of a block of data.
     pub data_block_size: u32,
     /// The size of a block of the tree.
     pub hash_block_size: u32,
-    /// The hash, by Linux's name for it.
+    /// The hash algorithm, by Linux's name for it.
     pub algorithm: &'a [u8],
     /// What is hashed before each block.
     pub salt: &'a [u8],

@@ -1,4 +1,4 @@
-//! The header and its two blocks, before and after the signature is checked.
+//! A vbmeta's header and its two blocks, before and after the signature is checked.
 
 use zerocopy::IntoBytes;
 
@@ -123,13 +123,13 @@ impl<'a> Vbmeta<'a> {
         self.header.flags.get() & 2 != 0
     }
 
-    /// The descriptors, in order. The first error is the last item.
+    /// The descriptors, in order. The iterator ends after the first error.
     pub fn descriptors(&self) -> impl Iterator<Item = Result<Descriptor<'a>, Error>> + use<'a> {
         Descriptor::read_all(self.descriptors)
     }
 }
 
-/// Such as `SHA256_RSA4096`.
+/// avbtool's name for a signature algorithm, such as `SHA256_RSA4096`.
 pub(crate) fn algorithm_name(hash: HashAlgorithm, bits: u32) -> alloc::string::String {
     alloc::format!("{}_RSA{bits}", hash.name().to_ascii_uppercase())
 }

@@ -13,7 +13,8 @@ type Words = [u32; LANES];
 cpufeatures::new!(has_avx2, "avx2");
 cpufeatures::new!(has_sha, "sha");
 
-/// Fills as many of the first digests as it is the faster way for, and says how many.
+/// Computes the first digests in groups of eight, if that is faster on this CPU, and returns how
+/// many it computed.
 #[allow(unsafe_code)]
 pub(crate) fn sha256_each(data: &[u8], size: usize, digests: &mut [[u8; 32]]) -> usize {
     if !has_avx2::get() || has_sha::get() || !size.is_multiple_of(BLOCK_SIZE) {
@@ -28,7 +29,7 @@ fn with_avx2(data: &[u8], size: usize, digests: &mut [[u8; 32]]) -> usize {
     in_groups(data, size, digests)
 }
 
-/// `size` is a multiple of the block's.
+/// Hashes each whole group of eight messages. `size` is a multiple of the block size.
 #[inline(always)]
 fn in_groups(data: &[u8], size: usize, digests: &mut [[u8; 32]]) -> usize {
     let mut done = 0;
@@ -45,7 +46,7 @@ fn in_groups(data: &[u8], size: usize, digests: &mut [[u8; 32]]) -> usize {
                     }
                 }
             } else {
-                // The padding is a block of its own, and the same for all.
+                // The padding is a block of its own, and the same for all eight messages.
                 let bits = 8 * size as u64;
                 for (index, word) in [(0, 1 << 31), (14, (bits >> 32) as u32), (15, bits as u32)] {
                     schedule[index] = [word; LANES];
@@ -101,7 +102,7 @@ mod tests {
 
     use super::*;
 
-    /// Whatever this CPU has.
+    /// Calls the lanes directly, so that they are tested whichever features this CPU has.
     #[test]
     fn the_lanes_agree_with_the_reference() {
         let mut data = [0; 17 * 4096];

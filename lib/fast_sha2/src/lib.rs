@@ -1,9 +1,9 @@
 //! SHA-256 and SHA-512 behind `digest`'s traits, using the aarch64 instructions on bare metal
 //! and under UEFI.
 //!
-//! The `sha2` crate asks the operating system what the CPU has, so without one it stays portable.
-//! This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own loops, with the instructions or
-//! without. On every other target the blocks go to `sha2`.
+//! The `sha2` crate asks the operating system what the CPU has, so without an operating system it
+//! uses only its portable code. This crate reads `ID_AA64ISAR0_EL1` instead, and runs its own
+//! loops, with the instructions or without. On every other target the blocks go to `sha2`.
 //!
 //! The state is not wiped on drop.
 //!
@@ -50,28 +50,29 @@ fn compress256_pair(streams: [(&mut [u32; 8], &[[u8; 64]]); 2]) {
 }
 
 impl Sha256 {
-    /// Takes `data`, while `other` takes `other_data`. Each SHA instruction waits for the one
+    /// Hashes `data`, while `other` hashes `other_data`. Each SHA instruction waits for the one
     /// before it, and a second message fills those gaps.
     pub fn update_beside(&mut self, data: &[u8], other: &mut Self, other_data: &[u8]) {
-        let (mut data, mut other_data) = (self.end_block(data), other.end_block(other_data));
+        let (mut data, mut other_data) = (self.fill_buffer(data), other.fill_buffer(other_data));
         let size = data.len().min(other_data.len()) / 64 * 64;
         if let (Some(own), Some(others)) = (data.split_off(..size), other_data.split_off(..size)) {
-            compress256_pair([self.bypass(own), other.bypass(others)]);
+            compress256_pair([self.count_blocks(own), other.count_blocks(others)]);
         }
         Update::update(self, data);
         Update::update(other, other_data);
     }
 
-    /// Takes as much as completes the block in the buffer. If any is left, the buffer is empty.
-    fn end_block<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
+    /// Hashes as much of `data` as completes the buffered block, and returns the rest. If there is
+    /// a rest, the buffer is empty.
+    fn fill_buffer<'a>(&mut self, data: &'a [u8]) -> &'a [u8] {
         let (head, rest) =
             data.split_at_checked(self.buffer.remaining() % 64).unwrap_or((data, &[]));
         Update::update(self, head);
         rest
     }
 
-    /// Counts whole blocks that the caller will compress itself.
-    fn bypass<'a>(&'a mut self, blocks: &'a [u8]) -> (&'a mut [u32; 8], &'a [[u8; 64]]) {
+    /// Adds whole blocks to the length, and returns them with the state for the caller to compress.
+    fn count_blocks<'a>(&'a mut self, blocks: &'a [u8]) -> (&'a mut [u32; 8], &'a [[u8; 64]]) {
         self.length = self.length.wrapping_add(blocks.len() as u64);
         (&mut self.state, blocks.as_chunks().0)
     }
@@ -87,7 +88,7 @@ macro_rules! hasher {
         #[derive(Clone, Debug)]
         pub struct $name {
             state: [$word; 8],
-            /// In bytes. The standard counts modulo the field's size, so this wraps.
+            /// The bytes hashed so far. The standard counts modulo the field's size, so this wraps.
             length: $length,
             buffer: BlockBuffer<$block, Eager>,
         }

@@ -1,4 +1,5 @@
-//! The system's libfdt, as an oracle for tests. Nothing that ships links it.
+//! The system's libfdt, as an oracle: tests compare `dtbo_apply` with it. Nothing that ships links
+//! it.
 
 #![allow(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! A place to run one of our commands in.
+//! A temporary folder in which a test runs one of our commands.
 
 #![allow(missing_docs, reason = "the rest say what they do by their names")]
 
@@ -46,7 +46,8 @@ impl Folder {
         fs::metadata(self.0.path().join(name)).unwrap().permissions().mode() & 0o777
     }
 
-    /// The folder comes first on the PATH, so that a test can stand in for a VMM.
+    /// A command that runs in the folder. The folder comes first on its PATH, so that a test can
+    /// stand in for a VMM.
     pub fn command(&self, program: &str) -> Command {
         let tools = Path::new(self.1).parent().unwrap().display();
         let path = format!("{}:{tools}:/usr/sbin:/usr/bin:/sbin:/bin", self.0.path().display());
@@ -59,6 +60,7 @@ impl Folder {
         command
     }
 
+    /// Runs the program under test with these arguments, which are split at spaces.
     pub fn call(&self, arguments: &str) -> Output {
         self.command(self.1).args(arguments.split(' ')).output().unwrap()
     }
@@ -69,7 +71,8 @@ impl Folder {
         crate::output(self.command("sh").args(["-ec", script]))
     }
 
-    /// Another process writes the program: one that we held open for writing could not be started.
+    /// Installs `script` as the program `name`. Another process writes the file, because a file
+    /// that this process held open for writing could not be started.
     pub fn program(&self, name: &str, script: &str) {
         self.write("script", format!("#!/bin/sh\n{script}\n").as_bytes());
         self.shell(&format!("install script {name}"));
@@ -85,7 +88,7 @@ impl Folder {
         facts
     }
 
-    /// Standard output, then standard error.
+    /// Runs the program, which must succeed. Returns its standard output, then its standard error.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
         let output = self.call(arguments);
@@ -94,13 +97,14 @@ impl Folder {
         text
     }
 
+    /// Runs the program with `-o out`, and returns the file that it wrote.
     #[track_caller]
     pub fn make(&self, arguments: &str) -> Vec<u8> {
         self.run(&format!("{arguments} -o out"));
         self.read("out")
     }
 
-    /// Demands this status and message, and that no file changes.
+    /// Runs the program, and demands this status and this message, and that no file changes.
     #[track_caller]
     pub fn fails(&self, status: i32, arguments: &str, message: &str) {
         let contents = || {
@@ -130,7 +134,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Returns once it has said where it listens. Its standard output goes to the file `console`.
+    /// Starts the program, and returns once it has said where it listens. Its standard output goes
+    /// to the file `console`.
     pub fn start(folder: &Folder, arguments: &str) -> Self {
         let console = fs::File::create(folder.0.path().join("console")).unwrap();
         let mut command = folder.command(folder.1);
@@ -146,7 +151,7 @@ impl Server {
         Self { child, errors, address }
     }
 
-    /// Waits for it to end by itself, and demands a success.
+    /// Waits for the server to end by itself, and demands a success.
     #[track_caller]
     pub fn finish(mut self) {
         let errors = std::io::read_to_string(&mut self.errors).unwrap();
@@ -162,13 +167,14 @@ impl Drop for Server {
 }
 
 impl Server {
-    /// Runs Debian's fastboot against it. Returns what that said, as an error if it failed.
+    /// Runs Debian's fastboot against the server. Returns what fastboot said, as an error if it
+    /// failed.
     pub fn fastboot(&self, folder: &Folder, arguments: &str) -> Result<String, String> {
         let mut client = folder.command("timeout");
         client.args(["120", "fastboot", "-s", &format!("tcp:{}", self.address)]);
         let output = client.args(arguments.split(' ')).output().unwrap();
         let text = String::from_utf8(output.stderr).unwrap();
-        // It ends well even after a getvar that failed.
+        // fastboot exits with 0 even after a getvar that failed.
         if output.status.success() && !text.contains("FAILED") { Ok(text) } else { Err(text) }
     }
 }

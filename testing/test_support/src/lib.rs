@@ -1,4 +1,5 @@
-//! Vectors and real programs, for every package's tests. Whatever is missing is a panic.
+//! Test vectors and calls of other programs, for every package's tests. A missing file or program
+//! is a panic, so that no test is skipped.
 
 mod folder;
 mod loop_device;
@@ -120,8 +121,8 @@ pub fn debian(package_and_suite: &[&str]) -> PathBuf {
 /// Where the descriptors start in a vbmeta that is signed with SHA-256 and RSA-2048.
 pub const DESCRIPTORS_2048: usize = 576;
 
-/// Signs such a vbmeta again after an edit, with `keys/rsa2048.pem`. `pad` may change the block
-/// before RSA sees it.
+/// Signs a vbmeta of SHA-256 and RSA-2048 again after an edit, with `keys/rsa2048.pem`. `pad` may
+/// change the block before RSA sees it.
 pub fn resign(vbmeta: &mut [u8], pad: impl FnOnce(&mut Vec<u8>)) {
     let pem = String::from_utf8(vector("keys/rsa2048.pem")).unwrap();
     let key = rsa::PrivateKey::from_pkcs8_pem(&pem).unwrap();

@@ -6,7 +6,7 @@ use crate::Folder;
 #[derive(Debug)]
 pub struct LoopDevice<'a> {
     folder: &'a Folder,
-    /// Such as `/dev/loop0`.
+    /// The device's path, such as `/dev/loop0`.
     pub path: String,
 }
 

@@ -17,8 +17,9 @@ const UEFI: &str = "aarch64-unknown-uefi";
 /// `scripts/mutants` sets it: it tests each change on the host, and a nested build takes a minute.
 const BUILD_ONCE: &str = "PVMFW_BUILD_ONCE";
 
-/// Without an operating system these crates never find the CPU's instructions, so that code can
-/// go. What is left handles a few kilobytes in a boot, so it need not be unrolled.
+/// Selects the small, portable code of the AES and SHA-2 crates. Without an operating system they
+/// never detect the CPU's instructions, so their code for those can go. What is left handles a few
+/// kilobytes in a boot, so it need not be unrolled.
 const SMALL_BACKENDS: &[&str] = &[
     r#"--cfg=aes_backend="soft""#,
     r#"--cfg=aes_backend_soft="compact""#,
@@ -61,9 +62,9 @@ fn embed_for(target: &str, package: &str, names: &[&str], extension: &str) -> Re
     Ok(())
 }
 
-/// `OUT_DIR`, and the folder of the nested build. All profiles of the outer build share that one,
-/// so that nothing is compiled twice. Cargo tells a build script nothing about its target folder,
-/// but marks that folder with a file.
+/// `OUT_DIR`, and the folder of the nested build. All profiles of the outer build share that
+/// folder, so that nothing is compiled twice. Cargo tells a build script nothing about its target
+/// folder, but marks that folder with a file.
 fn folders() -> Result<(PathBuf, PathBuf)> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
     let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
@@ -154,7 +155,8 @@ fn check_target(target: &str) -> Result<()> {
     Ok(())
 }
 
-/// Has the outer cargo watch every file that the inner one read.
+/// Tells the outer cargo to run the build script again when a file that the nested build read
+/// changes.
 fn watch_sources(elf: &Path) -> Result<()> {
     println!("cargo::rerun-if-env-changed={BUILD_ONCE}");
     if env::var_os(BUILD_ONCE).is_some() {

@@ -9,7 +9,8 @@ use std::process::ExitCode;
 use processes::interrupt;
 use serde_json::{Value, json};
 
-/// Runs a command. Its argument is an object, and gets what `--json` prints, even on a failure.
+/// Runs `command`, and returns the exit status. `command` fills a JSON object with its "facts",
+/// which `--json` prints even after a failure.
 pub fn run(is_json: bool, command: impl FnOnce(&mut Value) -> anyhow::Result<()>) -> ExitCode {
     if is_json {
         terminal::choose_json();
@@ -21,8 +22,8 @@ pub fn run(is_json: bool, command: impl FnOnce(&mut Value) -> anyhow::Result<()>
         terminal::note(terminal::BAD, "error: ", format_args!("{error:#}"));
         facts["error"] = format!("{error:#}").into();
     }
-    let is_told = !is_json || terminal::print_json(facts).is_ok();
-    if result.is_ok() && is_told { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    let is_printed = !is_json || terminal::print_json(facts).is_ok();
+    if result.is_ok() && is_printed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Asserts that `command` and each one under it has examples in its help, and that they parse.

@@ -33,7 +33,7 @@ pub fn instance_id(text: &str) -> Result<[u8; 64], String> {
     bytes[..].try_into().map_err(|_| format!("it must be 128 hex digits, not {}", 2 * bytes.len()))
 }
 
-/// One of `choices`, each under its name.
+/// Parses the name of one of `choices`, and gives its value.
 pub fn one_of<T: Copy + Send + Sync + 'static>(
     choices: impl IntoIterator<Item = (&'static str, T)>,
 ) -> impl TypedValueParser<Value = T> {

@@ -28,7 +28,7 @@ pub fn parse(file: &[u8]) -> Result<Chain<'_>, Error> {
     }
 }
 
-/// A root key, or a device's chain in either form.
+/// Parses what a verifier trusts: a root key, or a device's chain, exported or in a handover.
 pub fn parse_anchor(file: &[u8]) -> Result<Anchor<'_>, Error> {
     match (PublicKey::parse(file), parse(file)) {
         (Ok(key), _) => Ok(Anchor::RootKey(key)),

@@ -10,11 +10,12 @@ use files::MODULE;
 use object::{Architecture, Object, ObjectSection};
 use terminal::text;
 
-/// For folders, and for modules that need others. A kernel has under 10 of either.
+/// The most levels of folders, and of modules that need others. A real kernel has under 10.
 const MAX_DEPTH: usize = 32;
 
 const NEEDED: [&str; 3] = ["virtio_pci", "virtio_blk", "dm_verity"];
-/// Taken where they are modules. The kernel finds a hash by its name, so nothing depends on one.
+/// Modules that are added if the kernel has them. The kernel finds a hash by its name, so no
+/// module's dependencies would bring one in.
 const WANTED: [&str; 4] = ["sha256_generic", "sha2_ce", "crc32c_generic", "ext4"];
 
 #[derive(Default)]
@@ -23,14 +24,14 @@ pub struct Modules {
     built_in: BTreeSet<String>,
     /// Each module that was added, unpacked, after those that it needs.
     pub chosen: Vec<(String, Vec<u8>)>,
-    /// The kernel that they were built for.
+    /// The release of the kernel that the modules were built for.
     pub release: Option<String>,
-    /// The name of their folder, which is the release unless someone has renamed it.
+    /// The name of the modules' folder, which is the release unless someone has renamed it.
     pub folder_name: String,
 }
 
 impl Modules {
-    /// Those that a verified root needs, and `more`.
+    /// Chooses the modules that a verified root needs, and `more`.
     pub fn for_root<'a>(folder: &Path, more: impl IntoIterator<Item = &'a str>) -> Result<Self> {
         let choose = || {
             let mut modules = Self::find(folder)?;
@@ -53,7 +54,8 @@ impl Modules {
         names.iter().try_for_each(|name| self.add(name, 0)).map(|()| true)
     }
 
-    /// For an initramfs: each module, and `modules`, which has their names in order, each with a NUL.
+    /// The files for an initramfs: each module, and the file `modules`, which has their names in
+    /// the order of loading, each with a NUL.
     pub fn into_files(self) -> Vec<(String, Vec<u8>)> {
         let mut files: Vec<_> =
             self.chosen.into_iter().map(|(name, it)| (name + ".ko", it)).collect();
@@ -62,7 +64,8 @@ impl Modules {
         files
     }
 
-    /// `folder` is `lib/modules/RELEASE`, or one above it with no other kernel's modules.
+    /// Lists a kernel's modules. `folder` is `lib/modules/RELEASE`, or a folder above that with no
+    /// other kernel's modules.
     fn find(folder: &Path) -> Result<Self> {
         let mut kernels = vec![folder.to_owned()];
         let parents = ["usr/lib/modules", "lib/modules", "modules", "."].map(|it| folder.join(it));
@@ -88,11 +91,13 @@ impl Modules {
         Ok(modules)
     }
 
-    /// Links to folders are not followed: `build` and `source` lead into the kernel's sources.
+    /// Records each module under `folder`. Links to folders are not followed: `build` and `source`
+    /// lead into the kernel's sources.
     fn walk(&mut self, folder: &Path, depth: usize) -> Result<()> {
         ensure!(depth <= MAX_DEPTH, "its folders are more than {MAX_DEPTH} deep");
         let mut entries = fs::read_dir(folder)?.collect::<Result<Vec<_>, _>>()?;
-        // The later one wins, and so `updates` wins over `kernel`, as with modprobe.
+        // Of two modules with one name the later wins, and so `updates` wins over `kernel`, as with
+        // modprobe.
         entries.sort_by_key(fs::DirEntry::file_name);
         for entry in entries {
             if entry.file_type()?.is_dir() {

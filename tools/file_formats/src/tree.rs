@@ -12,7 +12,7 @@ use processes::child::Running;
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";
-/// Source can include a file that never ends.
+/// How long dtc may run. Source can include a file that never ends.
 const DTC_TIME: Duration = Duration::from_secs(20);
 
 /// Reads a tree or an overlay, and returns its blob too.
@@ -37,7 +37,7 @@ pub fn is_overlay(tree: &Tree) -> bool {
     tree.root().children().any(|fragment| fragment.child("__overlay__").is_some())
 }
 
-/// The file's own bytes, well-formed or not, unless it is source.
+/// The file's own bytes, well-formed or not. If the file is source, it is compiled first.
 pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
     let bytes = TREE.read(path)?;
     match source(&bytes) {
@@ -46,14 +46,14 @@ pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
     }
 }
 
-/// The text of a file that is source.
+/// The file's text, if it is device tree source.
 pub fn source(file: &[u8]) -> Option<Vec<u8>> {
     let text = (!file.starts_with(MAGIC)).then(|| unmarked(file))?;
     let says = |word: &[u8]| text.windows(word.len()).any(|other| other == word);
     ((says(b"/dts-v1/") || says(b"/plugin/")) && !text.contains(&0)).then(|| text.to_vec())
 }
 
-/// `path` is where the source came from, and so where its includes are.
+/// Compiles source with dtc. `path` is where the source came from, and so where its includes are.
 pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
     let needs_cpp = |line: &[u8]| {
         [&b"#include"[..], b"#define "].iter().any(|word| line.trim_ascii().starts_with(word))

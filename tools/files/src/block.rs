@@ -1,4 +1,4 @@
-//! What Linux's sysfs says about block devices. Where there is no sysfs, it says nothing.
+//! What Linux's sysfs says about block devices. Without sysfs, no device is found.
 
 use std::ffi::OsString;
 use std::fs;

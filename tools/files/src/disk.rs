@@ -1,4 +1,4 @@
-//! A disk image, to look at.
+//! Opens disk images and block devices without changing them.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -23,7 +23,7 @@ impl Snapshot {
     }
 }
 
-/// A file or a block device, and its size.
+/// Opens a file or a block device for reading, and returns its size too.
 pub fn open(path: &Path) -> Result<(File, u64)> {
     check_kind(path)?;
     let file = File::open(path)?;

@@ -1,7 +1,7 @@
 //! Opens a disk that no mount or VM is using, and keeps VMs away until the file is closed.
 //!
-//! Each user of a disk shows itself in another way. A mount holds its block device exclusively,
-//! and for an image that is a loop device. crosvm takes a `flock`. QEMU locks single bytes.
+//! Each user of a disk shows itself in another way. A mount holds its block device exclusively, and
+//! the device of a mounted image is a loop device. crosvm takes a `flock`. QEMU locks single bytes.
 
 use std::fs::{File, TryLockError};
 use std::io::ErrorKind;
@@ -88,7 +88,8 @@ fn open_unmounted(path: &Path, purpose: Purpose, is_writable: bool) -> Result<Fi
     }
 }
 
-/// Only a lock that another holds is an error. On a file system without locks, no VM has one.
+/// Locks the disk against crosvm and QEMU. It fails only if another process holds a lock: on a file
+/// system without locks, no VM can hold one.
 fn lock(file: &File, path: &Path, purpose: Purpose) -> Result<()> {
     const HELD: &str = "a running VM or another program holds it; stop that first";
     let attempt =

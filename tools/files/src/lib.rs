@@ -1,4 +1,4 @@
-//! Files as users have them: read within limits, and written so that a failure loses nothing.
+//! Reads the user's files within size limits, and writes outputs so that a failure loses nothing.
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
@@ -26,7 +26,7 @@ pub use self::overlap::{is_same, keep, keep_apart};
 
 pub const MIB: u64 = 1 << 20;
 
-/// What a file is to us, and the most MiB that it may have.
+/// A kind of input file: what messages call it, and the most MiB that it may have.
 #[derive(Clone, Copy)]
 pub struct Kind(&'static str, u64);
 
@@ -96,7 +96,8 @@ impl Kind {
         self.1 * MIB
     }
 
-    /// A pipe or a device has no size to check beforehand, so it ends one byte past the limit.
+    /// Opens the file, and checks its size. A pipe or a device has no size to check beforehand, so
+    /// the reader stops one byte past the limit.
     fn open(self, path: &Path) -> Result<(impl Read, u64)> {
         let file = File::open(path)?;
         let size = self.check_size(file.metadata()?.len())?;

@@ -4,11 +4,11 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{self, Path, PathBuf};
 
-/// Linux follows as many.
+/// The most links in a row, as in Linux.
 const MAX_LINKS: usize = 40;
 
-/// The name at the end of the links, which need not exist yet. The search stops at a descriptor,
-/// since the name of the file behind one is not ours to replace.
+/// The name at the end of the links, which need not exist yet. The search stops at a descriptor
+/// such as /dev/stdout, since we must not replace the file that it has open.
 pub fn follow(path: &Path) -> io::Result<PathBuf> {
     let mut path = path::absolute(path)?;
     for _ in 0..=MAX_LINKS {

@@ -13,7 +13,7 @@ use super::link;
 /// How many partitions and loop devices, one on top of the other, are seen through.
 const MAX_LAYERS: usize = 8;
 
-/// Refuses an output that would replace an input of another kind.
+/// Keeps `inputs` from being overwritten: refuses an `output` that shares bytes with one of them.
 pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
     match inputs.into_iter().find(|input| overlap(input, output)) {
         Some(input) => bail!("the output would replace {}, which is an input", input.display()),
@@ -21,7 +21,7 @@ pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Re
     }
 }
 
-/// Refuses two outputs that would land in one place. Two streams may be one.
+/// Refuses two outputs that would land in one place. Both may go to the same stream.
 pub fn keep_apart(first: Option<&Path>, second: Option<&Path>) -> Result<()> {
     let Some((first, second)) = first.zip(second) else { return Ok(()) };
     let file_name = |path: &Path| {
@@ -65,7 +65,8 @@ impl Store {
     }
 }
 
-/// The lowest store under `path`, and the part of it that `path` shows.
+/// The file or device under all of `path`'s partitions and loop devices, and the range of it that
+/// `path` shows.
 fn extent(path: &Path) -> Option<(Store, Range<u64>)> {
     let (mut store, mut device, mut start) = (Store::at(path)?, Device::at(path), 0u64);
     let size = device.as_ref().and_then(Device::size).unwrap_or(u64::MAX);

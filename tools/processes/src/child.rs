@@ -1,4 +1,5 @@
-//! Other programs. None outlives the tool, or leaves the terminal as it had set it.
+//! Runs other programs. None outlives the tool, and the terminal's settings are restored after
+//! each.
 
 use std::io::{self, ErrorKind, Read};
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
@@ -18,10 +19,11 @@ pub struct Running {
 }
 
 impl Running {
-    /// `remedy` says where to get the program.
+    /// Starts the program. If it is missing, the error is its name and `remedy`, which says where
+    /// to get it.
     pub fn start(command: &mut Command, remedy: &str) -> Result<Self> {
         let restore = terminal_restorer();
-        end_with_us(command);
+        kill_when_we_die(command);
         let child = command.spawn().map_err(|error| {
             let program = command.get_program().display();
             match error.kind() {
@@ -32,7 +34,7 @@ impl Running {
         let child = Arc::new(Mutex::new(child));
         let shared = child.clone();
         let kill = Cleanup::new(move || {
-            // Both fail only if it is gone already.
+            // Both calls fail only if the child is gone already.
             let mut child = lock(&shared);
             let _ = child.kill();
             let _ = child.wait();
@@ -44,7 +46,7 @@ impl Running {
         lock(&self.child).stdout.take().context("the program's output is not ours")
     }
 
-    /// The exit status, if there is one yet. If not, a moment passes.
+    /// The exit status, if there is one yet. If not, this sleeps for a moment first.
     pub fn poll(&self) -> io::Result<Option<ExitStatus>> {
         let status = lock(&self.child).try_wait()?;
         if status.is_none() {
@@ -53,7 +55,8 @@ impl Running {
         Ok(status)
     }
 
-    /// By polling, so that a signal's cleanup can get at the child.
+    /// Waits for the program to end. It polls, so that a signal's cleanup can lock the child and
+    /// kill it.
     pub fn wait(&self) -> io::Result<ExitStatus> {
         loop {
             if let Some(status) = self.poll()? {
@@ -63,8 +66,7 @@ impl Running {
     }
 }
 
-/// The standard output of a program that must succeed. What it says on standard error, the user
-/// sees.
+/// The standard output of a program that must succeed. Its standard error goes to the user.
 pub fn output(command: &mut Command, remedy: &str, limit: u64) -> Result<Vec<u8>> {
     let running = Running::start(command.stdout(Stdio::piped()), remedy)?;
     let (program, mut bytes) = (command.get_program().display(), Vec::new());
@@ -79,12 +81,13 @@ fn lock(child: &Mutex<Child>) -> MutexGuard<'_, Child> {
     child.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A VMM makes its terminal raw and non-blocking, and cannot undo that if it is killed.
+/// Restores the terminal's present settings later. A VMM makes its terminal raw and non-blocking,
+/// and cannot undo that if it is killed.
 fn terminal_restorer() -> Cleanup {
     let (settings, flags) = (tcgetattr(io::stdin()), fcntl_getfl(io::stdin()));
     Cleanup::new(move || {
         let modes = |it: &Termios| (it.input_modes, it.output_modes, it.local_modes);
-        // Only if they changed: a job in the background is stopped for setting them.
+        // Set the modes only if they changed: a job in the background is stopped for setting them.
         if let (Ok(before), Ok(now)) = (settings, tcgetattr(io::stdin()))
             && modes(&before) != modes(&now)
         {
@@ -97,7 +100,7 @@ fn terminal_restorer() -> Cleanup {
 /// No cleanup runs after SIGKILL, so the kernel is asked to end the program then.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
-fn end_with_us(command: &mut Command) {
+fn kill_when_we_die(command: &mut Command) {
     use std::os::unix::process::CommandExt;
 
     use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
@@ -112,4 +115,4 @@ fn end_with_us(command: &mut Command) {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn end_with_us(_: &mut Command) {}
+fn kill_when_we_die(_: &mut Command) {}

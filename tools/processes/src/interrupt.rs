@@ -1,4 +1,4 @@
-//! What must be undone however the tool ends: by returning, or by a signal.
+//! Cleanups that run however the tool ends: by returning, or by a signal.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -28,7 +28,7 @@ impl Cleanup {
 
 impl Drop for Cleanup {
     fn drop(&mut self) {
-        // Under the lock, so that a signal cannot end the tool halfway through it.
+        // The action runs under the lock, so that a signal cannot end the tool halfway through it.
         let mut actions = actions();
         if let Some(action) = actions.remove(&self.0) {
             action();
@@ -64,14 +64,14 @@ pub fn watch() -> io::Result<()> {
         .try_for_each(|signal| signal_hook::flag::register(signal, INTERRUPTED.clone()).map(drop))
 }
 
-/// A signal that comes during `work` waits for its end.
+/// Runs `work`. A signal that comes meanwhile takes effect only after `work` has ended.
 pub fn hold_off<T>(work: impl FnOnce() -> T) -> T {
     let _held = actions();
     work()
 }
 
-/// Never returns once a signal has come. What then fails, such as a VMM that got the same Ctrl-C,
-/// is not worth a message.
+/// If a signal has come, waits for it to end the tool, and so never returns. That spares the user
+/// the errors that the signal causes, such as that of a VMM that got the same Ctrl-C.
 pub fn yield_to_signal() {
     while INTERRUPTED.load(SeqCst) {
         thread::park();

@@ -1,4 +1,4 @@
-//! QEMU's `virt` machine.
+//! Starts QEMU's `virt` machine, passes its console on, and tells how the VM ended.
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
@@ -21,7 +21,7 @@ pub const MISSING: &str = "is not installed; on Debian it is in the package qemu
 pub const PROGRAM: &str = "qemu-system-aarch64";
 pub const RAM_START: u64 = 0x4000_0000;
 
-/// A machine with no device, which ends at its first reset.
+/// The command for a machine with no device, which ends at its first reset.
 pub fn machine(cpu: &str, cpus: u64, mib: u64) -> Command {
     let mut qemu = Command::new(PROGRAM);
     // The architected pointer authentication is slow to emulate.
@@ -32,7 +32,7 @@ pub fn machine(cpu: &str, cpus: u64, mib: u64) -> Command {
     qemu
 }
 
-/// `prefix`, then a path that stays one value: absolute, and with each comma doubled.
+/// `prefix`, then `path` as one value of a QEMU option: absolute, and with each comma doubled.
 pub fn option(prefix: &str, path: &Path) -> Result<OsString> {
     let mut text = prefix.as_bytes().to_vec();
     for &byte in path::absolute(path)?.as_os_str().as_bytes() {
@@ -63,7 +63,7 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// `extra` are the user's arguments.
+    /// Starts QEMU, with the user's own arguments `extra`, and lets the VM run.
     pub fn start(mut qemu: Command, folder: &Scratch, extra: &[OsString]) -> Result<Self> {
         let listener = socket(&mut qemu, folder, "pvmfw-qmp")?;
         qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
@@ -76,8 +76,8 @@ impl Vm {
         Ok(Self { qemu, qmp })
     }
 
-    /// Passes the console on, from the text `from`, until the VM stops. Returns whether it powered off and was not reset,
-    /// and the start of what it printed.
+    /// Passes the console on, from the text `from`, until the VM stops. Returns `true` for a
+    /// power-off or `false` for a reset, and the start of what the VM printed.
     pub fn wait(self, from: &str) -> Result<(bool, String)> {
         let cause = thread::spawn(|| self.qmp.shutdown_cause());
         let head =

@@ -1,5 +1,5 @@
-//! QEMU's control socket. Its exit status is 0 after a reset too, so only this tells how a VM
-//! ended.
+//! QEMU's control socket, QMP. QEMU exits with 0 after a reset too, so only this socket tells how a
+//! VM ended.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -21,8 +21,8 @@ impl Qmp {
     }
 
     pub fn execute(&mut self, command: &str) -> Result<()> {
-        // In one piece, since QEMU may act and exit at the closing brace. If it is gone, so is its
-        // answer.
+        // The command is written in one piece, since QEMU may act and exit at the closing brace. A
+        // failed write means that QEMU is gone, which the missing answer shows too.
         let _ =
             self.stream.get_mut().write_all(json!({ "execute": command }).to_string().as_bytes());
         while let Some(message) = self.next() {
@@ -42,7 +42,7 @@ impl Qmp {
         self.shutdown
     }
 
-    /// Nothing, once QEMU is gone.
+    /// QEMU's next message, or `None` once QEMU is gone.
     fn next(&mut self) -> Option<Value> {
         let mut line = String::new();
         self.stream.read_line(&mut line).ok()?;

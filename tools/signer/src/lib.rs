@@ -1,4 +1,5 @@
-//! Who signs a vbmeta: a private key in a file, or a helper that keeps the key elsewhere.
+//! Signs a vbmeta with a private key in a file, or through a helper program that keeps the key
+//! elsewhere, as in an HSM.
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
@@ -14,7 +15,7 @@ use processes::child;
 
 const NO_HELPER: &str = "is not there; give the path of one program, without arguments";
 
-/// avbtool's two calling conventions.
+/// The flags that name a signing helper, one for each of avbtool's two calling conventions.
 #[derive(clap::Args)]
 pub struct Helper {
     /// Sign with `PROGRAM ALGORITHM KEY`, which does raw RSA from its standard input to its
@@ -49,7 +50,7 @@ impl Helper {
 }
 
 impl Signer<'_> {
-    /// In AVB's format.
+    /// The public key, in AVB's format.
     pub fn public_key(&self) -> &[u8] {
         match self {
             Self::Private(key) => key.public_key(),
@@ -57,26 +58,27 @@ impl Signer<'_> {
         }
     }
 
-    /// The vbmeta, whose signature has been verified.
+    /// Signs the vbmeta, verifies the signature, and returns the vbmeta.
     pub fn sign(&self, builder: &Builder) -> Result<Vec<u8>> {
         match self {
             Self::Private(key) => Ok(builder.sign(key)?),
             Self::Helper { program, with_files, key, public } => builder
                 .sign_with(PublicKey::parse(public)?, |algorithm, block| {
-                    ask(Command::new(program).arg(algorithm).arg(key), *with_files, block)
+                    run_helper(Command::new(program).arg(algorithm).arg(key), *with_files, block)
                 })
                 .with_context(|| format!("signing helper {}", program.display())),
         }
     }
 }
 
-/// There is no time limit, since a helper may wait for a PIN or for a touch.
-fn ask(helper: &mut Command, with_files: bool, block: &[u8]) -> Result<Vec<u8>> {
+/// Has the helper sign `block`. There is no time limit, since a helper may wait for a PIN or for a
+/// touch.
+fn run_helper(helper: &mut Command, with_files: bool, block: &[u8]) -> Result<Vec<u8>> {
     let folder = Scratch::new()?;
     let file = folder.path.join("block");
     fs::write(&file, block)?;
     if with_files {
-        // Such a helper is free to talk, but not in the midst of our own output.
+        // Such a helper may print messages. They go to standard error, away from our own output.
         let running =
             child::Running::start(helper.arg(&file).stdout(std::io::stderr()), NO_HELPER)?;
         let status = running.wait()?;

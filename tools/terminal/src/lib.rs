@@ -1,4 +1,5 @@
-//! All of a command's own output. Names and text from files pass through here, and stay text.
+//! Prints all of a command's own output. Control characters are escaped, so that a name or a text
+//! from a file cannot control the terminal.
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
@@ -18,13 +19,13 @@ pub const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const NOTABLE: Style = AnsiColor::Yellow.on_default().bold();
 
-/// Less work than this is over before a bar could be read.
+/// The fewest bytes that get a progress bar. Less work is over before a bar could be read.
 const PROGRESS_FROM: u64 = 32 << 20;
 
 static JSON: AtomicBool = AtomicBool::new(false);
 static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
-/// Prints a line of a command's result to standard output, unless that is for JSON. A closed pipe
+/// Prints a line of a command's result to standard output, unless `--json` was given. A closed pipe
 /// is an error, not a panic. With `STYLE, label;` first, the line starts with that label.
 #[macro_export]
 macro_rules! report {
@@ -65,7 +66,7 @@ pub fn report(style: Style, label: &str, message: fmt::Arguments<'_>) -> io::Res
     if is_json() { Ok(()) } else { line(&mut anstream::stdout(), style, label, message) }
 }
 
-/// If this fails, there is nowhere to say so.
+/// Prints a line to standard error. A failure is ignored, since there is nowhere to report it.
 pub fn note(style: Style, label: &str, message: fmt::Arguments<'_>) {
     drop(line(&mut anstream::stderr(), style, label, message));
 }
@@ -75,7 +76,8 @@ pub fn warning(message: String) {
     WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).push(message);
 }
 
-/// `out` drops the style where it is not a terminal, or where the user wants no colour.
+/// Writes one escaped line. `out` drops the style where it is not a terminal, or where the user
+/// wants no colour.
 fn line(
     out: &mut dyn Write,
     style: Style,
@@ -89,7 +91,8 @@ fn line(
 /// Prints a command's facts, with its warnings.
 pub fn print_json(mut facts: Value) -> io::Result<()> {
     facts["warnings"] = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone().into();
-    // JSON itself escapes only the first 32 characters. The rest can stand only within a string.
+    // JSON itself escapes only U+0000 to U+001F. Other control characters can occur only inside its
+    // strings, where `\u` escapes are valid.
     let spell = |c: char| if c == '\n' { c.into() } else { format!("\\u{:04x}", u32::from(c)) };
     writeln!(io::stdout(), "{}", escape(&format!("{facts:#}"), spell))
 }
@@ -126,8 +129,9 @@ pub fn progress(work: &'static str, size: u64) -> ProgressBar {
     }
 }
 
-/// Copies a VM's console to standard output, or past the JSON to standard error, until it ends.
-/// Returns its first 64 KiB. What comes before `from` is left out, unless that never comes.
+/// Copies a VM's console to standard output, or with `--json` to standard error, until it ends.
+/// Returns its first 64 KiB. What comes before the text `from` is not copied, unless that text
+/// never comes.
 pub fn relay(mut console: impl io::Read, from: &str) -> io::Result<String> {
     const HEAD_SIZE: usize = 64 * 1024;
     let (mut head, mut buffer, mut has_begun) = (Vec::new(), [0; 4096], from.is_empty());

@@ -1,4 +1,5 @@
-//! Facts as indented text, so that a person and a program are told the same.
+//! Prints a command's JSON facts as indented text, so that a person and a program are told the
+//! same.
 
 use std::io;
 

@@ -1,4 +1,4 @@
-//! A virtio-blk device in PCI slot 1, which tells the lie that `LIE` names.
+//! A virtio-blk device in PCI slot 1, which misbehaves in the way that the variable `LIE` names.
 //!
 //! It reads the queue straight from the VM's memory, which works only for pages that are shared.
 
@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use crate::memory::Memory;
 
 pub const CONFIGURATION: u64 = 0x1_0000;
-const OURS: u64 = CONFIGURATION + 0x800;
+const OWN_CONFIGURATION: u64 = CONFIGURATION + 0x800;
 const BAR: u64 = 0x200_0000;
 const BAR_SIZE: u32 = 0x4000;
 const CAPACITY: u64 = BAR + 0x1000;
@@ -37,7 +37,8 @@ impl Disk {
         let header = [0x1042_1af4, 0x10_0006, 0, 0, BAR as u32];
         configuration[..5].copy_from_slice(&header);
         configuration[13] = 0x40;
-        // Each is the kind and the next one's offset, the BAR, an offset and a length.
+        // Three PCI capabilities. Each has its kind and the next one's offset, the BAR, an offset
+        // and a length.
         let common = [0x0110_5009, 0, 0, 56];
         let capacity = [0x0410_6009, 0, 0x1000, 8];
         let doorbell = [0x0214_0009, 0, 0x2000, 4, 4];
@@ -64,11 +65,11 @@ impl Disk {
 
     pub fn read(&self, address: u64, bytes: &mut [u8]) -> Result<()> {
         let value = match address {
-            _ if (OURS..OURS + 256).contains(&address) => {
-                self.configuration[(address - OURS) as usize / 4].into()
+            _ if (OWN_CONFIGURATION..OWN_CONFIGURATION + 256).contains(&address) => {
+                self.configuration[(address - OWN_CONFIGURATION) as usize / 4].into()
             }
             CONFIGURATION..BAR => u64::MAX,
-            // Flushing, and version 1.
+            // The device's features: flushing, and virtio version 1.
             _ if address == BAR + 4 => [1 << 9, 1][usize::from(self.common[0])],
             _ if address == BAR + 20 && self.lie == "never-resets" => 1,
             _ if address == BAR + 24 => 16,
@@ -81,10 +82,10 @@ impl Disk {
         Ok(())
     }
 
-    /// Returns whether the power is still on.
+    /// Handles a write to the device's registers. Returns `false` once `LIE` has cut the power.
     pub fn write(&mut self, address: u64, bytes: &[u8], memory: &mut Memory) -> Result<bool> {
         match address {
-            _ if address == OURS + 16 => {
+            _ if address == OWN_CONFIGURATION + 16 => {
                 self.configuration[4] = u32::from_le_bytes(bytes.try_into()?) & !(BAR_SIZE - 1)
             }
             BAR..CAPACITY => {

@@ -11,7 +11,7 @@ const ADDRESS_BITS: u64 = 40;
 const DISTRIBUTOR: u64 = 0x3fff_0000;
 const REDISTRIBUTOR: u64 = DISTRIBUTOR - 0x2_0000;
 
-/// `memory` must outlast the VM.
+/// Makes a VM that starts at `pc`, with `x0` in that register. `memory` must outlast the VM.
 pub fn create(protected: bool, memory: &Memory, pc: u64, x0: u64) -> Result<(VmFd, VcpuFd)> {
     let kvm = Kvm::new()?;
     let kind = if protected { PROTECTED | ADDRESS_BITS } else { ADDRESS_BITS };
@@ -23,7 +23,7 @@ pub fn create(protected: bool, memory: &Memory, pc: u64, x0: u64) -> Result<(VmF
     let mut init = kvm_vcpu_init::default();
     vm.get_preferred_target(&mut init)?;
     init.features[0] |= 1 << KVM_ARM_VCPU_PSCI_0_2;
-    // A protected guest sees these in its ID registers whether or not they are enabled.
+    // A protected guest sees pointer authentication in its ID registers even if it is not enabled.
     if kvm.check_extension(Cap::ArmPtrAuthAddress) {
         init.features[0] |= 1 << KVM_ARM_VCPU_PTRAUTH_ADDRESS | 1 << KVM_ARM_VCPU_PTRAUTH_GENERIC;
     }

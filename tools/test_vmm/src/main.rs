@@ -59,7 +59,7 @@ fn main() -> Result<()> {
     run(&mut cpu, &tree, disk.as_mut(), &mut memory)?;
     disk.inspect(|disk| println!("disk is reset: {}", disk.is_reset()));
 
-    // The VM still exists.
+    // The VM still exists here, so its pages are still protected from the host.
     memory.probe("a page beyond RAM", RAM_END)?;
     memory.probe("bounce buffers", linker::BOUNCE.start)?;
     memory.probe("handover", GUEST_PAGES.start)

@@ -41,14 +41,15 @@ impl Memory {
         Ok(())
     }
 
-    /// Ends the process with SIGSEGV unless the pages are the host's to read.
+    /// Copies bytes out of the VM. This ends the process with SIGSEGV unless the pages are the
+    /// host's to read.
     pub fn read(&self, address: u64, size: usize) -> Result<Vec<u8>> {
         // SAFETY: The source is within the mapping, and the VM is stopped at an exit.
         Ok(unsafe { std::slice::from_raw_parts(self.pointer(address, size)?, size) }.to_vec())
     }
 
-    /// Prints the byte at `address`, or "fault" if the hypervisor forbids the load. A system call
-    /// would not do: it may have the page wiped instead.
+    /// Prints the byte at `address`, or "fault" if the hypervisor forbids the load. This uses a
+    /// load instruction, because an access by a system call may have the page wiped instead.
     pub fn probe(&self, name: &str, address: u64) -> Result<()> {
         let source = self.pointer(address, 1)?;
         // SAFETY: All zeroes are a valid `sigaction`.

@@ -15,7 +15,7 @@ extern "C" fn _start() -> ! {
 
 fn main() -> Option<()> {
     linux_calls::mount(c"sysfs", c"/sys", c"sysfs", 0).ok()?;
-    // A kernel without devtmpfs prints to the standard output.
+    // This may fail: under a kernel without devtmpfs, the log goes to the standard output.
     let _ = linux_calls::mount(c"devtmpfs", c"/dev", c"devtmpfs", 0);
     let mut log = Log::default();
     let mut buffer = [0; 512 * 1024];

@@ -15,7 +15,8 @@ use crate::layout::{
 use crate::vbmeta::{algorithm_name, algorithms};
 use crate::{HashAlgorithm, HashTree, PublicKey, Unverified};
 
-/// Holds no version, so that an upgrade of the signer does not change what it writes.
+/// The header's release string. It holds no version, so that an upgrade of the signer does not
+/// change what it writes.
 const RELEASE: &[u8] = b"pvmfw";
 const IMAGE_BLOCK_SIZE: usize = 4096;
 
@@ -58,8 +59,8 @@ impl Builder {
     pub fn chain(&mut self, partition: &str, rollback_location: u32, key: &[u8]) -> &mut Self {
         let header = ChainHeader {
             rollback_location: rollback_location.into(),
-            partition_size: short_size(partition.as_bytes()).into(),
-            key_size: short_size(key).into(),
+            partition_size: size_field(partition.as_bytes()).into(),
+            key_size: size_field(key).into(),
             ..ChainHeader::new_zeroed()
         };
         self.add(tag::CHAIN, &[header.as_bytes(), partition.as_bytes(), key])
@@ -74,9 +75,9 @@ impl Builder {
             data_block_size: tree.data_block_size.into(),
             hash_block_size: tree.hash_block_size.into(),
             algorithm: zero_padded(tree.algorithm),
-            partition_size: short_size(tree.partition).into(),
-            salt_size: short_size(tree.salt).into(),
-            digest_size: short_size(tree.root).into(),
+            partition_size: size_field(tree.partition).into(),
+            salt_size: size_field(tree.salt).into(),
+            digest_size: size_field(tree.root).into(),
             flags: if tree.has_slots { 0 } else { NO_SLOT_SUFFIX }.into(),
             ..HashTreeHeader::new_zeroed()
         };
@@ -94,9 +95,9 @@ impl Builder {
         let header = HashHeader {
             image_size: size.into(),
             algorithm: zero_padded(self.hash.name().as_bytes()),
-            partition_size: short_size(partition.as_bytes()).into(),
-            salt_size: short_size(salt).into(),
-            digest_size: short_size(digest).into(),
+            partition_size: size_field(partition.as_bytes()).into(),
+            salt_size: size_field(salt).into(),
+            digest_size: size_field(digest).into(),
             ..HashHeader::new_zeroed()
         };
         self.add(tag::HASH, &[header.as_bytes(), partition.as_bytes(), salt, digest])
@@ -112,7 +113,7 @@ impl Builder {
     /// Adds a command line descriptor.
     pub fn command_line(&mut self, text: &str) -> &mut Self {
         let header =
-            CommandLineHeader { flags: 0.into(), size: short_size(text.as_bytes()).into() };
+            CommandLineHeader { flags: 0.into(), size: size_field(text.as_bytes()).into() };
         self.add(tag::COMMAND_LINE, &[header.as_bytes(), text.as_bytes()])
     }
 
@@ -129,8 +130,8 @@ impl Builder {
         self.lay_out(public, |digest| key.sign(self.hash, digest))
     }
 
-    /// Like [`sign`](Self::sign), with a private key that is elsewhere. `sign` gets avbtool's name
-    /// for the algorithm and a padded block, and returns that block under raw RSA.
+    /// Like [`sign`](Self::sign), with a private key that this process does not have. `sign` gets
+    /// avbtool's name for the algorithm and a padded block, and returns that block under raw RSA.
     pub fn sign_with<E: From<Error>>(
         &self,
         public: PublicKey<'_>,
@@ -167,7 +168,7 @@ impl Builder {
         let header = Header {
             magic: layout::VBMETA_MAGIC,
             major: MAJOR_VERSION.into(),
-            // A reader of an older version would not know of the location.
+            // Version 1.2 added the rollback location, which an older reader would miss.
             minor: if self.rollback_location == 0 { 0 } else { 2 }.into(),
             flags: self.flags.into(),
             rollback_location: self.rollback_location.into(),
@@ -219,8 +220,9 @@ fn span(offset: usize, size: usize) -> Span {
     Span { offset: (offset as u64).into(), size: (size as u64).into() }
 }
 
-/// Anything that saturates here makes the vbmeta too large, so `sign` refuses it.
-fn short_size(bytes: &[u8]) -> u32 {
+/// The length for a 32-bit field. One that saturates makes the vbmeta too large, so `sign` refuses
+/// it.
+fn size_field(bytes: &[u8]) -> u32 {
     u32::try_from(bytes.len()).unwrap_or(u32::MAX)
 }
 

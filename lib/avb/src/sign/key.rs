@@ -89,7 +89,7 @@ fn encode(key: &rsa::PublicKey) -> Result<Vec<u8>, Error> {
     encode_modulus(key.n())
 }
 
-/// The bit count, -1/n mod 2^32, n, and R^2 mod n for R = 2^bits.
+/// A key in AVB's format: the bit count, -1/n mod 2^32, n, and R^2 mod n for R = 2^bits.
 fn encode_modulus(n: &BoxedUint) -> Result<Vec<u8>, Error> {
     let bits = n.bit_width();
     check_size(bits)?;

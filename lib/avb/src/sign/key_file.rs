@@ -16,7 +16,8 @@ const EC: Error = Error::NotRsa("an EC key");
 const OPENSSH: Error =
     Error::Container("a key in OpenSSH's format; convert a copy with `ssh-keygen -p -m PKCS8 -f`");
 
-/// Bytes near the start of a file that is of no use, most of them object identifiers.
+/// Bytes that, near the start of a file, tell which kind of unusable key it holds, each with the
+/// error to give. Most are object identifiers.
 const MARKS: [(&[u8], Error); 11] = [
     (b"\x06\x07\x2a\x86\x48\xce\x3d\x02\x01", EC),
     (b"\x06\x03\x2b\x65\x70", Error::NotRsa("an Ed25519 key")),
@@ -65,8 +66,9 @@ fn decode_private(der: &[u8]) -> Option<rsa::PrivateKey> {
     rsa::PrivateKey::from_pkcs8_der(der).or_else(|_| rsa::PrivateKey::from_pkcs1_der(der)).ok()
 }
 
-/// The first PEM block whose label has the best of `endings`, or else the file itself. What
-/// surrounds the block does not matter, and nor does how its lines are broken.
+/// The DER in the first PEM block whose label ends in one of `endings`, which are tried in order,
+/// or else the file itself. What surrounds the block does not matter, and nor does how its lines
+/// are broken.
 fn to_der(file: &[u8], endings: &[&str]) -> Result<Zeroizing<Vec<u8>>, Error> {
     let text = Zeroizing::new(String::from_utf8_lossy(file).into_owned());
     let blocks = text.split("-----BEGIN ").skip(1).filter_map(|block| block.split_once("-----"));
@@ -78,7 +80,7 @@ fn to_der(file: &[u8], endings: &[&str]) -> Result<Zeroizing<Vec<u8>>, Error> {
     if body.contains(",ENCRYPTED") {
         return Err(Error::Encrypted);
     }
-    // One allocation, so that growth leaves no copy.
+    // One allocation, so that growth leaves no copy of the key behind.
     let mut digits = Zeroizing::new(String::with_capacity(body.len()));
     digits.extend(body.split_whitespace());
     Base64::decode_vec(&digits).map(Zeroizing::new).or(Err(Error::Pem))

@@ -1,4 +1,5 @@
-//! Chooses a loop by what the CPU has. The caller runs at EL1 or above, with SIMD enabled.
+//! Chooses each hash loop by the instructions that the CPU has. The caller runs at EL1 or above,
+//! with SIMD enabled.
 
 #![allow(unsafe_code)]
 
@@ -29,7 +30,7 @@ pub(crate) fn compress256(state: &mut [u32; 8], blocks: &[[u8; 64]]) {
     }
 }
 
-/// The two lists of blocks are equally long.
+/// Compresses two streams, whose lists of blocks must be equally long.
 pub(crate) fn compress256_pair(streams: [(&mut [u32; 8], &[[u8; 64]]); 2]) {
     if sha2_level() >= 1 {
         // SAFETY: The CPU has the SHA-256 instructions.

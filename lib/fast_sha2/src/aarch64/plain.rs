@@ -1,5 +1,5 @@
-//! Both hashes for a CPU without their instructions. The rounds run in the general registers, eight
-//! at a time, and the message schedule in the vector registers.
+//! SHA-256 and SHA-512 for a CPU without the SHA instructions. The rounds run in the general
+//! registers, eight at a time, and the message schedule in the vector registers.
 
 use crate::constants::{ROUNDS_256, ROUNDS_512};
 

@@ -35,7 +35,7 @@ pub(super) unsafe fn compress(state: &mut [u32; 8], blocks: &[[u8; 64]]) {
     }
 }
 
-/// Two streams in turn, as far as the shorter one goes.
+/// Compresses two streams with their instructions interleaved, as far as the shorter one goes.
 ///
 /// # Safety
 ///

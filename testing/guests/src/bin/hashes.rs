@@ -1,4 +1,4 @@
-//! Holds `fast_sha2` against the `sha2` crate's portable code, then prints the cost of both.
+//! Compares `fast_sha2` with the `sha2` crate's portable code, then prints the cost of both.
 
 #![no_std]
 #![no_main]
@@ -33,7 +33,8 @@ fn compare<Ours: Digest, Reference: Digest>() -> usize {
     messages.filter(agrees).count()
 }
 
-/// The same for two messages side by side, with unequal prefixes, lengths and alignments.
+/// Counts the agreements for two messages side by side, with unequal prefixes, lengths and
+/// alignments.
 fn compare_pairs() -> usize {
     let data = noise();
     let agrees = |&(first, second): &(usize, usize)| {

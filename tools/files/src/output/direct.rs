@@ -15,7 +15,7 @@ use crate::{disk, irreplaceable, link};
 pub struct Direct {
     /// The path as the user gave it.
     pub(super) path: PathBuf,
-    /// The same path after its links.
+    /// The same path, with its links followed.
     target: PathBuf,
     access: Access,
     kind: Kind,
@@ -33,7 +33,7 @@ enum Kind {
 /// A direct output, and the function that is going to write it.
 pub struct Deferred<'a> {
     place: Direct,
-    /// A block device is held from the time of its checks.
+    /// A block device, which stays open and locked from its checks until it is written.
     device: Option<File>,
     fill: Fill<'a>,
 }
@@ -90,9 +90,10 @@ impl Direct {
         Ok(device)
     }
 
-    /// A file on our own standard output or error is shared, so that its next writer continues
-    /// behind our bytes. So is a socket, which cannot be opened. A pipe is opened again, since its
-    /// owner may have made it non-blocking.
+    /// Opens the output at its end. For a file on our own standard output or error this copies the
+    /// descriptor, so that its next writer continues behind our bytes. It does the same for a
+    /// socket, which cannot be opened. A pipe is opened again, since its owner may have made it
+    /// non-blocking.
     fn open_for_appending(&self) -> io::Result<File> {
         let kind = fs::metadata(&self.target)?.file_type();
         let is_shared = |descriptor| {

@@ -10,7 +10,8 @@ use processes::interrupt::Cleanup;
 
 use super::cannot_write;
 
-/// A private folder that goes when this does, or when a signal ends the tool.
+/// A private temporary folder, which is removed when this is dropped, or when a signal ends the
+/// tool.
 pub struct Scratch {
     pub path: PathBuf,
     _cleanup: Cleanup,
@@ -18,7 +19,7 @@ pub struct Scratch {
 
 impl Scratch {
     pub fn new() -> Result<Self> {
-        // A socket's path has about 100 bytes at most, so a long TMPDIR does not serve.
+        // A socket's path has about 100 bytes at most, so a long TMPDIR cannot be used.
         let parent = Some(env::temp_dir())
             .filter(|parent| parent.is_absolute() && parent.as_os_str().len() < 80);
         let folder = tempfile::Builder::new()
@@ -29,7 +30,8 @@ impl Scratch {
     }
 }
 
-/// Makes a folder that gets its name only once `fill` has succeeded. It replaces none but an empty one.
+/// Makes a folder that gets its name only once `fill` has succeeded. It replaces an existing folder
+/// only if that is empty.
 pub fn write_folder<T>(path: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
     let context = || cannot_write(path);
     let is_free = fs::read_dir(path).map_or(!path.exists(), |mut entries| entries.next().is_none());

@@ -29,7 +29,7 @@ const EXISTS: &str = "it exists already, and what a secret depends on is never o
 pub enum Access {
     Public,
     Secret,
-    /// A secret that could not be made again, so no older one gives way to it.
+    /// A secret that cannot be made again, such as a new key. It never replaces an existing file.
     NewSecret,
 }
 
@@ -52,7 +52,7 @@ pub fn write(path: &Path, bytes: &[u8], access: Access) -> Result<()> {
     write_together([(path, bytes, access)]).map(drop)
 }
 
-/// Writes several outputs in one [`commit`], and returns what that returns.
+/// Writes several outputs in one [`commit`], and returns the names of the old files that were kept.
 pub fn write_together<'a>(
     outputs: impl IntoIterator<Item = (&'a Path, &'a [u8], Access)>,
 ) -> Result<Vec<PathBuf>> {
@@ -60,7 +60,7 @@ pub fn write_together<'a>(
     commit(outputs.into_iter().map(prepare).collect::<Result<_>>()?)
 }
 
-/// A file gets its name only once `fill` has succeeded.
+/// Writes one output through `fill`. A file gets its name only once `fill` has succeeded.
 pub fn write_with<T>(
     path: &Path,
     access: Access,
@@ -112,7 +112,7 @@ impl Output {
 }
 
 /// Puts the outputs in their places. If one fails, the files before it are put back as they were;
-/// what has gone to a device or a stream cannot be. A signal waits until all are done.
+/// what has gone to a device or a stream cannot be taken back. A signal waits until all are done.
 ///
 /// A handover, a private key or an instance disk that was in the way is kept under another name,
 /// with a warning. The result has those names.
@@ -131,7 +131,8 @@ pub fn commit(outputs: Vec<Ready<'_>>) -> Result<Vec<PathBuf>> {
     direct.extract_if(.., |it| it.may_block()).try_for_each(Deferred::write)?;
 
     interrupt::yield_to_signal();
-    // The files stay outside of the closure, since their cleanups need the lock that it runs under.
+    // The files stay outside of the closure, since dropping one takes the lock that `hold_off`
+    // holds.
     interrupt::hold_off(|| {
         let count = files.len();
         let place = || {
@@ -152,7 +153,8 @@ fn cannot_write(path: &Path) -> String {
     format!("cannot write {}", path.display())
 }
 
-/// A file without a name. It lies beside `neighbour` if it can, where there is likely to be room.
+/// A temporary file without a name. It lies beside `neighbour` if it can, where there is likely to
+/// be room.
 fn spool_near(neighbour: &Path) -> Result<File> {
     let file = fs::canonicalize(neighbour).ok().filter(|it| it.is_file());
     let near = file.and_then(|file| tempfile::tempfile_in(file.parent()?).ok());

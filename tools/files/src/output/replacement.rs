@@ -30,7 +30,7 @@ pub struct Replacement {
 /// The old file, after it was moved out of the way.
 struct Aside {
     name: PathBuf,
-    /// What it holds, if that cannot be made again and so must be kept.
+    /// What the old file holds, in words, if that cannot be made again and so must be kept.
     irreplaceable: Option<&'static str>,
 }
 

@@ -1,4 +1,5 @@
-//! A new end for a large file or a block device. What comes before it is neither copied nor changed.
+//! Replaces the end of a large file or a block device in place. The bytes before the end are
+//! neither copied nor changed.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -14,11 +15,11 @@ pub struct Tail {
     path: PathBuf,
     disk: File,
     is_device: bool,
-    /// The disk's size and time of change at the start.
+    /// The disk's size and time of change when this was made.
     before: (u64, SystemTime),
     offset: u64,
     draft: File,
-    /// A copy of the old end, from the time when the new one starts to be written.
+    /// A copy of the old end for [`Self::undo`], made just before the new end is written.
     saved: Option<File>,
 }
 
@@ -53,7 +54,8 @@ impl Tail {
         &self.draft
     }
 
-    /// A program that takes no lock, such as resize2fs, may have written where the new end goes.
+    /// Fails if the disk has changed. A program that takes no lock, such as resize2fs, may have
+    /// written where the new end goes.
     pub(super) fn check_unchanged(&self) -> Result<()> {
         ensure!(
             state(&self.disk)? == self.before,

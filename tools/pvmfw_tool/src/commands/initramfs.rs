@@ -1,3 +1,5 @@
+//! `initramfs`, which writes the initramfs that mounts a verified root.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -6,7 +8,7 @@ use file_formats::modules::Modules;
 use files::Access;
 use serde_json::Value;
 
-use crate::hazards::root::{BY_MIRROR, BY_OPTIONS, OPEN_GAP, has_panic_on_error};
+use crate::hazards::root::{BY_MIRROR, BY_OPTIONS, FAILS_OPEN, has_panic_on_error};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/mount_root.elf"));
 
@@ -21,7 +23,7 @@ pub struct Initramfs {
     /// Another module to load, with those that it needs; may be repeated
     #[arg(long = "module", value_name = "NAME")]
     more: Vec<String>,
-    /// Where to write it
+    /// Where to write the initramfs
     #[arg(short, long, value_name = "F")]
     output: PathBuf,
 }
@@ -29,9 +31,9 @@ pub struct Initramfs {
 impl Initramfs {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let mut modules = Modules::for_root(&self.modules, self.more.iter().map(String::as_str))?;
-        // The console of a guest that is signed with `--console log`.
+        // ttyprintk is the console of a guest that is signed with `--console log`.
         modules.add_if_all_there(&["ttyprintk"])?;
-        let marker = close_read_errors(&mut modules)?;
+        let marker = make_read_errors_fatal(&mut modules)?;
         let names: Vec<_> = modules.chosen.iter().map(|(name, _)| name.clone()).collect();
         let release = modules.release.clone();
         let linux =
@@ -48,8 +50,9 @@ impl Initramfs {
     }
 }
 
-/// Adds what the init needs to end the VM on a failed read, and returns the text that tells it so.
-fn close_read_errors(modules: &mut Modules) -> Result<&'static [u8]> {
+/// Adds the modules that the init needs to end the VM on a failed read of the root. Returns the
+/// content of `/fail-closed`, which tells the init how to do that.
+fn make_read_errors_fatal(modules: &mut Modules) -> Result<&'static [u8]> {
     let has_option = has_panic_on_error(modules.release.as_ref().unwrap_or(&modules.folder_name));
     if has_option == Some(true) {
         return Ok(BY_OPTIONS);
@@ -58,6 +61,6 @@ fn close_read_errors(modules: &mut Modules) -> Result<&'static [u8]> {
         return Ok(BY_MIRROR);
     }
     let lead = if has_option.is_some() { "this kernel is" } else { "if this kernel is" };
-    warning!("{lead} older than 6.12, without raid1 or dm-zero: {OPEN_GAP}");
+    warning!("{lead} older than 6.12, without raid1 or dm-zero: {FAILS_OPEN}");
     Ok(BY_OPTIONS)
 }

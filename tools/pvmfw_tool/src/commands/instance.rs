@@ -1,3 +1,5 @@
+//! `instance`, which makes an empty instance disk.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -12,7 +14,7 @@ pub enum Instance {
     /// Make an empty instance disk. With it, a guest keeps its secrets from boot to boot
     #[command(after_help = EXAMPLE)]
     New {
-        /// Where to write it. An existing file is never replaced
+        /// Where to write the disk. An existing file is never replaced
         #[arg(short, long, value_name = "F")]
         output: PathBuf,
     },

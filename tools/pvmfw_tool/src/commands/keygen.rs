@@ -1,3 +1,5 @@
+//! `keygen`, which makes an RSA key to sign guests with.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -13,7 +15,7 @@ pub struct Keygen {
     /// The size of the key: 2048, 4096 or 8192
     #[arg(long, value_name = "N", default_value = "4096", value_parser = bits)]
     bits: u32,
-    /// Where to write it, as PKCS#8 in PEM. An existing file is never replaced
+    /// Where to write the private key, as PKCS#8 in PEM. An existing file is never replaced
     #[arg(short, long, value_name = "KEY")]
     output: PathBuf,
 }
@@ -27,7 +29,7 @@ fn bits(text: &str) -> Result<u32, String> {
 
 impl Keygen {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        // The write checks again. This spares the user the wait for a key.
+        // Check the output now, so that the user does not wait for a key that cannot be written.
         Output::open(&self.output, Access::NewSecret)?;
         let key = SigningKey::generate(self.bits)?;
         let fingerprint = key::fingerprint(key.public_key())?;

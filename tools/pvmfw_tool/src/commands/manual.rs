@@ -14,7 +14,7 @@ use crate::Cli;
     after_help = "Example:\n  pvmfw-tool completions bash > ~/.local/share/bash-completion/completions/pvmfw-tool"
 )]
 pub struct Completions {
-    /// The shell
+    /// The shell to print completions for
     shell: Shell,
 }
 

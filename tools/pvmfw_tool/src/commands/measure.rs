@@ -1,4 +1,4 @@
-//! What a guest's certificate will say, from its files.
+//! `measure`, which computes from a guest's files what its certificate will say.
 
 use std::path::{Path, PathBuf};
 
@@ -19,7 +19,7 @@ pub struct Measure {
     /// The signed kernel
     #[arg(long, value_name = "F")]
     kernel: PathBuf,
-    /// The initrd that it boots with
+    /// The initrd that the kernel boots with
     #[arg(long, value_name = "F")]
     initrd: Option<PathBuf>,
     /// The instance ID that the host gives, which is part of the configuration
@@ -34,14 +34,16 @@ impl Measure {
     }
 }
 
-/// The guest's stage, without its hidden input, and the same as facts.
+/// Measures a signed guest. Returns its DICE stage, without the hidden input, and the same
+/// measurements as JSON.
 pub fn predict(
     path: &Path,
     initrd: Option<&Path>,
     instance_id: Option<&[u8; 64]>,
 ) -> Result<(Stage, Value)> {
     let kernel = KERNEL.read(path)?;
-    let initrd = initrd.map(|path| INITRD.size(path).map(|size| InFile(path, size))).transpose()?;
+    let initrd =
+        initrd.map(|path| INITRD.size(path).map(|size| InitrdFile(path, size))).transpose()?;
     let verify = || {
         let key = Unverified::parse(Footer::parse(&kernel)?.vbmeta())?.key().as_bytes();
         let initrd = initrd.as_ref().map(|it| it as _);
@@ -65,9 +67,10 @@ pub fn predict(
     Ok((stage, facts))
 }
 
-struct InFile<'a>(&'a Path, u64);
+/// An initrd that is streamed from its file, with its size.
+struct InitrdFile<'a>(&'a Path, u64);
 
-impl Initrd for InFile<'_> {
+impl Initrd for InitrdFile<'_> {
     fn size(&self) -> u64 {
         self.1
     }

@@ -20,7 +20,7 @@ use anyhow::Result;
 use files::Access;
 use serde_json::Value;
 
-/// Writes a command's output, and says so.
+/// Writes a command's output file, and reports it on the terminal and in `facts`.
 fn deliver(
     path: &Path,
     bytes: &[u8],
@@ -33,7 +33,7 @@ fn deliver(
     Ok(())
 }
 
-/// Says that an output is written. `kept` has the new names of the files that were in the way.
+/// Reports that an output was written. `kept` has the new names of the files that were in the way.
 fn announce(path: &Path, bytes: &[u8], summary: &str, kept: &[PathBuf], facts: &mut Value) {
     note!("wrote {}: {summary}", path.display());
     facts["output"] = path.display().to_string().into();

@@ -1,3 +1,5 @@
+//! `overlay`, which applies overlays to a device tree.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};

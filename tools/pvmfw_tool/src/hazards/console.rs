@@ -2,7 +2,7 @@
 
 use pvmfw_core::{Console, has_room_for_panic};
 
-use super::{Signed, holds};
+use super::{Signed, contains};
 
 pub fn warn(guest: &Signed<'_>, has_initrd: bool) {
     if !has_room_for_panic(&guest.command_line) && !guest.has_argument("panic=") {
@@ -20,8 +20,8 @@ pub fn warn(guest: &Signed<'_>, has_initrd: bool) {
         }
         return;
     }
-    // Linux has the first text only if it cannot find an initcall by its name.
-    let has = |text: &str| holds(guest.kernel, text.as_bytes());
+    // A kernel holds the message about CONFIG_KALLSYMS only if it was built without that option.
+    let has = |text: &str| contains(guest.kernel, text.as_bytes());
     if has("initcall_blacklist requires CONFIG_KALLSYMS")
         && (has("virtio_console\0") || has("virtio_input\0"))
     {

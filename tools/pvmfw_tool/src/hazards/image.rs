@@ -34,7 +34,8 @@ pub fn warn_of_old_firmware(image: &[u8], guest: &Signed<'_>) -> Result<()> {
     Ok(())
 }
 
-/// `pack` puts a handover beside settings that no stage has measured.
+/// Warns of the image's settings that attestation does not cover, since `pack` measures none of
+/// them into the handover.
 pub fn warn_of_unmeasured_settings(slot: &Slot<'_>, config: &Config<'_>) {
     let has = |entry| config.get(entry).is_some();
     let settings = [

@@ -1,5 +1,5 @@
-//! Warnings of what boots, but leaves the host a way in or does not do what its owner may think.
-//! Several commands can see each of these, and they say it in the same words.
+//! Warnings about a guest or an image that boots, but leaves the host a way in or does not do what
+//! its owner may think. They are here so that every command gives them in the same words.
 
 pub mod console;
 pub mod image;
@@ -11,7 +11,7 @@ use avb::sign::Claims;
 use avb::{Descriptor, Footer};
 use memchr::memmem;
 
-/// How much of an initrd's start is kept, to tell whether it is ours.
+/// How much of an initrd's start is kept, to tell whether `initramfs` wrote it.
 pub const INITRD_HEAD: usize = 256 << 10;
 
 /// What a signed kernel says of itself. The firmware's code has accepted it already.
@@ -68,6 +68,6 @@ impl<'a> Signed<'a> {
     }
 }
 
-fn holds(bytes: &[u8], text: &[u8]) -> bool {
+fn contains(bytes: &[u8], text: &[u8]) -> bool {
     memmem::find(bytes, text).is_some()
 }

@@ -3,33 +3,38 @@
 
 use memchr::memmem;
 
-use super::{Signed, holds};
+use super::{Signed, contains};
 
 /// The content of `/fail-closed` in an initramfs that has only dm-verity's own options.
 pub const BY_OPTIONS: &[u8] = b"pvmfw fails closed by options";
-/// Its content in one that can also make a mirror, for a kernel older than 6.12.
+/// The content of `/fail-closed` in an initramfs that can also put the root in a RAID 1 mirror with
+/// a device of zeroes, for a kernel older than 6.12.
 pub const BY_MIRROR: &[u8] = b"pvmfw fails closed by a mirror";
-/// A message of our init, in every version.
+/// Part of a message that every version of our init holds, by which it is recognised.
 const OUR_INIT: &[u8] = b"; sign with --rootfs";
 
-pub const OPEN_GAP: &str = "the verified root does not fail closed. A changed block ends the VM, \
-    but the host can make a read fail, and so choose which files exist; use Linux 6.12 or later";
+pub const FAILS_OPEN: &str = "the verified root does not fail closed. A changed block ends the \
+    VM, but the host can make a read fail, and so choose which files exist; use Linux 6.12 or \
+    later";
 
-/// Whether dm-verity can panic on a failed read in this release of Linux, if it is one.
+/// Whether dm-verity can panic on a failed read in this release of Linux. `None` if `release` does
+/// not start with a version.
 pub fn has_panic_on_error(release: &str) -> Option<bool> {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse::<u32>().ok());
     Some((numbers.next()??, numbers.next()??) >= (6, 12))
 }
 
 pub fn warn(guest: &Signed<'_>, initrd: &[u8]) {
-    if !guest.has_argument("roothash=") || holds(initrd, BY_MIRROR) {
+    if !guest.has_argument("roothash=") || contains(initrd, BY_MIRROR) {
         return;
     }
-    if holds(initrd, BY_OPTIONS) {
+    if contains(initrd, BY_OPTIONS) {
         if kernel_has_panic_on_error(guest.kernel) == Some(false) {
-            warning!("this kernel is older than 6.12, and the initramfs has no raid1: {OPEN_GAP}");
+            warning!(
+                "this kernel is older than 6.12, and the initramfs has no raid1: {FAILS_OPEN}"
+            );
         }
-    } else if holds(initrd, OUR_INIT) {
+    } else if contains(initrd, OUR_INIT) {
         warning!(
             "the initramfs is from an older pvmfw-tool, and its verified root does not fail \
              closed: the host can choose which files exist; make it again with `initramfs`"
@@ -43,7 +48,7 @@ pub fn warn(guest: &Signed<'_>, initrd: &[u8]) {
     }
 }
 
-/// Goes by the banner that Linux prints first.
+/// Like [`has_panic_on_error`], for the release in the kernel's "Linux version" banner.
 fn kernel_has_panic_on_error(kernel: &[u8]) -> Option<bool> {
     const BANNER: &[u8] = b"Linux version ";
     memmem::find_iter(kernel, BANNER).find_map(|at| {

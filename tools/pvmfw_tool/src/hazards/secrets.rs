@@ -1,5 +1,5 @@
-//! Who gets which secret, where that may surprise. None of it can change, since stored data depends
-//! on those secrets.
+//! Warnings of surprises in which guest gets which secret. The firmware cannot be changed to avoid
+//! them, since stored data depends on those secrets.
 
 use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
 use pvmfw_core::{Protection, Slot};
@@ -9,7 +9,7 @@ use super::Signed;
 const LOST_DATA: &str = "takes the place of --updatable: the guest gets other secrets, so data \
     that it sealed without the pin reads as noise, and it has no older secrets";
 
-/// What `check` can see, from the way of rollback protection that the boot took.
+/// For `check`: warns of the surprises in the kind of rollback protection that the boot used.
 pub fn warn_of_protection(guest: &Signed<'_>, protection: Protection, config: &Config<'_>) {
     match protection {
         Protection::Fixed => {
@@ -28,7 +28,7 @@ pub fn warn_of_protection(guest: &Signed<'_>, protection: Protection, config: &C
     }
 }
 
-/// What `sign` can see: the RKP VM is always pinned.
+/// For `sign`: warns that the RKP VM is always pinned, so that `--updatable` has no effect on it.
 pub fn warn_of_built_in_pin(guest: &Signed<'_>) {
     let capabilities = guest.property("com.android.virt.cap").unwrap_or_default();
     let is_rkp_vm = guest.name() == Some("rkp_vm")
@@ -38,7 +38,7 @@ pub fn warn_of_built_in_pin(guest: &Signed<'_>) {
     }
 }
 
-/// What `pack` can see, without any guest.
+/// For `pack`: warns of pinned names that share a secret, and of who gets each reserved blob.
 pub fn warn_of_config(config: &Config<'_>) {
     sharing_pins(config).iter().for_each(|names| warn_of_sharing(names));
     let mut names: Vec<_> = blobs(config).collect();
@@ -58,7 +58,8 @@ pub fn warn_of_config(config: &Config<'_>) {
     }
 }
 
-/// What `check` can see of the reserved blobs that this guest gets.
+/// For `check`: warns if this guest gets a reserved blob although it is debuggable, or is signed by
+/// an extra key.
 pub fn warn_of_blobs(
     guest: &Signed<'_>,
     is_debuggable: bool,
@@ -77,7 +78,7 @@ pub fn warn_of_blobs(
     }
 }
 
-/// What a verifier can see.
+/// For `measure` and `bcc verify`: warns that attestation does not show `--updatable`.
 pub fn warn_of_unattested_sealing(guest: &Signed<'_>) {
     if guest.is_updatable() {
         warning!(
@@ -98,7 +99,7 @@ fn warn_of_sharing(names: &[&str]) {
 /// The groups of names that are pinned to an index under one key.
 fn sharing_pins<'a>(config: &Config<'a>) -> Vec<Vec<&'a str>> {
     let mut pins = pins(config);
-    // The RKP VM's marker is part of its secret.
+    // The RKP VM shares no secret with the others, since its marker is an input to its secret.
     pins.retain(|pin| pin.rollback_index.is_some() && pin.name != "rkp_vm");
     pins.sort_by_key(|pin| pin.key);
     let groups = pins.chunk_by(|first, second| first.key == second.key);

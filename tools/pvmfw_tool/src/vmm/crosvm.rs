@@ -13,7 +13,7 @@ use processes::child::Running;
 use super::layout::Layout;
 use super::{Ending, VmFlags, reason_named};
 
-/// With `--extended-status`. Without it, a reset would give 0 too.
+/// crosvm's exit status after a reset, under `--extended-status`. Without that flag it is 0.
 const STATUS_RESET: i32 = 32;
 const MISSING: &str = "is not on the PATH; it needs an arm64 host with KVM";
 

@@ -18,7 +18,7 @@ const INITRD_ALIGNMENT: u64 = 16 * MIB;
 pub struct Layout {
     pub memory: u64,
     pub kernel_size: u64,
-    /// An address and a size.
+    /// The initrd's address and size.
     pub initrd: Option<(u64, u64)>,
     pub tree: u64,
 }
@@ -67,7 +67,8 @@ impl Layout {
     }
 }
 
-/// `image_size` from the kernel's arm64 header. An absurd one is for the firmware to refuse.
+/// `image_size` from the kernel's arm64 header. A size above 1 GiB is ignored here, and left for
+/// the firmware to refuse.
 fn running_size(flags: &VmFlags) -> Option<u64> {
     let mut header = [0; 64];
     File::open(&flags.kernel).ok()?.read_exact(&mut header).ok()?;

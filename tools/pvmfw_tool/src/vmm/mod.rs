@@ -1,4 +1,4 @@
-//! Playing the host.
+//! The host's side of a boot: lays out the VM, writes its device tree, and runs QEMU or crosvm.
 
 pub mod crosvm;
 pub mod layout;
@@ -35,7 +35,8 @@ pub struct VmFlags {
     /// The 64 bytes that name this instance of the guest
     #[arg(long, value_name = "HEX", value_parser = instance_id)]
     instance_id: Option<[u8; 64]>,
-    /// Leave rollback protection to a guest that can do it, which gives it lasting secrets
+    /// Leave rollback protection to a guest that is signed as able to do it; that guest then gets
+    /// lasting secrets
     #[arg(long, requires = "instance_id")]
     defer_rollback_protection: bool,
     /// The number of CPUs
@@ -55,7 +56,8 @@ impl VmFlags {
         [&self.image, &self.kernel].into_iter().chain(others).map(PathBuf::as_path)
     }
 
-    /// Adds the arguments, the instance ID and the overlays to a tree that has all else.
+    /// Adds the arguments, the instance ID and the overlays to a host's tree that is otherwise
+    /// complete.
     pub fn finish_tree(&self, mut tree: Tree) -> Result<Vec<u8>> {
         if let Some(text) = &self.append {
             let chosen = tree.root_mut().ensure_child("chosen");
@@ -83,7 +85,7 @@ impl VmFlags {
 pub enum Ending {
     PowerOff,
     Refused(Reason),
-    /// By the guest, as after a panic.
+    /// The guest reset the VM, as Linux does after a panic.
     Reset,
 }
 

@@ -1,4 +1,5 @@
-//! A VMM's own tree where there is no VMM to ask: one that it wrote, fitted to the guest.
+//! Models the tree that a VMM would write, for when there is no VMM to ask: takes a tree that the
+//! VMM once wrote, and fits it to this VM.
 
 use anyhow::{Context, Result};
 use dtbo_apply::{Node, Tree};
@@ -10,7 +11,7 @@ use super::layout::Layout;
 
 const CROSVM: &[u8] = include_bytes!("../../trees/crosvm-1cpu.dtb");
 const QEMU: &[u8] = include_bytes!("../../trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
-/// Above every phandle of those two.
+/// The first CPU's phandle, which is above every phandle in those two trees.
 const FIRST_CPU: u32 = 0x1_0000;
 const GIB: u64 = 1 << 30;
 
@@ -42,7 +43,7 @@ fn write_cpus(root: &mut Node, count: u32, has_map: bool) {
     }
 }
 
-/// What crosvm derives from the end of RAM, the CPUs and the disks.
+/// Sets the values that crosvm derives from the end of RAM, the CPUs and the disks.
 fn fit_crosvm(root: &mut Node, flags: &VmFlags, end: u64) -> Result<()> {
     const DISTRIBUTOR: u64 = 0x3fff_0000;
     root.ensure_child("memory").set_u64s("reg", &[IMAGE.start, end - IMAGE.start]);
@@ -54,7 +55,7 @@ fn fit_crosvm(root: &mut Node, flags: &VmFlags, end: u64) -> Result<()> {
     let low = pci.property("ranges").and_then(|rows| rows.get(..32)).context("no PCI window")?;
     let high = [end + GIB, end + GIB, (1 << 52) - end - GIB].map(u64::to_be_bytes);
     pci.set("ranges", &[low, high.as_flattened()].concat());
-    // One slot is taken without a disk, and each further one has the next interrupt.
+    // crosvm uses one PCI slot even without a disk, and each further slot has the next interrupt.
     let slots = 1..=1 + u32::try_from(flags.disks.len())?;
     let routes: Vec<_> = slots.flat_map(|n| [n << 11, 0, 0, 1, 1, 0, 0, 0, 3 + n, 4]).collect();
     pci.set_u32s("interrupt-map", &routes);

@@ -16,7 +16,8 @@ use terminal::text;
 use super::layout::Layout;
 use super::{Ending, VmFlags, reason_on};
 
-/// Above the copy of its own tree that QEMU leaves at the start of its RAM.
+/// The entry stub's address: above the copy of its own tree that QEMU leaves at the start of its
+/// RAM.
 const STUB: u64 = QEMU_RAM_START + 2 * MIB;
 
 pub fn check_installed() -> Result<()> {

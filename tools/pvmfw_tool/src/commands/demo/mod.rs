@@ -1,5 +1,5 @@
-//! The whole path in one command. Each step is a command line that is printed and then run, so
-//! what the user reads is what happened.
+//! `demo`, which goes from a new key to a booted guest. Each step is a command line that is printed
+//! and then run, so what the user reads is what happened.
 
 mod inputs;
 

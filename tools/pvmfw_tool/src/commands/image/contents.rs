@@ -1,4 +1,4 @@
-//! The two parts of an image that may be packed.
+//! Takes an image apart into pvmfw.bin and, if it is packed, its config data.
 
 use anyhow::{Context, Result};
 use config_header::Config;
@@ -6,7 +6,7 @@ use pvmfw_core::{Slot, SlotError};
 
 const PAGE_SIZE: usize = linker::PAGE_SIZE as usize;
 
-/// pvmfw.bin, and what lies where its config data belongs.
+/// Returns pvmfw.bin, and the bytes from the place of its config data on, which may be none.
 pub fn split(image: &[u8]) -> Result<(&[u8], &[u8])> {
     let size = match Slot::binary_size(image) {
         // A firmware that is not ours does not say where it ends, but its config data can be found.

@@ -1,3 +1,5 @@
+//! `firmware`, which writes pvmfw.bin for a bootloader that appends the config data itself.
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -38,7 +40,7 @@ pub struct Firmware {
     /// The partition's size in bytes. A bootloader looks for the footer at its end
     #[arg(long, value_name = "N", value_parser = between::<0, { 1 << 30 }>, requires = "partition_image")]
     partition_size: Option<u64>,
-    /// Where to write it
+    /// Where to write the firmware or the partition
     #[arg(short, long, value_name = "F")]
     output: PathBuf,
 }

@@ -10,4 +10,5 @@ pub use firmware::Firmware;
 pub use pack::Pack;
 pub use settings::describe as describe_slot;
 
+/// The pvmfw.bin inside this tool, with an empty slot.
 pub const BUILT_IN: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/pvmfw.bin"));

@@ -1,3 +1,5 @@
+//! `pack`, which appends config data to pvmfw.bin, as a loader would.
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -20,23 +22,23 @@ use crate::hazards;
     after_help = "Examples:\n  pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img\n  pvmfw-tool pack pvmfw.img pvmfw.bin device.bcc"
 )]
 pub struct Pack {
-    /// Android's form, in place of the flags: OUT PVMFW_BIN HANDOVER [REFERENCE_DT [VM_DTBO
-    /// [DEBUG_POLICY]]]
+    /// The arguments of Android's packer, in place of the flags: OUT PVMFW_BIN HANDOVER
+    /// [REFERENCE_DT [VM_DTBO [DEBUG_POLICY]]]
     #[arg(value_name = "F", num_args = 3..=6)]
     #[arg(conflicts_with_all = ["output", "firmware", "bcc", "reference_dt", "vm_dtbo", "dtbo"])]
     android: Vec<PathBuf>,
     #[command(flatten)]
     settings: Settings,
-    /// The DICE handover
+    /// The DICE handover, such as one from `bcc new`
     #[arg(long, value_name = "F", required_unless_present = "android")]
     bcc: Option<PathBuf>,
     /// A trusted overlay for the guest's tree, or a debug policy: compiled, or as source
     #[arg(long, value_name = "F")]
     dtbo: Option<PathBuf>,
-    /// The devices that may be assigned (config 1.1)
+    /// An overlay with the devices that may be assigned to a guest (config 1.1)
     #[arg(long, value_name = "F")]
     vm_dtbo: Option<PathBuf>,
-    /// The tree that vouches for host properties (config 1.2)
+    /// A tree with the values that the host's properties must have to reach the guest (config 1.2)
     #[arg(long, value_name = "F")]
     reference_dt: Option<PathBuf>,
     #[command(flatten)]
@@ -167,7 +169,8 @@ fn lost_settings(old: &[u8], new: &[u8]) -> Vec<String> {
     pairs.filter(|(old, new)| old != new).filter_map(|(old, _)| old).collect()
 }
 
-/// The entries that are gone, and a handover that gave way to another: secrets depend on that one.
+/// The old config entries that the new image lacks. A replaced handover counts too, since the
+/// guests' secrets depend on it.
 fn lost_entries(old: &[u8], new: &[u8]) -> Vec<String> {
     let (Ok(old), Ok(new)) = (Config::parse(old), Config::parse(new)) else { return Vec::new() };
     note!("the firmware was packed already, and is packed afresh");

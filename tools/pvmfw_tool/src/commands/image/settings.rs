@@ -1,4 +1,4 @@
-//! The settings that go inside pvmfw.bin.
+//! The flags for the settings that go into the slot of pvmfw.bin.
 
 use std::path::PathBuf;
 
@@ -10,7 +10,8 @@ use serde_json::Value;
 
 #[derive(clap::Args)]
 pub struct Settings {
-    /// The key that guests must be signed with: a key or a certificate in PEM or DER, an .avbpubkey, or a guest that it signed
+    /// The key that guests must be signed with: a key or a certificate in PEM or DER, an
+    /// .avbpubkey, or a guest that it signed
     #[arg(long, value_name = "KEY")]
     pub avb_key: Option<PathBuf>,
     /// The VMM that the image is for [default: crosvm]
@@ -25,7 +26,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// With a key, every setting is replaced. Without one, none is.
+    /// Writes the slot of `binary`. With `--avb-key` every setting is replaced, and without it none
+    /// is.
     pub fn write_into(&self, binary: &mut [u8]) -> Result<()> {
         let Some(path) = &self.avb_key else { return Ok(()) };
         let key = key::read_public(path)?;

@@ -63,7 +63,7 @@ pub fn bare_vbmeta(file: &[u8], facts: &mut Value) -> Result<()> {
     vbmeta(file, facts).map(drop)
 }
 
-/// Returns the key, if the signature holds under it.
+/// Describes a vbmeta. Returns its own key, and fails unless that key signed it.
 pub fn vbmeta<'a>(bytes: &'a [u8], facts: &mut Value) -> Result<&'a [u8]> {
     let claims = Claims::parse(bytes)?;
     let (index, location) = claims.rollback();

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::{Secrets, introduce};
 
-/// A CBOR map of a few fields, the first of them one of a handover's three.
-pub fn looks_like_one(file: &[u8]) -> bool {
+/// Whether the file starts as a handover does: as a small CBOR map whose first key is 1, 2 or 3.
+pub fn looks_like_a_handover(file: &[u8]) -> bool {
     matches!(file, [0xa2..=0xb7 | 0xbf, 1..=3, ..]) || Handover::verify(file).is_ok()
 }
 
@@ -21,7 +21,7 @@ pub(super) fn describe(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     Ok(())
 }
 
-/// A CBOR array that starts with a COSE key.
+/// Whether the file is a CBOR array that starts with a COSE key, as an exported chain is.
 pub fn looks_like_a_chain(file: &[u8]) -> bool {
     matches!(file, [0x82..=0x97 | 0x9f, rest @ ..] | [0x98, _, rest @ ..] if PublicKey::parse(rest).is_ok())
 }

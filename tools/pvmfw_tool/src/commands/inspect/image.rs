@@ -13,7 +13,7 @@ use super::{Secrets, guest, handover, introduce, tree};
 use crate::commands::image::{contents, describe_slot};
 
 /// Whether config data stands behind a firmware that is not ours.
-pub fn is_foreign(file: &[u8]) -> bool {
+pub fn is_foreign_firmware(file: &[u8]) -> bool {
     contents::split(file).is_ok_and(|(_, config)| !config.is_empty())
 }
 
@@ -99,7 +99,7 @@ fn describe_entry(entry: Entry, blob: &[u8], secrets: Secrets, facts: &mut Value
     Ok(())
 }
 
-/// An Android boot image. From version 3 on, its kernel is at 4 KiB.
+/// Describes an Android boot image. From version 3 on, its kernel is at 4 KiB.
 pub(super) fn partition(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
     introduce(facts, "partition image", "pvmfw.bin in a boot image, for Android's bootloaders");
     facts["size"] = file.len().into();

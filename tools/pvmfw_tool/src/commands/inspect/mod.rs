@@ -1,5 +1,5 @@
-//! Says what a file is, and what is in it. Each kind fills in facts as far as it gets, so a damaged
-//! file is described up to the damage.
+//! `inspect`, which says what a file is and what is in it. The reader of each kind of file fills in
+//! the facts as it goes, so a damaged file is described up to the damage.
 
 mod guest;
 mod handover;
@@ -72,10 +72,12 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
         _ if file.starts_with(b"pvmf") => image::config(file, secrets, facts),
         _ if file.starts_with(file_formats::tree::MAGIC) => tree::blob(file, secrets, facts),
         _ if guest::is_unsigned(file) => guest::unsigned(file, facts),
-        _ if fits(IMAGE) && image::is_foreign(file) => image::firmware(file, secrets, facts),
+        _ if fits(IMAGE) && image::is_foreign_firmware(file) => {
+            image::firmware(file, secrets, facts)
+        }
         _ if bcc_handover::PublicKey::parse(file).is_ok() => handover::root_key(file, facts),
         _ if handover::looks_like_a_chain(file) => handover::chain(file, facts),
-        _ if handover::looks_like_one(file) => handover::describe(file, secrets, facts),
+        _ if handover::looks_like_a_handover(file) => handover::describe(file, secrets, facts),
         _ if fits(KEY) && key::parse_public(file) != Err(NotAKey) => rsa_key(file, facts),
         _ => match fits(TREE).then(|| file_formats::tree::source(file)).flatten() {
             Some(source) => tree::source(&source, path, secrets, facts),
@@ -87,13 +89,13 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
     }
 }
 
-/// Gives `facts` its kind, and one line on what that is for.
+/// Records the kind of the file in `facts`, with one line on what such a file is for.
 fn introduce(facts: &mut Value, kind: &str, purpose: &str) {
     facts["kind"] = kind.into();
     facts["purpose"] = purpose.into();
 }
 
-/// A private key's own numbers are never shown.
+/// Describes an RSA key. The secret numbers of a private key are never shown.
 fn rsa_key(file: &[u8], facts: &mut Value) -> Result<()> {
     let public = key::parse_public(file)?;
     match key::parse_private(file) {
@@ -107,7 +109,7 @@ fn rsa_key(file: &[u8], facts: &mut Value) -> Result<()> {
     Ok(())
 }
 
-/// Says whether it is one.
+/// Describes the file if it is a verified root disk, and returns whether it is one.
 fn root_disk(path: &Path, facts: &mut Value) -> Result<bool> {
     let Some((geometry, root)) = verity::examine(path)? else { return Ok(false) };
     introduce(facts, "root disk", "opens under a kernel with this roothash=, as `run --disk`");
@@ -119,7 +121,7 @@ fn root_disk(path: &Path, facts: &mut Value) -> Result<bool> {
     Ok(true)
 }
 
-/// Says whether it is one.
+/// Describes the disk if it is an instance disk, and returns whether it is one.
 fn instance_disk(disk: &mut dyn Disk, facts: &mut Value) -> Result<bool> {
     let Some(partition) = Partition::find(disk).transpose() else { return Ok(false) };
     introduce(
@@ -128,7 +130,7 @@ fn instance_disk(disk: &mut dyn Disk, facts: &mut Value) -> Result<bool> {
         "keeps one guest's secrets from boot to boot, as `run --disk`",
     );
     facts["size"] = json!(disk.blocks() * instance_disk::BLOCK_SIZE as u64);
-    // Only its device's key opens a record. Any other tells whether there is one.
+    // Only its device's key opens a record, but any key shows whether there is a record.
     facts["record"] = match partition?.entry(disk, &[0; 32]) {
         Ok(Entry::Free(_)) => "none yet; the first boot writes it",
         Ok(Entry::Stored(_)) | Err(instance_disk::Error::Seal) => {

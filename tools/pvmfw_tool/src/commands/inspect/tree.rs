@@ -23,7 +23,8 @@ pub(super) fn blob(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<(
     Ok(())
 }
 
-/// Source that pulls in other files is not compiled: to look at a file is not to trust it.
+/// Describes device tree source. Source that includes other files is not compiled, since a file
+/// that is only being inspected must not make dtc read others.
 pub(super) fn source(text: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Result<()> {
     introduce(facts, "device tree source", "is compiled by dtc wherever a tree or an overlay goes");
     if text.windows(4).any(|word| word == b"/inc") {
@@ -32,7 +33,7 @@ pub(super) fn source(text: &[u8], path: &Path, secrets: Secrets, facts: &mut Val
     blob(&tree::compile(text, path)?, secrets, facts)
 }
 
-/// A child's name starts with a slash, which no property's can.
+/// A node as a JSON object. Each child's key starts with a slash, which no property's name can.
 fn node(parent: &Node, secrets: Secrets) -> Value {
     let show =
         |name, bytes| if SEEDS.contains(&name) { secrets.show(bytes) } else { value(bytes).into() };
@@ -41,7 +42,7 @@ fn node(parent: &Node, secrets: Secrets) -> Value {
     Value::Object(properties.chain(children).collect())
 }
 
-/// As dtc would write it: strings, cells or bytes.
+/// A property's value as dtc would write it: strings, cells or bytes.
 fn value(bytes: &[u8]) -> String {
     let text = bytes.strip_suffix(&[0]).and_then(|text| str::from_utf8(text).ok());
     let is_text = |part: &str| !part.is_empty() && !part.contains(char::is_control);

@@ -1,7 +1,8 @@
 //! The signed arguments behind `--console`.
 //!
 //! The firmware takes the UARTs out of the tree. It cannot see PCI, where the host may offer any
-//! device, so these arguments keep Linux's drivers away from all that the host could type through.
+//! device, so these arguments keep Linux's drivers away from every device that the host could type
+//! through.
 
 use anyhow::{Result, ensure};
 use pvmfw_core::Console;
@@ -11,14 +12,15 @@ use super::arguments::settings;
 pub const CHOICES: [(&str, Console); 3] =
     [("none", Console::None), ("log", Console::Log), ("full", Console::Full)];
 
-/// A virtio console, and all that leads to a keyboard. Linux keeps only the last list of modules.
+/// The modules to blacklist: the virtio console, and every driver that leads to a keyboard. Linux
+/// obeys only the last `module_blacklist=` on its command line.
 const MODULES: &str = "virtio_console,virtio_input,usbcore,hid,rc_core";
 
 const NO_INPUT: [&str; 6] = [
     // Programs need a /dev/console. It is the last of these that the kernel has: a screen that
     // nobody sees, or a terminal that drops everything.
     "console=tty0 console=ttynull",
-    // Serial ports, also those on PCI. The PL011 is there only under an older firmware.
+    // No serial ports, not even on PCI. The tree has a PL011 only under an older firmware.
     "8250.nr_uarts=0",
     "initcall_blacklist=pl011_init,virtio_console_init,virtio_input_driver_init usbcore.nousb",
     // The rest is a second line of defence. It also ends a VM whose dracut has failed.
@@ -27,8 +29,9 @@ const NO_INPUT: [&str; 6] = [
     "rd.shell=0 rd.emergency=reboot",
 ];
 
-/// The early console writes to the UART and cannot read. It prints the kernel's log, which programs
-/// reach through /dev/kmsg, or through ttyprintk as their console.
+/// The arguments of `--console log`. The early console writes to the UART and cannot read. It
+/// prints the kernel's log, which programs reach through /dev/kmsg, or through ttyprintk as their
+/// console.
 const LOG: &str = "earlycon keep_bootcon console=ttyprintk printk.devkmsg=on";
 
 /// Arguments that would replace one of ours, or open another way in.

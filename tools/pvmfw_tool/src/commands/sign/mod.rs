@@ -1,3 +1,5 @@
+//! `sign`, which signs a kernel, and with it an initrd, a command line and a root disk.
+
 mod arguments;
 mod console;
 mod previous;
@@ -51,11 +53,11 @@ pub struct Sign {
     debug_initrd: Option<PathBuf>,
     #[command(flatten)]
     root: Root,
-    /// Let its secrets survive an update, but not a downgrade. The rollback index is then at most
-    /// 1023
+    /// Let the guest's secrets survive an update, but not a downgrade. The rollback index is then
+    /// at most 1023
     #[arg(long, requires = "name")]
     updatable: bool,
-    /// The guest's security version
+    /// The guest's security version; raise it when older releases must be shut out
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
     rollback_index: u64,
     /// The guest's name in its certificate
@@ -68,10 +70,10 @@ pub struct Sign {
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     cmdline: Option<String>,
     /// What the host gets of the console: nothing, the kernel's log, or input as well. With none
-    /// and log it cannot type into the guest. A debuggable guest always has a full console
+    /// and log the host cannot type into the guest. A debuggable guest always has a full console
     #[arg(long, default_value = "full", value_parser = one_of(console::CHOICES))]
     console: Console,
-    /// The hash of the signature and of the digests
+    /// The hash algorithm of the signature and of the digests
     #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
     hash: HashAlgorithm,
     /// Bytes to hash before the kernel and the initrd. Without them a digest is the file's own hash
@@ -105,7 +107,7 @@ impl Sign {
         if self.root.rootfs.is_some() && self.initrd.is_none() {
             warning!("no --initrd is there to open the root disk; `initramfs` makes one");
         }
-        let (mut builder, initrd_head) = self.describe(&kernel)?;
+        let (mut builder, initrd_head) = self.start_vbmeta(&kernel)?;
         let output = Output::open(&self.output, Access::Public)?;
 
         // The root disk comes after every other input, since hashing it can take minutes.
@@ -142,7 +144,7 @@ impl Sign {
         hazards::secrets::warn_of_built_in_pin(guest);
     }
 
-    /// The kernel and the root disk may each replace their own input, and no other.
+    /// Checks that the signed kernel and the root disk each replace no input but their own.
     fn check_outputs(&self) -> Result<()> {
         let others = |more| {
             let files = [Some(&*self.key), self.helper.program(), more].into_iter().flatten();
@@ -162,8 +164,9 @@ impl Sign {
             .filter_map(|(name, path)| Some((name, path.as_deref()?)))
     }
 
-    /// All that the signature covers, but for the command line, and the start of the first initrd.
-    fn describe(&self, kernel: &[u8]) -> Result<(Builder, Option<Vec<u8>>)> {
+    /// Returns a vbmeta with all that the signature covers except the command line. Also returns
+    /// the first bytes of the first initrd, for the warnings.
+    fn start_vbmeta(&self, kernel: &[u8]) -> Result<(Builder, Option<Vec<u8>>)> {
         let salt = self.salt.as_deref().unwrap_or_default();
         let mut builder = Builder::new(self.hash);
         builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);

@@ -5,7 +5,8 @@ use avb::sign::Claims;
 use files::key::fingerprint;
 use terminal::text;
 
-/// Warns of each loss, and returns them.
+/// Warns of each statement of the `old` vbmeta that the `new` one lacks, and returns those
+/// statements.
 pub fn report(old: Option<&[u8]>, new: &[u8]) -> Vec<String> {
     let Some(old) = old else { return Vec::new() };
     note!("the kernel was signed already, and is signed afresh");
@@ -15,6 +16,7 @@ pub fn report(old: Option<&[u8]>, new: &[u8]) -> Vec<String> {
     lost
 }
 
+/// What a vbmeta states, in words: its key, its numbers that are not 0, and its descriptors.
 fn statements(vbmeta: &[u8]) -> Vec<String> {
     let claims = match Claims::parse(vbmeta) {
         Ok(claims) => claims,

@@ -48,7 +48,7 @@ impl Root {
         };
         check_arguments(cmdline)?;
         let (disk, geometry, root) = verity::prepare(input, output)?;
-        // Ours come first, where no `--` or open quote of the user's can reach them.
+        // Our arguments come first, where no `--` or open quote of the user's can reach them.
         let ours = geometry.arguments(&root, self.root_device.as_deref().unwrap_or("/dev/vda"));
         let whole = format!("{ours} {cmdline}").trim_end().into();
         Ok((whole, Some((disk, Summary { output, geometry, root }))))
@@ -70,7 +70,7 @@ impl Summary<'_> {
     }
 }
 
-/// A later argument would win over ours.
+/// Refuses the arguments in `--cmdline` that would override those of the verified root.
 fn check_arguments(cmdline: &str) -> Result<()> {
     for (argument, name, value) in settings(cmdline) {
         let name = name.strip_prefix("rd.").unwrap_or(&name);
