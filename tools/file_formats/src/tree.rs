@@ -1,18 +1,18 @@
 //! Device trees and overlays, compiled or as source.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dtbo_apply::Tree;
+use dtbo_apply::{Node, Tree};
 use files::{REPORT, Scratch, TREE, unmarked};
 use processes::child::Running;
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";
-/// Source can include a file that never ends.
+/// How long dtc may run. Source can include a file that never ends.
 const DTC_TIME: Duration = Duration::from_secs(20);
 
 /// Reads a tree or an overlay, and returns its blob too.
@@ -37,7 +37,7 @@ pub fn is_overlay(tree: &Tree) -> bool {
     tree.root().children().any(|fragment| fragment.child("__overlay__").is_some())
 }
 
-/// The file's own bytes, well-formed or not, unless it is source.
+/// The file's own bytes, well-formed or not. If the file is source, it is compiled first.
 pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
     let bytes = TREE.read(path)?;
     match source(&bytes) {
@@ -46,14 +46,14 @@ pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
     }
 }
 
-/// The text of a file that is source.
+/// The file's text, if it is device tree source.
 pub fn source(file: &[u8]) -> Option<Vec<u8>> {
     let text = (!file.starts_with(MAGIC)).then(|| unmarked(file))?;
     let says = |word: &[u8]| text.windows(word.len()).any(|other| other == word);
     ((says(b"/dts-v1/") || says(b"/plugin/")) && !text.contains(&0)).then(|| text.to_vec())
 }
 
-/// `path` is where the source came from, and so where its includes are.
+/// Compiles source with dtc. `path` is where the source came from, and so where its includes are.
 pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
     let needs_cpp = |line: &[u8]| {
         [&b"#include"[..], b"#define "].iter().any(|word| line.trim_ascii().starts_with(word))
@@ -83,4 +83,20 @@ pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
         anyhow::bail!("dtc says: {}", errors.lines().collect::<Vec<_>>().join("; "));
     }
     TREE.read(&blob)
+}
+
+/// An overlay that merges into the root whatever `fill` writes.
+pub fn root_overlay(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
+    let mut overlay = Tree::new();
+    let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
+    fill(fragment.ensure_child("__overlay__"));
+    Ok(overlay.to_bytes()?)
+}
+
+/// Applies the overlays in these files to `base`, in order.
+pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
+    overlays.iter().try_fold(base, |tree, path| {
+        tree.with_overlay(read_overlay(path)?.0)
+            .with_context(|| format!("overlay {}", path.display()))
+    })
 }
