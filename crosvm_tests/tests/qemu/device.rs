@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use bcc_handover::Handover;
 use crosvm_tests::debian_kernel;
 use loader_core::disk::{Drive, FileDisk, Source};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use test_support::{Folder, Server, debian, repository, vector};
 
 /// A folder with Debian's kernel, and with both commands on its PATH.
@@ -93,9 +93,9 @@ fn a_changed_byte_under_dm_verity_sends_the_device_to_the_other_slot() {
         let flip = |drive: &mut Drive<'_>| {
             let byte = drive.read_vec(partition, at, 1).unwrap()[0];
             drive.write(partition, at, &[!byte]).unwrap();
-            Slots::edit(drive, |slots| {
-                slots.activate(Slot::A);
-                slots.mark_successful(Slot::A);
+            BootSlots::edit(drive, |slots| {
+                slots.activate(BootSlot::A);
+                slots.mark_successful(BootSlot::A);
             })
         };
         on_disk(&folder, flip).unwrap();
@@ -120,7 +120,7 @@ fn a_read_error_under_dm_verity_is_not_corruption_and_costs_no_try() {
     // The first stage meets the first of these, in a superblock. The system meets the second.
     for (partition, at) in [("vendor_b", 1024), ("system_b", (6 << 20) - 512)] {
         let start = on_disk(&folder, |drive| {
-            Slots::edit(drive, |slots| slots.activate(Slot::B)).unwrap();
+            BootSlots::edit(drive, |slots| slots.activate(BootSlot::B)).unwrap();
             drive.partition(partition).unwrap().start
         });
         folder.write("sector", ((start + at) / 512).to_string().as_bytes());
@@ -150,7 +150,9 @@ fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     folder.shell("cp d/images/pvmfw.img d/images/boot.img");
     let mut package = folder.make("ota create --keys d/keys --images d/images");
     on_disk(&folder, |drive| {
-        Slots::edit(drive, |slots| Slot::ALL.into_iter().for_each(|it| slots.mark_unbootable(it)))
+        BootSlots::edit(drive, |slots| {
+            BootSlot::ALL.into_iter().for_each(|it| slots.mark_unbootable(it))
+        })
     })
     .unwrap();
     let slot = || {
@@ -246,7 +248,7 @@ END
         mke2fs -q -t ext4 -O ^has_journal -d root d/images/system.img 8M
         mv d first && pvmfw-device create d --keys first/keys --images first/images"#,
     );
-    on_disk(&folder, |drive| Slots::edit(drive, |slots| slots.activate(Slot::B))).unwrap();
+    on_disk(&folder, |drive| BootSlots::edit(drive, |slots| slots.activate(BootSlot::B))).unwrap();
     let text = folder.run("boot d");
     assert!(text.contains("answers: 0300900003006985"), "{text}");
     let status = folder.json("status d");

@@ -25,7 +25,7 @@ const ARGUMENTS_SIZE: usize = 768;
 /// What an I/O error is counted against.
 #[derive(Clone, Copy)]
 pub(crate) enum Part {
-    Slot(Slot),
+    Slot(BootSlot),
     /// Recovery, and the bootloader that leads to it or to fastboot.
     Recovery,
     /// What every boot needs: the board, and the partition table.
@@ -45,12 +45,12 @@ impl Part {
 /// One of the two sets of partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "they are their names")]
-pub enum Slot {
+pub enum BootSlot {
     A,
     B,
 }
 
-impl Slot {
+impl BootSlot {
     /// Both.
     pub const ALL: [Self; 2] = [Self::A, Self::B];
 
@@ -71,7 +71,7 @@ impl Slot {
     }
 }
 
-impl fmt::Display for Slot {
+impl fmt::Display for BootSlot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.suffix()[1..])
     }
@@ -80,7 +80,7 @@ impl fmt::Display for Slot {
 /// What is known of one slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct SlotState {
+pub struct BootSlotState {
     /// 0 to 15. The highest boots.
     pub priority: u8,
     /// How many more boots it gets while it is not successful.
@@ -91,7 +91,7 @@ pub struct SlotState {
     pub is_corrupted: bool,
 }
 
-impl SlotState {
+impl BootSlotState {
     /// Whether it may be chosen.
     pub fn is_bootable(self) -> bool {
         self.priority > 0 && !self.is_corrupted && (self.is_successful || self.tries > 0)
@@ -101,7 +101,7 @@ impl SlotState {
 /// Android's `bootloader_control`. What we do not use of it is kept.
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Slots {
+pub struct BootSlots {
     suffix: [u8; 4],
     magic: U32,
     version: u8,
@@ -117,7 +117,7 @@ pub struct Slots {
 }
 
 /// Both slots on trial, and `a` first.
-impl Default for Slots {
+impl Default for BootSlots {
     fn default() -> Self {
         let mut slots = Self {
             suffix: *b"_a\0\0",
@@ -126,13 +126,13 @@ impl Default for Slots {
             counts: 2.into(),
             ..Self::new_zeroed()
         };
-        slots.activate(Slot::B);
-        slots.activate(Slot::A);
+        slots.activate(BootSlot::B);
+        slots.activate(BootSlot::A);
         slots
     }
 }
 
-impl Slots {
+impl BootSlots {
     /// Damaged metadata counts as the default.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let mut slots = Self::new_zeroed();
@@ -159,9 +159,9 @@ impl Slots {
     }
 
     /// One slot's state.
-    pub fn get(&self, slot: Slot) -> SlotState {
+    pub fn get(&self, slot: BootSlot) -> BootSlotState {
         let [low, high] = self.slots[slot as usize].to_bytes();
-        SlotState {
+        BootSlotState {
             priority: low & 15,
             tries: low >> 4 & 7,
             is_successful: low & 0x80 != 0,
@@ -169,45 +169,48 @@ impl Slots {
         }
     }
 
-    fn set(&mut self, slot: Slot, state: SlotState) {
+    fn set(&mut self, slot: BootSlot, state: BootSlotState) {
         let [low, high] = self.slots[slot as usize].as_mut_bytes() else { return };
         *low = state.priority | state.tries << 4 | u8::from(state.is_successful) << 7;
         *high = *high & !1 | u8::from(state.is_corrupted);
     }
 
     /// Both slots, the better one first: a bootable one, the higher priority, a successful one, `a`.
-    pub fn ranked(&self) -> [Slot; 2] {
-        let [a, b] = Slot::ALL
+    pub fn ranked(&self) -> [BootSlot; 2] {
+        let [a, b] = BootSlot::ALL
             .map(|slot| self.get(slot))
             .map(|it| (it.is_bootable(), it.priority, it.is_successful));
-        if a >= b { Slot::ALL } else { [Slot::B, Slot::A] }
+        if a >= b { BootSlot::ALL } else { [BootSlot::B, BootSlot::A] }
     }
 
     /// The slot that boots next, if any does.
-    pub fn active(&self) -> Option<Slot> {
+    pub fn active(&self) -> Option<BootSlot> {
         Some(self.ranked()[0]).filter(|&slot| self.get(slot).is_bootable())
     }
 
     /// The slot that was started last.
-    pub fn current(&self) -> Slot {
-        if self.suffix.starts_with(b"_b") { Slot::B } else { Slot::A }
+    pub fn current(&self) -> BootSlot {
+        if self.suffix.starts_with(b"_b") { BootSlot::B } else { BootSlot::A }
     }
 
     /// Notes that a slot is being started, which costs it a try until it is successful.
-    pub fn attempt(&mut self, slot: Slot) {
+    pub fn attempt(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         self.set(
             slot,
-            SlotState { tries: state.tries.saturating_sub((!state.is_successful).into()), ..state },
+            BootSlotState {
+                tries: state.tries.saturating_sub((!state.is_successful).into()),
+                ..state
+            },
         );
         self.suffix = [b'_', b'a' + slot as u8, 0, 0];
     }
 
     /// Gives back the try that [`attempt`](Self::attempt) took.
-    pub(crate) fn refund(&mut self, slot: Slot) {
+    pub(crate) fn refund(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.priority > 0 && !state.is_successful {
-            self.set(slot, SlotState { tries: (state.tries + 1).min(7), ..state });
+            self.set(slot, BootSlotState { tries: (state.tries + 1).min(7), ..state });
         }
     }
 
@@ -228,36 +231,39 @@ impl Slots {
     }
 
     /// Puts a slot first, and on trial.
-    pub fn activate(&mut self, slot: Slot) {
+    pub fn activate(&mut self, slot: BootSlot) {
         let other = self.get(slot.other());
         self.set(
             slot.other(),
-            SlotState { priority: other.priority.min(TOP_PRIORITY - 1), ..other },
+            BootSlotState { priority: other.priority.min(TOP_PRIORITY - 1), ..other },
         );
-        self.set(slot, SlotState { priority: TOP_PRIORITY, tries: TRIES, ..SlotState::default() });
+        self.set(
+            slot,
+            BootSlotState { priority: TOP_PRIORITY, tries: TRIES, ..BootSlotState::default() },
+        );
     }
 
     /// Puts a bootable slot back on trial, since its content changes.
-    pub fn distrust(&mut self, slot: Slot) {
+    pub fn distrust(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.is_bootable() {
-            self.set(slot, SlotState { tries: TRIES, is_successful: false, ..state });
+            self.set(slot, BootSlotState { tries: TRIES, is_successful: false, ..state });
         }
     }
 
     /// Ends a slot's trial. It keeps one try, since Android reads none as unbootable.
-    pub fn mark_successful(&mut self, slot: Slot) {
-        self.set(slot, SlotState { tries: 1, is_successful: true, ..self.get(slot) });
+    pub fn mark_successful(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState { tries: 1, is_successful: true, ..self.get(slot) });
     }
 
     /// Takes a slot out until it is activated.
-    pub fn mark_unbootable(&mut self, slot: Slot) {
-        self.set(slot, SlotState::default());
+    pub fn mark_unbootable(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState::default());
     }
 
     /// The same, for a changed block that dm-verity has found.
-    pub fn mark_corrupted(&mut self, slot: Slot) {
-        self.set(slot, SlotState { is_corrupted: true, ..self.get(slot) });
+    pub fn mark_corrupted(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState { is_corrupted: true, ..self.get(slot) });
     }
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use loader_core::disk::{Drive, FileDisk};
-use loader_core::misc::Slot;
+use loader_core::misc::BootSlot;
 
 const WAIT_SECONDS: u32 = 30;
 
@@ -19,8 +19,8 @@ pub fn told(key: &str) -> Result<String> {
 }
 
 /// The slot that runs.
-pub fn slot() -> Result<Slot> {
-    Slot::named(&told("slot_suffix")?).context("the loader named no slot")
+pub fn slot() -> Result<BootSlot> {
+    BootSlot::named(&told("slot_suffix")?).context("the loader named no slot")
 }
 
 /// The disk that has the vbmeta which the loader verified.

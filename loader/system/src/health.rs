@@ -7,7 +7,7 @@ use std::{io, thread};
 use anyhow::Result;
 use loader_core::bl2::HASH_TREES;
 use loader_core::early::{self, Target};
-use loader_core::misc::Slots;
+use loader_core::misc::BootSlots;
 use rustix::io::Errno;
 use rustix::system::RebootCommand;
 
@@ -26,7 +26,7 @@ pub fn watch() -> Result<()> {
         thread::sleep(Duration::from_millis(250));
     }
     let slot = device::slot()?;
-    Slots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
+    BootSlots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
     println!("system: slot {slot} is corrupted");
     crate::end(RebootCommand::Restart);
     Ok(())

@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Result;
-use loader_core::misc::{Request, Slot};
+use loader_core::misc::{BootSlot, Request};
 use rustix::system::RebootCommand;
 
 use crate::device::{self, BootDisk, told};
@@ -62,7 +62,7 @@ pub fn recovery() -> Result<()> {
 }
 
 /// A package that is refused is no reason to reset.
-fn take_update(running: Option<Slot>) {
+fn take_update(running: Option<BootSlot>) {
     if let Some(Err(error)) = service::offered_package().map(|it| service::update(&it, running)) {
         println!("update: refused: {}", format!("{error:#}").replace(char::is_control, "?"));
     }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use loader_core::board::wire::{Remote, Stream};
 use loader_core::factory_reset;
 use loader_core::fastboot::{Fastboot, line};
-use loader_core::misc::{Request, Slot};
+use loader_core::misc::{BootSlot, Request};
 use loader_update::{Battery, Client, MIN_BATTERY};
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
@@ -36,7 +36,7 @@ pub fn board() -> Result<Remote<Stream<File>>> {
     open_raw("/dev/ttyS0").map(Remote)
 }
 
-pub fn update(package: &str, running: Option<Slot>) -> Result<()> {
+pub fn update(package: &str, running: Option<BootSlot>) -> Result<()> {
     let log = |line: &str| println!("update: {line}");
     let staging = Path::new("/data/ota");
     let client = Client {

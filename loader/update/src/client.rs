@@ -11,7 +11,7 @@ use loader_core::bl2::SLOTTED;
 use loader_core::board::Board;
 use loader_core::disk::{Drive, Source};
 use loader_core::early::Bootloader;
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 
 use crate::download::{self, STAGED};
 use crate::http::Http;
@@ -38,7 +38,7 @@ pub struct Client<'a> {
     /// Its fuses and secure element, which are only read.
     pub board: &'a dyn Board,
     /// The slot whose system runs. There is none on a host, and none in recovery.
-    pub running: Option<Slot>,
+    pub running: Option<BootSlot>,
     /// Its battery, if it has one.
     pub battery: Option<Battery>,
     /// The least charge without a charger.
@@ -51,7 +51,7 @@ pub struct Client<'a> {
 
 impl Client<'_> {
     /// Applies the package at a path or an `http://` URL. Returns the slot that now boots next.
-    pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<Slot> {
+    pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<BootSlot> {
         self.apply_with_timeout(drive, location, TIMEOUT)
     }
 
@@ -61,7 +61,7 @@ impl Client<'_> {
         drive: &mut Drive<'_>,
         location: &Path,
         timeout: Duration,
-    ) -> Result<Slot> {
+    ) -> Result<BootSlot> {
         if let Some(Battery { percent, is_charging: false }) = self.battery {
             ensure!(
                 percent >= self.min_battery,
@@ -69,7 +69,7 @@ impl Client<'_> {
                 self.min_battery
             );
         }
-        let target = self.choose(&Slots::read(drive)?)?;
+        let target = self.choose(&BootSlots::read(drive)?)?;
         let (key, least) = self
             .trust(drive, target.other())
             .context("the device has no verified key for updates")?;
@@ -81,13 +81,13 @@ impl Client<'_> {
         (self.log)(&format!("the package is verified; writing slot {target}"));
         self.install(drive, target, &package, &file)
             .with_context(|| format!("slot {target} is left unbootable"))?;
-        Slots::edit(drive, |slots| slots.activate(target))?;
+        BootSlots::edit(drive, |slots| slots.activate(target))?;
         let _ = fs::remove_file(self.staging.join(STAGED));
         Ok(target)
     }
 
     /// The slot that is kept must be one that is known to work, unless none is.
-    fn choose(&self, slots: &Slots) -> Result<Slot> {
+    fn choose(&self, slots: &BootSlots) -> Result<BootSlot> {
         let current = self.running.unwrap_or(slots.current());
         let state = slots.get(current);
         if self.running.is_none() && !state.is_bootable() {
@@ -103,7 +103,7 @@ impl Client<'_> {
     }
 
     /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
-    fn trust(&self, drive: &mut Drive<'_>, kept: Slot) -> Result<(Vec<u8>, u64)> {
+    fn trust(&self, drive: &mut Drive<'_>, kept: BootSlot) -> Result<(Vec<u8>, u64)> {
         let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
         let (least, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
@@ -121,7 +121,7 @@ impl Client<'_> {
     fn accept(
         &self,
         drive: &Drive<'_>,
-        target: Slot,
+        target: BootSlot,
         location: &Path,
         key: PublicKey<'_>,
         least: u64,
@@ -166,12 +166,12 @@ impl Client<'_> {
     fn install(
         &self,
         drive: &mut Drive<'_>,
-        target: Slot,
+        target: BootSlot,
         package: &Package,
         mut file: &File,
     ) -> Result<()> {
         let partition = |name: &str| format!("{name}{}", target.suffix());
-        Slots::edit(drive, |slots| slots.mark_unbootable(target))?;
+        BootSlots::edit(drive, |slots| slots.mark_unbootable(target))?;
         drive.write(&partition("vbmeta"), 0, &[0; 256])?;
         for image in
             SLOTTED.iter().filter_map(|&name| package.images.iter().find(|it| it.name == name))
@@ -202,8 +202,8 @@ fn is_io(error: &anyhow::Error) -> bool {
 }
 
 /// Ends the trial of the slot that runs, or on a host of the one that was started last.
-pub fn mark_successful(drive: &mut Drive<'_>, running: Option<Slot>) -> Result<Slot> {
-    let slots = Slots::read(drive)?;
+pub fn mark_successful(drive: &mut Drive<'_>, running: Option<BootSlot>) -> Result<BootSlot> {
+    let slots = BootSlots::read(drive)?;
     let slot = running.unwrap_or(slots.current());
     let state = slots.get(slot);
     ensure!(
@@ -214,7 +214,7 @@ pub fn mark_successful(drive: &mut Drive<'_>, running: Option<Slot>) -> Result<S
     if let (Some(waiting), None, true) = (waiting, running, state.is_successful) {
         bail!("slot {waiting} has not booted yet");
     }
-    Slots::edit(drive, |slots| slots.mark_successful(slot))?;
+    BootSlots::edit(drive, |slots| slots.mark_successful(slot))?;
     Ok(slot)
 }
 

@@ -21,7 +21,7 @@ use crate::buffer::{Arena, addresses};
 use crate::disk::Drive;
 use crate::early::{Handoff, Target, give_up, retry};
 use crate::images::{self, Boot, VendorBoot};
-use crate::misc::{Request, Slots};
+use crate::misc::{BootSlots, Request};
 use crate::vbmeta::{Metadata, Verifier};
 use crate::{Error, Log, Result};
 
@@ -115,7 +115,7 @@ fn start(
     platform.ops.handle_result(colour, versions.each_ref().map(Option::as_deref))?;
     if colour == Colour::Green
         && !own.is_debug()
-        && Slots::read(drive)?.get(handoff.slot).is_successful
+        && BootSlots::read(drive)?.get(handoff.slot).is_successful
     {
         raise_indexes(platform.ops, &own, &metadata)?;
     }

@@ -5,7 +5,7 @@ use core::fmt;
 
 use zeroize::Zeroizing;
 
-use crate::misc::Slot;
+use crate::misc::BootSlot;
 use crate::{Error, Result};
 
 /// The stages of one bootloader are built together, but the ROM is older than all of them.
@@ -29,7 +29,7 @@ pub struct Handoff {
     /// What to start.
     pub target: Target,
     /// The slot that the bootloader came from.
-    pub slot: Slot,
+    pub slot: BootSlot,
     /// The SHA-256 of the key that must have signed what this stage starts.
     pub key_hash: [u8; 32],
     /// The stage's DICE handover.
@@ -56,7 +56,7 @@ impl Handoff {
             Some(Self {
                 target: *[Target::System, Target::Recovery, Target::Fastboot]
                     .get(usize::from(target))?,
-                slot: *Slot::ALL.get(usize::from(slot))?,
+                slot: *BootSlot::ALL.get(usize::from(slot))?,
                 key_hash,
                 handover: Zeroizing::new(handover.into()),
                 bl2: bl2.into(),

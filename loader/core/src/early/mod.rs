@@ -16,7 +16,7 @@ use self::stage::Signed;
 pub use self::stage::{Bootloader, NEXT_KEY, STAGES, key_property};
 use crate::board::Board;
 use crate::disk::Drive;
-use crate::misc::{Part, RETRIES, Request, Slot, Slots};
+use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
 use crate::{Error, Log, Result, factory_reset};
 
 /// The stage to start.
@@ -40,7 +40,7 @@ pub fn rom_or_reset(
     log: Log<'_>,
 ) -> Result<Option<Next>> {
     let request = Request::read(drive)?;
-    let tidied = Slots::edit(drive, Slots::begin_boot).and_then(|()| match request {
+    let tidied = BootSlots::edit(drive, BootSlots::begin_boot).and_then(|()| match request {
         Request::Recovery => Ok(()),
         _ => Request::forget_wipe(drive),
     });
@@ -48,19 +48,19 @@ pub fn rom_or_reset(
     if let Err(error) = tidied {
         log(format_args!("{error}"));
     }
-    let slots = Slots::read(drive)?;
+    let slots = BootSlots::read(drive)?;
     if let Err(error) = factory_reset::settle(drive, board, log) {
         return retry(drive, Target::Recovery, slots.current(), error, log).map(|()| None);
     }
 
-    let may_boot = |&slot: &Slot| request == Request::Nothing && slots.get(slot).is_bootable();
+    let may_boot = |&slot: &BootSlot| request == Request::Nothing && slots.get(slot).is_bootable();
     for slot in slots.ranked().into_iter().filter(may_boot) {
         if slots.failures(Part::Slot(slot)) >= RETRIES {
             log(format_args!("slot {slot} is passed over this time, since it cannot be read"));
             continue;
         }
         // The try is spent before anything of the slot runs, since that may never return.
-        if let Err(error) = Slots::edit(drive, |slots| slots.attempt(slot)) {
+        if let Err(error) = BootSlots::edit(drive, |slots| slots.attempt(slot)) {
             log(format_args!("slot {slot} is skipped: {error}"));
             continue;
         }
@@ -69,7 +69,7 @@ pub fn rom_or_reset(
                 Ok(()) => return Ok(None),
                 Err(error) => {
                     // Nothing of the slot has run, so it keeps its try.
-                    let _ = Slots::edit(drive, |slots| slots.refund(slot));
+                    let _ = BootSlots::edit(drive, |slots| slots.refund(slot));
                     if error.is_fatal() {
                         return Err(error);
                     }
@@ -128,7 +128,7 @@ fn load_bl1(
     board: &dyn Board,
     probe: Probe<'_>,
     target: Target,
-    slot: Slot,
+    slot: BootSlot,
 ) -> Result<Next> {
     let image = Bootloader::read(drive, &format!("bootloader{}", slot.suffix()))?;
     let bl1 = Signed::verify(&image, 0, &board.fuses()?.root_key_hash, board)?;
@@ -155,10 +155,10 @@ pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<Next> {
 
 /// Takes a slot out after its `error`, so that the next reset tries something else. If the error is
 /// the platform's, it is returned instead. An I/O error takes no slot out, and goes to [`retry`].
-pub fn give_up(drive: &mut Drive<'_>, slot: Slot, error: Error, log: Log<'_>) -> Result {
+pub fn give_up(drive: &mut Drive<'_>, slot: BootSlot, error: Error, log: Log<'_>) -> Result {
     if error.is_io() || error.is_fatal() {
         return retry(drive, Target::System, slot, error, log);
     }
     log(format_args!("slot {slot} is unbootable: {error}"));
-    Slots::edit(drive, |slots| slots.mark_unbootable(slot)).map_err(Error::fatal)
+    BootSlots::edit(drive, |slots| slots.mark_unbootable(slot)).map_err(Error::fatal)
 }

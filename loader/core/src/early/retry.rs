@@ -5,7 +5,7 @@
 
 use super::Target;
 use crate::disk::Drive;
-use crate::misc::{Part, RETRIES, Request, Slot, Slots};
+use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
 use crate::{Error, Log, Result};
 
 /// Prepares a reset after the I/O `error` in a boot of `target` from `slot`. A slot on trial gets
@@ -14,7 +14,7 @@ use crate::{Error, Log, Result};
 pub fn retry(
     drive: &mut Drive<'_>,
     target: Target,
-    slot: Slot,
+    slot: BootSlot,
     error: Error,
     log: Log<'_>,
 ) -> Result {
@@ -36,8 +36,8 @@ pub fn retry(
 }
 
 /// Returns the number of the reset that is now due, or nothing if the part has had them all.
-fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Result<Option<u8>> {
-    let count = Slots::read(drive)?.failures(part).saturating_add(1);
+fn count(drive: &mut Drive<'_>, target: Target, slot: BootSlot, part: Part) -> Result<Option<u8>> {
+    let count = BootSlots::read(drive)?.failures(part).saturating_add(1);
     if count > RETRIES {
         return Ok(None);
     }
@@ -45,7 +45,7 @@ fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Resul
         // The ROM has cleared this request already.
         Request::Bootloader.write(drive)?;
     }
-    Slots::edit(drive, |slots| {
+    BootSlots::edit(drive, |slots| {
         slots.count_failure(part);
         if target == Target::System {
             slots.refund(slot);
@@ -53,6 +53,9 @@ fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Resul
     })?;
     // A disk that loses writes would otherwise have the device reset for ever.
     drive.flush_and_forget()?;
-    demand!(Slots::read(drive)?.failures(part) == count, "the disk does not keep what is written");
+    demand!(
+        BootSlots::read(drive)?.failures(part) == count,
+        "the disk does not keep what is written"
+    );
     Ok(Some(count))
 }

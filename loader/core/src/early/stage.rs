@@ -9,7 +9,7 @@ use bcc_handover::{Mode, Stage};
 use crate::Result;
 use crate::board::{Board, Lifecycle, storage};
 use crate::disk::Source;
-use crate::misc::Slot;
+use crate::misc::BootSlot;
 
 /// The name in each stage's hash descriptor. Its place here is its rollback location.
 pub const STAGES: [&str; 2] = ["bl1", "bl2"];
@@ -46,8 +46,8 @@ impl Bootloader {
     }
 
     /// That of the first slot in which it verifies.
-    pub fn find(source: &mut dyn Source, slots: [Slot; 2], board: &dyn Board) -> Result<Self> {
-        let mut of = |slot: Slot| {
+    pub fn find(source: &mut dyn Source, slots: [BootSlot; 2], board: &dyn Board) -> Result<Self> {
+        let mut of = |slot: BootSlot| {
             Self::verify(&Self::read(source, &format!("bootloader{}", slot.suffix()))?, board)
         };
         of(slots[0])

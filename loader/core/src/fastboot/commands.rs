@@ -13,7 +13,7 @@ use crate::board::wire::Port;
 use crate::board::{Board, Lock, is_unlock_allowed};
 use crate::disk::Drive;
 use crate::factory_reset::{self, USER_DATA};
-use crate::misc::{MISC, Request, Slot, Slots};
+use crate::misc::{BootSlot, BootSlots, MISC, Request};
 
 const PIECE: u64 = 1 << 20;
 
@@ -105,8 +105,8 @@ impl Fastboot<'_, '_> {
 
     fn set_active(&mut self, name: &str) -> Result {
         permit(self.board, Action::Change)?;
-        let slot = Slot::named(name).ok_or_else(|| fault!("there is no slot {name:?}"))?;
-        Slots::edit(self.drive, |slots| slots.activate(slot))
+        let slot = BootSlot::named(name).ok_or_else(|| fault!("there is no slot {name:?}"))?;
+        BootSlots::edit(self.drive, |slots| slots.activate(slot))
     }
 
     /// The data is gone for good before the state changes, so a power cut never leaves the old data
@@ -138,8 +138,8 @@ impl Fastboot<'_, '_> {
 }
 
 /// A name without its slot, and that slot.
-fn split(name: &str) -> (&str, Option<Slot>) {
-    let found = Slot::ALL
+fn split(name: &str) -> (&str, Option<BootSlot>) {
+    let found = BootSlot::ALL
         .into_iter()
         .find_map(|slot| Some((name.strip_suffix(slot.suffix())?, Some(slot))));
     found.unwrap_or((name, None))
@@ -163,7 +163,7 @@ fn announce(drive: &mut Drive<'_>, board: &dyn Board, is_userspace: bool, name: 
         name != MISC || !factory_reset::has_note(drive)?,
         "a factory reset is pending in misc; boot the device first"
     );
-    split(name).1.map_or(Ok(()), |slot| Slots::edit(drive, |slots| slots.distrust(slot)))
+    split(name).1.map_or(Ok(()), |slot| BootSlots::edit(drive, |slots| slots.distrust(slot)))
 }
 
 /// What holds the pattern already is not written, which spares flash and keeps a file's holes.

@@ -11,7 +11,7 @@ use crate::Result;
 use crate::avb_ops::AvbOps;
 use crate::board::Driver;
 use crate::board::wire::Port;
-use crate::misc::{Slot, Slots};
+use crate::misc::{BootSlot, BootSlots};
 
 type List = Vec<(String, String)>;
 
@@ -38,7 +38,7 @@ impl Fastboot<'_, '_> {
 
     fn public(&mut self) -> Result<List> {
         let (slots, is_unlocked) =
-            (Slots::read(self.drive)?, Driver::new(self.board, [0; 32]).is_unlocked()?);
+            (BootSlots::read(self.drive)?, Driver::new(self.board, [0; 32]).is_unlocked()?);
         let plain = [
             ("version", "0.4".into()),
             ("product", "pvmfw".into()),
@@ -50,7 +50,7 @@ impl Fastboot<'_, '_> {
             ("slot-count", "2".into()),
         ];
         let mut all: List = plain.map(|(name, value)| (name.into(), value)).into();
-        for (slot, state) in Slot::ALL.map(|slot| (slot, slots.get(slot))) {
+        for (slot, state) in BootSlot::ALL.map(|slot| (slot, slots.get(slot))) {
             all.push((format!("slot-successful:{slot}"), word(state.is_successful)));
             all.push((format!("slot-unbootable:{slot}"), word(!state.is_bootable())));
             all.push((format!("slot-retry-count:{slot}"), state.tries.to_string()));

@@ -14,7 +14,7 @@ use loader_core::avb_ops::Colour;
 use loader_core::board::Report;
 use loader_core::board::wire::{self, Stream};
 use loader_core::disk::Drive;
-use loader_core::misc::{Request, Slot};
+use loader_core::misc::{BootSlot, Request};
 use qemu::{RAM_START, Vm, option};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -133,7 +133,7 @@ impl Boot {
     ) -> Result<()> {
         let report = device.chip.report().context("the loader has halted")?;
         facts["target"] = if report.is_recovery { "recovery" } else { "system" }.into();
-        facts["slot"] = Slot::ALL.get(usize::from(report.slot)).map(Slot::to_string).into();
+        facts["slot"] = BootSlot::ALL.get(usize::from(report.slot)).map(BootSlot::to_string).into();
         facts["boot_state"] =
             Colour::ALL.get(usize::from(report.colour)).map(Colour::to_string).into();
         ensure!(was_asked || !report.is_recovery, "no slot is bootable, so recovery has run");

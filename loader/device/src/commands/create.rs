@@ -9,7 +9,7 @@ use files::{Access, MIB};
 use loader_core::bl2::SLOTTED;
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
@@ -109,7 +109,7 @@ impl Create {
 fn write_disk(device: &Device, signed: &Path) -> Result<()> {
     // Each partition's name, its image's, and its MiB.
     let slotted = SLOTTED.into_iter().zip(SLOTTED_SIZES).flat_map(|(name, least)| {
-        Slot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least))
+        BootSlot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least))
     });
     let mut layout = Vec::new();
     for (partition, name, least) in
@@ -141,8 +141,8 @@ fn write_disk(device: &Device, signed: &Path) -> Result<()> {
         }
         drive.place_footer(partition, *size)?;
     }
-    Slots::edit(&mut drive, |slots| {
-        Slot::ALL.into_iter().for_each(|slot| slots.mark_successful(slot))
+    BootSlots::edit(&mut drive, |slots| {
+        BootSlot::ALL.into_iter().for_each(|slot| slots.mark_successful(slot))
     })?;
     Ok(disk.flush()?)
 }

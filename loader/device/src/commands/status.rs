@@ -5,7 +5,7 @@ use loader_core::avb_ops::AvbOps;
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Drive;
 use loader_core::factory_reset;
-use loader_core::misc::{Request, Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots, Request};
 use serde_json::{Map, Value, json};
 use terminal::outline;
 
@@ -25,8 +25,8 @@ impl Status {
         let device = Device::look_at(&self.folder)?;
         let (chip, mut disk) = (&device.chip, device.disk(false)?);
         let mut drive = Drive::open(&mut disk)?;
-        let slots = Slots::read(&mut drive)?;
-        let describe = |slot: Slot| {
+        let slots = BootSlots::read(&mut drive)?;
+        let describe = |slot: BootSlot| {
             let state = slots.get(slot);
             let facts = json!({
                 "bootable": state.is_bootable(),
@@ -53,7 +53,7 @@ impl Status {
                 _ => "recovery",
             },
             "factory_reset_pending": factory_reset::is_pending(&mut drive)?,
-            "slots": Map::from_iter(Slot::ALL.map(describe)),
+            "slots": Map::from_iter(BootSlot::ALL.map(describe)),
             "rollback_indexes": LOCATIONS.into_iter().enumerate().map(index).collect::<Result<Map<_, _>>>()?,
         });
         outline::print(facts)?;
@@ -66,8 +66,8 @@ impl Status {
 }
 
 /// A slot that has spent its tries counts too, since the device has then gone back to the old one.
-fn warn_of_old_firmware(slots: &Slots) {
-    for (slot, state) in Slot::ALL.map(|slot| (slot, slots.get(slot))) {
+fn warn_of_old_firmware(slots: &BootSlots) {
+    for (slot, state) in BootSlot::ALL.map(|slot| (slot, slots.get(slot))) {
         if state.priority > 0 && !state.is_successful && !state.is_corrupted {
             warning!(
                 "slot {slot} has not been marked successful, so it raises no rollback index, and \

@@ -10,7 +10,7 @@ use file_formats::android;
 use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Source;
-use loader_core::misc::{Request, Slot};
+use loader_core::misc::{BootSlot, Request};
 use loader_core::{Error, early};
 use test_support::{filter, openssl_kdf, vector};
 
@@ -43,7 +43,7 @@ fn one_changed_byte_anywhere_in_an_image_sends_the_device_to_the_other_slot() {
         for at in places {
             let mut device = device.clone();
             device.flip(&format!("{name}_a"), at).boot().is("b green", "slot a is unbootable: ");
-            assert_eq!(device.slots().active(), Some(Slot::B), "{name} {at}");
+            assert_eq!(device.slots().active(), Some(BootSlot::B), "{name} {at}");
         }
     }
 }
@@ -312,7 +312,7 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
             .take(if method == "write" { 1 } else { 2 })
         {
             boot(&mut device, method).0.is("nothing", "it is not supported");
-            assert_eq!(device.slots().active(), Some(Slot::A));
+            assert_eq!(device.slots().active(), Some(BootSlot::A));
         }
     }
     let mut device = locked.clone();

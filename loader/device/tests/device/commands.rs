@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 
 use crate::fixture::{self, RELEASE, on_disk};
 
@@ -84,8 +84,10 @@ fn status_warns_while_a_slot_that_is_not_successful_keeps_the_old_firmware_boota
     let text = "slot b has not been marked successful";
     assert!(warnings().contains(text) && folder.run("status d").contains(text));
     // The slot has spent its tries, so the old firmware is what boots.
-    on_disk(&folder, |drive| Slots::edit(drive, |it| (0..2).for_each(|_| it.attempt(Slot::B))))
-        .unwrap();
+    on_disk(&folder, |drive| {
+        BootSlots::edit(drive, |it| (0..2).for_each(|_| it.attempt(BootSlot::B)))
+    })
+    .unwrap();
     assert!(warnings().contains(text) && folder.json("status d")["active_slot"] == "a");
     folder.run("ota mark-successful d");
     assert_eq!(warnings(), "[]");

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use loader_core::board::Board;
 use loader_core::board::wire::{self, Port};
-use loader_core::misc::{Request, Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots, Request};
 use loader_core::{Error, Result};
 use loader_update::Client;
 
@@ -59,11 +59,11 @@ impl<F: Fn() -> bool> Port for Line<'_, F> {
 fn with_one_slot(is_successful: bool) -> Device {
     let mut device = Device::new("--rollback-index 1");
     device.edit_slots(|slots| {
-        slots.mark_unbootable(Slot::A);
-        slots.activate(Slot::B);
-        slots.attempt(Slot::B);
+        slots.mark_unbootable(BootSlot::A);
+        slots.activate(BootSlot::B);
+        slots.attempt(BootSlot::B);
         if is_successful {
-            slots.mark_successful(Slot::B);
+            slots.mark_successful(BootSlot::B);
         }
     });
     device
@@ -92,7 +92,11 @@ fn survives_each_failure(inject: fn(&mut Device, Rc<dyn Fn() -> bool>)) -> usize
             if count.get() <= number {
                 break;
             }
-            assert_eq!(device.slots().get(Slot::B), healthy.slots().get(Slot::B), "{number}");
+            assert_eq!(
+                device.slots().get(BootSlot::B),
+                healthy.slots().get(BootSlot::B),
+                "{number}"
+            );
             assert_eq!(device.indexes(), healthy.indexes());
             most = most.max(number);
         }
@@ -126,16 +130,16 @@ fn a_read_that_works_only_after_two_resets_costs_no_try() {
 fn an_unreadable_slot_is_passed_over_after_three_resets_and_boots_once_it_can_be_read() {
     let successful = Device::new("");
     let mut on_trial = successful.clone();
-    on_trial.edit_slots(|slots| slots.activate(Slot::A));
+    on_trial.edit_slots(|slots| slots.activate(BootSlot::A));
     for (before, name) in
         [&successful, &on_trial].into_iter().flat_map(|it| VERIFIED.map(|n| (it, n)))
     {
         let mut device = before.clone();
-        let state = device.slots().get(Slot::A);
+        let state = device.slots().get(BootSlot::A);
         break_partitions(&mut device, &[&format!("{name}_a")], usize::MAX);
         for _ in 0..3 {
             assert_eq!(device.boot().is("b green", "slot a is passed over").resets, 3);
-            assert_eq!(device.slots().get(Slot::A), state);
+            assert_eq!(device.slots().get(BootSlot::A), state);
         }
         break_partitions(&mut device, &[], 0);
         assert_eq!(device.boot().is("a green", "").resets, 0);
@@ -155,7 +159,7 @@ fn each_lasting_failure_has_an_end_and_marks_no_slot() {
         break_partitions(&mut device, names, usize::MAX);
         assert!(device.boot().is(summary, text).resets <= 9);
         break_partitions(&mut device, &[], 0);
-        assert!(Slot::ALL.iter().all(|&slot| device.slots().get(slot).is_successful));
+        assert!(BootSlot::ALL.iter().all(|&slot| device.slots().get(slot).is_successful));
         device.boot().is("a green", "");
     }
 
@@ -197,7 +201,7 @@ fn a_read_error_does_not_let_an_older_update_in() {
     break_partitions(&mut device, &["vbmeta_a"], usize::MAX);
     let staging = folder.0.path();
     let result = device.with(|drive, board| {
-        let running = Some(Slot::A);
+        let running = Some(BootSlot::A);
         let client =
             Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
         client.apply(drive, &staging.join("old"))
@@ -208,11 +212,11 @@ fn a_read_error_does_not_let_an_older_update_in() {
 #[test]
 fn recovery_can_replace_a_dead_slot_while_the_other_is_on_trial() {
     let folder = crate::ota::with_update();
-    let strand = |slots: &mut Slots| {
-        slots.activate(Slot::A);
-        slots.mark_unbootable(Slot::B);
+    let strand = |slots: &mut BootSlots| {
+        slots.activate(BootSlot::A);
+        slots.mark_unbootable(BootSlot::B);
     };
-    on_disk(&folder, |drive| Slots::edit(drive, strand)).unwrap();
+    on_disk(&folder, |drive| BootSlots::edit(drive, strand)).unwrap();
     assert_eq!(folder.json("ota apply d update")["slot"], "b");
 }
 

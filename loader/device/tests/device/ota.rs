@@ -5,7 +5,7 @@ use std::io::Read;
 use avb::HashAlgorithm;
 use file_formats::android;
 use loader_core::bl2::SLOTTED;
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use loader_update::Client;
 use test_support::{Folder, filter, vector};
 
@@ -79,13 +79,13 @@ fn an_update_writes_only_the_other_slot_and_is_on_trial_until_it_is_marked() {
     let partitions = device.with(|drive, board| {
         let client = Client {
             board,
-            running: Some(Slot::A),
+            running: Some(BootSlot::A),
             battery: None,
             min_battery: 0,
             staging: folder.0.path(),
             log: &|_| (),
         };
-        assert_eq!(client.apply(drive, &package).unwrap(), Slot::B);
+        assert_eq!(client.apply(drive, &package).unwrap(), BootSlot::B);
         drive.partitions().to_vec()
     });
     let name = |at: &u64| &partitions.iter().rfind(|it| it.start <= *at).unwrap().name;
@@ -171,7 +171,10 @@ fn tc_ota_003_a_rollback_is_refused_by_the_client_and_by_the_bootloader() {
     for name in SLOTTED {
         device.flash(&format!("{name}_b"), &folder.read(&format!("old/{name}.img")));
     }
-    device.edit_slots(|slots| slots.activate(Slot::B)).boot().is("a green", "below the stored 1");
+    device
+        .edit_slots(|slots| slots.activate(BootSlot::B))
+        .boot()
+        .is("a green", "below the stored 1");
 }
 
 #[test]
@@ -235,11 +238,11 @@ fn tc_ota_006_after_a_power_loss_the_slot_is_unbootable_and_the_active_one_goes_
     let writes: Vec<_> =
         (0..events.len()).filter(|&at| matches!(events[at], Event::Write(..))).collect();
     let mut device = crate::power::after(&before, &events[..writes[writes.len() / 2]]);
-    assert!(!device.slots().get(Slot::B).is_bootable());
+    assert!(!device.slots().get(BootSlot::B).is_bootable());
     device.boot().is("a green", "");
     device
         .clone()
-        .edit_slots(|slots| slots.activate(Slot::B))
+        .edit_slots(|slots| slots.activate(BootSlot::B))
         .boot()
         .is("a green", "slot b is unbootable");
     crate::power::update(&mut device, &folder);
@@ -346,10 +349,11 @@ fn a_malformed_package_is_named_and_writes_nothing() {
 #[test]
 fn a_slot_that_has_failed_cannot_be_marked_successful() {
     let device = Device::new("");
-    for fail in [Slots::mark_corrupted, Slots::mark_unbootable] {
+    for fail in [BootSlots::mark_corrupted, BootSlots::mark_unbootable] {
         let mut device = device.clone();
-        device.edit_slots(|slots| fail(slots, Slot::A));
-        let marked = device.with(|drive, _| loader_update::mark_successful(drive, Some(Slot::A)));
+        device.edit_slots(|slots| fail(slots, BootSlot::A));
+        let marked =
+            device.with(|drive, _| loader_update::mark_successful(drive, Some(BootSlot::A)));
         assert!(marked.unwrap_err().to_string().contains("slot a has failed"));
     }
 }

@@ -2,7 +2,7 @@
 
 use loader_core::board::{Lock, allow_unlock};
 use loader_core::disk::Source;
-use loader_core::misc::Slot;
+use loader_core::misc::BootSlot;
 use loader_update::{Client, mark_successful};
 use test_support::Folder;
 
@@ -73,7 +73,7 @@ pub fn cuts(before: &Device, events: &[Event]) -> Vec<Device> {
 
 /// Demands that each boots a green slot, whose hash trees are whole as they are before or at the end.
 fn assert_all_boot(what: &str, before: &mut Device, end: &mut Device, events: &[Event]) -> usize {
-    let trees = |device: &mut Device, slot: Slot| {
+    let trees = |device: &mut Device, slot: BootSlot| {
         let sizes =
             [("vbmeta", 4096), ("system", 3 << 20), ("vendor", 1 << 16), ("product", 1 << 16)];
         device.with(|drive, _| {
@@ -84,7 +84,7 @@ fn assert_all_boot(what: &str, before: &mut Device, end: &mut Device, events: &[
     for (number, device) in all.iter().enumerate() {
         let mut device = device.clone();
         let boot = device.boot();
-        let slot = boot.summary().strip_suffix(" green").and_then(Slot::named);
+        let slot = boot.summary().strip_suffix(" green").and_then(BootSlot::named);
         let slot = slot.unwrap_or_else(|| panic!("{what}, cut {number}: {}", boot.log));
         assert!(
             [trees(before, slot), trees(end, slot)].contains(&trees(&mut device, slot)),
@@ -102,7 +102,7 @@ fn every_cut_of_an_update_leaves_a_verified_slot() {
     let mut device = Device::load(&folder);
     device.boot();
     // Both ways, since lost metadata favours slot a.
-    for slot in Slot::ALL.map(Slot::other) {
+    for slot in BootSlot::ALL.map(BootSlot::other) {
         let mut before = device.clone();
         let events = update(&mut device, &folder);
         assert!(
@@ -134,7 +134,7 @@ fn every_cut_of_an_update_leaves_a_verified_slot() {
 #[test]
 fn every_cut_of_a_slot_switch_leaves_a_verified_slot() {
     let mut device = Device::new("--state mfg");
-    for slot in Slot::ALL.map(Slot::other) {
+    for slot in BootSlot::ALL.map(BootSlot::other) {
         let mut before = device.clone();
         let events = record(&mut device, |device| {
             assert_eq!(talk(device, false, &[format!("set_active:{slot}").as_bytes()]), ["OKAY"]);

@@ -18,7 +18,7 @@ use loader_core::board::wire::Remote;
 use loader_core::board::{Board, Driver, Fuses, Report, storage};
 use loader_core::disk::{Disk, Drive};
 use loader_core::early::{self, Handoff};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use loader_core::{Error, Result};
 use test_support::{Folder, vector};
 use zerocopy::TryFromBytes;
@@ -196,13 +196,13 @@ impl Device {
         self
     }
 
-    pub fn edit_slots(&mut self, change: impl FnOnce(&mut Slots)) -> &mut Self {
-        self.with(|drive, _| Slots::edit(drive, change)).unwrap();
+    pub fn edit_slots(&mut self, change: impl FnOnce(&mut BootSlots)) -> &mut Self {
+        self.with(|drive, _| BootSlots::edit(drive, change)).unwrap();
         self
     }
 
-    pub fn slots(&mut self) -> Slots {
-        self.with(|drive, _| Slots::read(drive)).unwrap()
+    pub fn slots(&mut self) -> BootSlots {
+        self.with(|drive, _| BootSlots::read(drive)).unwrap()
     }
 
     pub fn indexes(&mut self) -> [u64; 8] {
@@ -276,7 +276,7 @@ impl Boot {
         let what = if report.is_recovery {
             "recovery".into()
         } else {
-            Slot::ALL[usize::from(report.slot)].to_string()
+            BootSlot::ALL[usize::from(report.slot)].to_string()
         };
         format!("{what} {}", Colour::ALL[usize::from(report.colour)])
     }

@@ -1,7 +1,7 @@
 //! A/B, and rollback indexes.
 
 use loader_core::disk::Source;
-use loader_core::misc::{Request, Slot};
+use loader_core::misc::{BootSlot, Request};
 use test_support::filter;
 
 use crate::fixture::{self, RELEASE, VERIFIED};
@@ -10,9 +10,9 @@ use crate::simulation::{Device, Event};
 #[test]
 fn the_metadata_is_android_s() {
     let mut device = Device::new("");
-    device.edit_slots(|slots| slots.activate(Slot::B)).boot().is("b green", "");
+    device.edit_slots(|slots| slots.activate(BootSlot::B)).boot().is("b green", "");
     let bytes = device
-        .edit_slots(|slots| slots.mark_corrupted(Slot::A))
+        .edit_slots(|slots| slots.mark_corrupted(BootSlot::A))
         .with(|drive, _| drive.read_vec("misc", 2048, 32))
         .unwrap();
     assert_eq!(
@@ -26,18 +26,18 @@ fn the_metadata_is_android_s() {
 #[test]
 fn a_new_slot_gets_two_tries_then_the_other_runs_and_then_recovery() {
     let mut device = Device::new("");
-    device.edit_slots(|slots| slots.activate(Slot::B));
+    device.edit_slots(|slots| slots.activate(BootSlot::B));
     assert_eq!(
         [(); 4].map(|()| device.boot().summary()),
         ["b green", "b green", "a green", "a green"]
     );
-    device.edit_slots(|slots| slots.activate(Slot::A));
+    device.edit_slots(|slots| slots.activate(BootSlot::A));
     assert_eq!([(); 3].map(|()| device.boot().summary()), ["a green", "a green", "recovery green"]);
-    device.edit_slots(|slots| slots.activate(Slot::B)).boot();
-    device.edit_slots(|slots| slots.mark_successful(Slot::B));
+    device.edit_slots(|slots| slots.activate(BootSlot::B)).boot();
+    device.edit_slots(|slots| slots.mark_successful(BootSlot::B));
     assert_eq!([(); 3].map(|()| device.boot().summary()), ["b green"; 3]);
     device
-        .edit_slots(|slots| slots.mark_corrupted(Slot::B))
+        .edit_slots(|slots| slots.mark_corrupted(BootSlot::B))
         .boot()
         .is("recovery green", "no slot is bootable");
 }
@@ -45,7 +45,7 @@ fn a_new_slot_gets_two_tries_then_the_other_runs_and_then_recovery() {
 #[test]
 fn a_try_is_on_the_disk_before_the_slot_is_read_or_the_slot_is_skipped() {
     let mut device = Device::new("");
-    device.edit_slots(|slots| slots.activate(Slot::B));
+    device.edit_slots(|slots| slots.activate(BootSlot::B));
     let mut worn = device.clone();
     worn.disk.is_read_only = true;
     worn.boot().is("a green", "slot b is skipped");
@@ -68,12 +68,12 @@ fn damaged_metadata_or_an_unknown_command_is_a_normal_boot() {
     for at in 2048..2080 {
         let mut device = device.clone();
         device
-            .edit_slots(|slots| slots.activate(Slot::B))
+            .edit_slots(|slots| slots.activate(BootSlot::B))
             .flip("misc", at)
             .boot()
             .is("a green", "");
         assert_eq!(
-            Slot::ALL.map(|it| device.slots().get(it)).map(|it| (
+            BootSlot::ALL.map(|it| device.slots().get(it)).map(|it| (
                 it.priority,
                 it.tries,
                 it.is_successful
@@ -93,7 +93,7 @@ fn indexes_rise_only_from_a_successful_slot_and_then_shut_out_each_old_image() {
     let folder = fixture::device("--rollback-index 1");
     folder.run(&format!("sign {RELEASE} --rollback-index 1 -o old"));
     folder.run(&format!("sign {RELEASE} --rollback-index 2 -o new"));
-    let update = |device: &mut Device, slot: Slot| {
+    let update = |device: &mut Device, slot: BootSlot| {
         for name in VERIFIED {
             device.flash(&format!("{name}_{slot}"), &folder.read(&format!("new/{name}.img")));
         }
@@ -101,14 +101,14 @@ fn indexes_rise_only_from_a_successful_slot_and_then_shut_out_each_old_image() {
     };
     let mut device = Device::load(&folder);
     device.boot();
-    update(&mut device, Slot::B);
+    update(&mut device, BootSlot::B);
     device.boot().is("b green", "");
     assert_eq!(device.indexes(), [1, 1, 1, 0, 1, 1, 1, 1]);
     device.clone().flip("boot_b", 0).boot().is("a green", "");
-    device.edit_slots(|slots| slots.mark_successful(Slot::B)).boot().is("b green", "");
+    device.edit_slots(|slots| slots.mark_successful(BootSlot::B)).boot().is("b green", "");
     assert_eq!(device.indexes(), [2, 2, 2, 0, 2, 2, 2, 2]);
 
-    update(&mut device, Slot::A);
+    update(&mut device, BootSlot::A);
     for name in VERIFIED {
         let mut device = device.clone();
         device.flash(&format!("{name}_a"), &folder.read(&format!("old/{name}.img")));

@@ -4,7 +4,7 @@ use bcc_handover::Handover;
 use file_formats::android;
 use loader_core::board::Board;
 use loader_core::early;
-use loader_core::misc::{Request, Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots, Request};
 
 use crate::fixture::{self, RELEASE, VERIFIED, flip, on_disk};
 use crate::simulation::Device;
@@ -22,7 +22,7 @@ fn a_changed_byte_in_each_stage_and_each_image_falls_back() {
         assert_eq!(folder.json("status d")["active_slot"], "b");
         on_disk(&folder, |drive| {
             flip(drive, &partition, at);
-            Slots::edit(drive, |slots| slots.activate(Slot::A)).unwrap();
+            BootSlots::edit(drive, |slots| slots.activate(BootSlot::A)).unwrap();
         });
     }
 }
@@ -89,7 +89,7 @@ fn a_stage_that_uefi_cannot_load_falls_back_and_a_device_without_slots_says_so()
     folder.run(&format!("sign {RELEASE} -o signed"));
     on_disk(&folder, |drive| {
         drive.write("bootloader_a", 0, &folder.read("signed/bootloader.img")).unwrap();
-        Slots::edit(drive, |slots| slots.mark_unbootable(Slot::B)).unwrap();
+        BootSlots::edit(drive, |slots| slots.mark_unbootable(BootSlot::B)).unwrap();
     });
     let output = folder.call("boot d");
     let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();

@@ -3,7 +3,7 @@
 use loader_core::board::Lifecycle;
 use loader_core::disk::{Drive, Partition};
 use loader_core::fastboot::Fastboot;
-use loader_core::misc::{Request, Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots, Request};
 use zerocopy::IntoBytes;
 
 use super::hardware::{DISK_SIZE, Journal, Peer, board, packets};
@@ -61,15 +61,15 @@ pub fn run(data: &[u8]) -> bool {
 
 /// Whether the slot metadata is valid, or nothing if there is no room for it.
 fn misc(drive: &mut Drive<'_>, stored: &[u8]) -> Option<bool> {
-    let (request, old) = (Request::read(drive).ok()?, Slots::read(drive).ok()?);
+    let (request, old) = (Request::read(drive).ok()?, BootSlots::read(drive).ok()?);
     request.write(drive).unwrap();
     assert_eq!(Request::read(drive), Ok(request));
-    let may_boot: bool = Slot::ALL.iter().any(|&slot| old.get(slot).is_bootable());
+    let may_boot: bool = BootSlot::ALL.iter().any(|&slot| old.get(slot).is_bootable());
     assert_eq!(old.active().is_some(), may_boot);
 
-    let slot: Slot = old.current().other();
-    Slots::edit(drive, |slots| slots.activate(slot)).unwrap();
-    assert_eq!(Slots::read(drive).unwrap().active(), Some(slot));
+    let slot: BootSlot = old.current().other();
+    BootSlots::edit(drive, |slots| slots.activate(slot)).unwrap();
+    assert_eq!(BootSlots::read(drive).unwrap().active(), Some(slot));
     drive.write("misc", 2048, stored).unwrap();
     Some(old.as_bytes() == stored)
 }
@@ -115,8 +115,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         [words(&[64, 0, 8192, 0, 1 << 18, 0]), padded(b"super", 40)].concat(),
     ]
     .concat();
-    let mut slots = Slots::default();
-    slots.mark_successful(Slot::A);
+    let mut slots = BootSlots::default();
+    slots.mark_successful(BootSlot::A);
     let commands: [&[u8]; 4] = [
         b"create-logical-partition:odm:5000\nresize-logical-partition:system_a:40000",
         b"delete-logical-partition:vendor_a\ngetvar:all",

@@ -10,7 +10,7 @@ use loader_core::bl2::HASH_TREES;
 use loader_core::board::Lifecycle;
 use loader_core::disk::Drive;
 use loader_core::early::{NEXT_KEY, key_property};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 
 use super::hardware::{self, Journal, Model};
 use crate::input::{padded, put, sha256, words};
@@ -59,7 +59,7 @@ static IMAGES: LazyLock<Vec<(&str, Vec<u8>)>> = LazyLock::new(|| {
 
 /// Slot `a` is installed and successful, and slot `b` is empty.
 pub static DISK: LazyLock<Journal> = LazyLock::new(|| {
-    let slotted = |name: &str| Slot::ALL.map(|slot| format!("{name}{}", slot.suffix()));
+    let slotted = |name: &str| BootSlot::ALL.map(|slot| format!("{name}{}", slot.suffix()));
     let names: Vec<String> = loader_core::bl2::SLOTTED.into_iter().flat_map(slotted).collect();
     let mut partitions: Vec<(&str, u32)> = names.iter().map(|name| (&**name, 20)).collect();
     partitions.extend([("recovery", 20), ("super", 1088)]);
@@ -69,7 +69,7 @@ pub static DISK: LazyLock<Journal> = LazyLock::new(|| {
     for (name, image) in &*IMAGES {
         assert!(install(&mut drive, name, image));
     }
-    Slots::edit(&mut drive, |slots| slots.mark_successful(Slot::A)).unwrap();
+    BootSlots::edit(&mut drive, |slots| slots.mark_successful(BootSlot::A)).unwrap();
     disk
 });
 

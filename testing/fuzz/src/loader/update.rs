@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use loader_core::bl2::SLOTTED;
 use loader_core::board::Lifecycle;
 use loader_core::disk::{Drive, Source};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use loader_update::Client;
 
 use super::release::{self, DISK};
@@ -61,7 +61,7 @@ pub fn run(data: &[u8]) -> bool {
     let mut drive = Drive::open(&mut disk).unwrap();
     let client = Client {
         board: &board,
-        running: Some(Slot::A),
+        running: Some(BootSlot::A),
         battery: None,
         min_battery: 0,
         staging: path.parent().unwrap(),
@@ -69,8 +69,8 @@ pub fn run(data: &[u8]) -> bool {
     };
     let result = client.apply(&mut drive, &path);
 
-    let active: Slot = if result.is_ok() { Slot::B } else { Slot::A };
-    assert_eq!(Slots::read(&mut drive).unwrap().active(), Some(active));
+    let active: BootSlot = if result.is_ok() { BootSlot::B } else { BootSlot::A };
+    assert_eq!(BootSlots::read(&mut drive).unwrap().active(), Some(active));
     if result.is_ok() && kind % 4 == PACKAGE {
         for (name, Content { plain, .. }) in SLOTTED.iter().zip(&*CONTENTS) {
             assert!(drive.read_vec(&format!("{name}_b"), 0, plain.len()).unwrap() == *plain);

@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::SUPER;
 use crate::Result;
 use crate::disk::{Drive, Source};
-use crate::misc::Slots;
+use crate::misc::BootSlots;
 
 pub const SECTOR: u64 = 512;
 pub const LINEAR: u32 = 0;
@@ -95,7 +95,7 @@ impl Metadata {
             demand!(geometries.iter().any(|it| it.magic == 0), "its geometry is damaged; erase it");
             return Ok(Self::empty(drive.size(SUPER)?));
         };
-        let slot = Slots::read(drive)?.ranked()[0] as u32 % geometry.slots.get();
+        let slot = BootSlots::read(drive)?.ranked()[0] as u32 % geometry.slots.get();
         for number in [slot, slot + geometry.slots.get()] {
             let area =
                 drive.read_vec(SUPER, geometry.area(number), geometry.area_size.get() as usize)?;

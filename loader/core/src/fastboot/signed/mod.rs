@@ -20,7 +20,7 @@ use crate::board::Board;
 use crate::board::wire::Port;
 use crate::disk::Drive;
 use crate::early::Bootloader;
-use crate::misc::Slot;
+use crate::misc::BootSlot;
 use crate::{Error, Result, vbmeta};
 
 /// A command to flash one partition.
@@ -29,7 +29,7 @@ pub(super) struct Flash<'a> {
     pub target: &'a Target,
     /// The partition's name without its slot.
     pub name: &'a str,
-    pub slot: Option<Slot>,
+    pub slot: Option<BootSlot>,
     pub port: &'a dyn Port,
 }
 
@@ -44,7 +44,7 @@ impl Flash<'_> {
             padding::check_vbmeta(whole()?, middle)?;
             return padding::check_rest(whole()?, end).map(|()| image);
         }
-        let state_key = Bootloader::find(drive, Slot::ALL, self.board)?.key_hash;
+        let state_key = Bootloader::find(drive, BootSlot::ALL, self.board)?.key_hash;
         if name == "vbmeta" {
             verify(whole()?, &state_key)?;
             let end = padding::check_vbmeta(whole()?, 0)?;
