@@ -23,13 +23,14 @@
 
 extern crate alloc;
 
+mod create;
 mod gpt;
 mod partition;
 mod record;
 
 use alloc::vec::Vec;
 
-pub use gpt::create;
+pub use create::create;
 pub use partition::{Entry, FreePlace, Partition};
 pub use record::Record;
 

@@ -1,27 +1,30 @@
-//! A small partition table.
+//! A small partition table, for seeds, and the checksums that let a changed one be read.
 
-use crate::input::{crc32, padded, put, word, words};
+use bytemuck::{bytes_of, pod_read_unaligned};
+use pvmfw_gpt::{ENTRY_SIZE, Guid, Header, MAX_ENTRIES, PRIMARY_BLOCK, ascii_name, linux_data};
+
+use crate::input::padded;
 
 /// A header without its checksums, and its entries. The partitions, of these names and KiB, start
-/// at 32 KiB. Our own writers count in MiB, which would make each run slow.
+/// at 32 KiB. `pvmfw_gpt::write` makes 128 entries, which would make each run slow.
 pub fn build(partitions: &[(&str, u32)], block_size: u32) -> (Vec<u8>, Vec<u8>) {
-    let (mut table, mut next): (Vec<u8>, u32) = (Vec::new(), (32 << 10) / block_size);
-    for (number, (name, kib)) in (1..).zip(partitions) {
-        let first: u32 = next;
-        next += kib * 1024 / block_size;
-        table.extend([number; 32]);
-        table.extend(words(&[first, 0, next - 1, 0, 0, 0]));
-        table.extend(padded(&name.bytes().flat_map(|it| [it, 0]).collect::<Vec<u8>>(), 72));
+    let blocks = |kib: u32| u64::from(kib * 1024 / block_size);
+    let (mut entries, mut next): (Vec<u8>, u64) = (Vec::new(), blocks(32));
+    for (number, &(name, kib)) in (1..).zip(partitions) {
+        let (name, guid) = (ascii_name(name.as_bytes()), Guid::from_bytes([number; 16]));
+        entries.extend(bytes_of(&linux_data(name, guid, next..next + blocks(kib))));
+        next += blocks(kib);
     }
-    let mut header: Vec<u8> = padded(b"EFI PART\0\0\x01\0\x5c", 72);
-    header.extend(words(&[2, 0, partitions.len() as u32, 128, 0]));
-    (header, table)
+    let mut header = Header::default();
+    header.partition_entry_lba.set(PRIMARY_BLOCK + 1);
+    header.number_of_partition_entries.set(partitions.len() as u32);
+    (bytes_of(&header).to_vec(), entries)
 }
 
-/// Sets both checksums in a header of 92 bytes.
-pub fn seal(header: &mut [u8], table: &[u8]) {
-    let table: Vec<u8> = padded(table, word(header, 80).min(1024) * 128);
-    put(header, 88, &crc32(&table));
-    put(header, 16, &[0; 4]);
-    put(header, 16, &crc32(header));
+/// Sets both checksums in the bytes of a header. Entries that `entries` lacks count as zeroes.
+pub fn seal(bytes: &mut [u8], entries: &[u8]) {
+    let mut header: Header = pod_read_unaligned(bytes);
+    let count = header.number_of_partition_entries.to_u32() as usize;
+    pvmfw_gpt::seal(&mut header, &padded(entries, count.min(MAX_ENTRIES) * ENTRY_SIZE));
+    bytes.copy_from_slice(bytes_of(&header));
 }

@@ -98,7 +98,8 @@ fn btrfs(head: &[u8]) -> Option<u64> {
 
 /// A disk with a GUID partition table ends with the table's second header.
 fn gpt(head: &[u8]) -> Option<u64> {
-    let last = little(head, 512 + 32, 8).filter(|_| has_at(head, 512, b"EFI PART"))?; // AlternateLBA
+    let last = little(head, 512 + std::mem::offset_of!(pvmfw_gpt::Header, alternate_lba), 8);
+    let last = last.filter(|_| has_at(head, 512, pvmfw_gpt::SIGNATURE))?;
     Some(last.saturating_add(1).saturating_mul(512))
 }
 

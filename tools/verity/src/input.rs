@@ -44,7 +44,7 @@ fn check_format(head: &[u8]) -> Result<()> {
         _ if has_at(head, 257, b"ustar") || head.starts_with(b"070701") => {
             bail!("it is an archive; make a file system of its files with `mke2fs -d`")
         }
-        _ if has_at(head, 512, b"EFI PART") => {
+        _ if has_at(head, 512, pvmfw_gpt::SIGNATURE) => {
             warning!("the root disk has partitions, and `initramfs` mounts only a whole disk");
         }
         _ => {}

@@ -9,7 +9,7 @@ use alloc::vec::Vec;
 use alloc::{fmt, vec};
 
 use avb::Footer;
-pub use gpt_disk_types::Guid;
+pub use pvmfw_gpt::Guid;
 
 #[cfg(feature = "std")]
 pub use self::file::FileDisk;
