@@ -20,7 +20,7 @@ use core::ffi::CStr;
 use linux_calls::{File, MOVE, READ_ONLY, SILENT};
 
 use crate::arguments::Arguments;
-use crate::support::{must, read, terminated};
+use crate::support::{c_string, must, read};
 use crate::verity::MAPPED;
 
 // SAFETY: Linux starts a program here, with the stack that `main` expects.
@@ -53,7 +53,7 @@ unsafe extern "C" fn main(stack: *mut usize) -> ! {
     must(linux_calls::switch_root(c"/root"), "switch to the root disk");
     let init = line.value("init").unwrap_or("/sbin/init");
     // SAFETY: The caller vouches for `stack`.
-    let error = unsafe { linux_calls::execute(terminated(init, &mut [0; 4096]), stack) };
+    let error = unsafe { linux_calls::execute(c_string(init, &mut [0; 4096]), stack) };
     fail!("cannot start {init}: {error}")
 }
 
@@ -75,7 +75,7 @@ fn mount_root(kind: Option<&str>) {
     let known = str::from_utf8(read(c"/proc/filesystems", &mut buffer)).unwrap_or_default();
     let on_disks = known.lines().filter_map(|line| line.strip_prefix('\t'));
     let mounts = |kind| {
-        linux_calls::mount(MAPPED, c"/root", terminated(kind, &mut [0; 64]), READ_ONLY | SILENT)
+        linux_calls::mount(MAPPED, c"/root", c_string(kind, &mut [0; 64]), READ_ONLY | SILENT)
             .is_ok()
     };
     if !on_disks.filter(|&other| kind.is_none_or(|kind| kind == other)).any(mounts) {

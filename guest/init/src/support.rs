@@ -1,7 +1,7 @@
 //! Ending the VM on a failure, and text without a heap.
 
 use core::ffi::CStr;
-use core::fmt::{self, Display, Write};
+use core::fmt::Display;
 
 use linux_calls::File;
 
@@ -27,17 +27,11 @@ pub fn read<'a>(path: &CStr, buffer: &'a mut [u8]) -> &'a [u8] {
     must(File::open(path).and_then(|file| file.read(buffer)), format_args!("read {path:?}"))
 }
 
-pub fn terminated<'a>(text: &str, zeroes: &'a mut [u8]) -> &'a CStr {
-    must(Cursor(zeroes).write_str(text), "hold an argument");
-    must(CStr::from_bytes_until_nul(zeroes), "hold an argument")
-}
-
-/// Writes text, and always leaves a NUL behind it.
-pub struct Cursor<'a>(pub &'a mut [u8]);
-
-impl Write for Cursor<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        let room = self.0.split_off_mut(..text.len()).filter(|_| !self.0.is_empty());
-        room.map(|room| room.copy_from_slice(text.as_bytes())).ok_or(fmt::Error)
+/// Copies `text` into a buffer of `zeroes`, so that it ends in a NUL.
+pub fn c_string<'a>(text: &str, zeroes: &'a mut [u8]) -> &'a CStr {
+    if text.len() >= zeroes.len() {
+        fail!("cannot hold an argument of {} bytes", text.len());
     }
+    zeroes[..text.len()].copy_from_slice(text.as_bytes());
+    must(CStr::from_bytes_until_nul(zeroes), "hold an argument")
 }

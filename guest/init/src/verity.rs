@@ -11,7 +11,7 @@ use linux_calls::File;
 use crate::arguments::Arguments;
 use crate::mapper::Device;
 use crate::mirror;
-use crate::support::{must, read, terminated};
+use crate::support::{c_string, must, read};
 
 /// Where the verified root is once it is open.
 pub const MAPPED: &CStr = c"/dev/dm-0";
@@ -69,7 +69,7 @@ fn geometry(line: &Arguments<'_>) -> (u64, u64) {
 
 fn wait_for(path: &str) -> File {
     let open =
-        |_| File::open(terminated(path, &mut [0; 4096])).inspect_err(|_| linux_calls::sleep(10));
+        |_| File::open(c_string(path, &mut [0; 4096])).inspect_err(|_| linux_calls::sleep(10));
     (0..100 * WAIT_SECONDS).map(open).find_map(Result::ok).unwrap_or_else(|| {
         fail!("there is no {path} after {WAIT_SECONDS} seconds; is the root disk attached?")
     })

@@ -8,6 +8,8 @@ use core::arch::asm;
 use core::ffi::{CStr, c_char};
 use core::fmt;
 
+use device_mapper::{Command, Request};
+
 const DUP3: usize = 24;
 const UNLINKAT: usize = 35;
 const UMOUNT: usize = 39;
@@ -136,12 +138,12 @@ impl File {
         unsafe { syscall(FINIT_MODULE, [self.0, address(c""), 0, 0, 0]) }.map(drop)
     }
 
-    /// Sends the device mapper a command. Its size, in the fourth word of `request`, is set here.
-    pub fn ask_mapper(&self, command: u8, request: &mut [u8; 1024]) -> Result {
-        request[12..16].copy_from_slice(&1024_u32.to_le_bytes());
-        let number = 0xc138_fd00 | usize::from(command);
-        // SAFETY: The device mapper stays within the size that the request declares.
-        unsafe { syscall(IOCTL, [self.0, number, request.as_mut_ptr() as usize, 0, 0]) }.map(drop)
+    /// Sends the device mapper a command. Its answer replaces `request`.
+    pub fn ask_mapper(&self, command: Command, request: &mut Request) -> Result {
+        let (number, request) = (command.ioctl() as usize, core::ptr::from_mut(request) as usize);
+        // SAFETY: The device mapper stays within the size that a `Request` declares, which is at
+        // most its own, and any bytes are a valid `Request`.
+        unsafe { syscall(IOCTL, [self.0, number, request, 0, 0]) }.map(drop)
     }
 }
 

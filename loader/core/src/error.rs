@@ -61,6 +61,12 @@ impl From<avb::Error> for Error {
     }
 }
 
+impl From<android_images::Error> for Error {
+    fn from(error: android_images::Error) -> Self {
+        Self::new(error)
+    }
+}
+
 impl From<avb_storage::Error> for Error {
     fn from(error: avb_storage::Error) -> Self {
         let is_io = matches!(error, avb_storage::Error::Transport | avb_storage::Error::Malformed);

@@ -16,7 +16,7 @@ pub fn build(partitions: &[(&str, u32)], block_size: u32) -> (Vec<u8>, Vec<u8>) 
         next += blocks(kib);
     }
     let mut header = Header::default();
-    header.partition_entry_lba.set(PRIMARY_BLOCK + 1);
+    header.partition_entry_lba.0.set(PRIMARY_BLOCK + 1);
     header.number_of_partition_entries.set(partitions.len() as u32);
     (bytes_of(&header).to_vec(), entries)
 }

@@ -40,8 +40,7 @@ pub fn lz4(plain: &[u8]) -> Vec<u8> {
 }
 
 pub fn legacy_lz4(plain: &[u8]) -> Vec<u8> {
-    let block: Vec<u8> = lz4_flex::block::compress(plain);
-    [words(&[0x184c_2102, block.len() as u32]), block, words(&[plain.len() as u32])].concat()
+    [legacy_lz4::pack(plain), words(&[plain.len() as u32])].concat()
 }
 
 /// It has no checksum of its content, which a mutation would break.

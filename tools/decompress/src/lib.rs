@@ -34,7 +34,7 @@ const FORMATS: [Format; 6] = [
     Format { name: "gzip", magic: b"\x1f\x8b\x08", frame: gzip },
     Format { name: "zstd", magic: b"\x28\xb5\x2f\xfd", frame: zstd },
     Format { name: "lz4", magic: b"\x04\x22\x4d\x18", frame: lz4 },
-    Format { name: "lz4", magic: b"\x02\x21\x4c\x18", frame: legacy_lz4 },
+    Format { name: "lz4", magic: legacy_lz4::MAGIC, frame: legacy_lz4 },
     Format { name: "xz", magic: b"\xfd7zXZ\0", frame: xz },
     Format { name: "EFI zboot", magic: b"MZ\0\0zimg", frame: zboot },
 ];
@@ -104,23 +104,20 @@ fn lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     result
 }
 
-/// Blocks of 8 MiB, each behind its packed size. It has no checksum, and no end but a short block.
+/// Unpacks legacy lz4. The format marks no end, so this stops after a block that is not full, or
+/// before the unpacked size that Linux's build appends.
 fn legacy_lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
-    const BLOCK_SIZE: usize = 8 << 20;
-    let mut block = vec![0; BLOCK_SIZE];
-    *bytes = &bytes[4..];
-    while let Some(size) = word_at(bytes, 0).filter(|&size| size != 0) {
-        if bytes.len() == 4 && size == out.bytes.len() {
-            break;
-        }
-        let (packed, rest) = bytes[4..].split_at_checked(size).context(CUT)?;
-        let unpacked = lz4_flex::block::decompress_into(packed, &mut block)?;
-        drain(&block[..unpacked], out)?;
-        *bytes = rest;
-        if unpacked < BLOCK_SIZE {
+    let mut blocks = legacy_lz4::Blocks::of(bytes).context(CUT)?;
+    let mut block = vec![0; legacy_lz4::BLOCK_SIZE];
+    while blocks.rest() != (out.bytes.len() as u32).to_le_bytes()
+        && let Some(size) = blocks.unpack_next(&mut block)?
+    {
+        drain(&block[..size], out)?;
+        if size < block.len() {
             break;
         }
     }
+    *bytes = blocks.rest();
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use avb::{Descriptor, Footer};
 use decompress::{Format, LIMIT};
 use files::{KERNEL, has_at, word_at};
 
-use crate::tree;
+use crate::{android, tree};
 
 /// A signature around a compressed file around a zboot image would be three.
 const MAX_LAYERS: usize = 8;
@@ -20,7 +20,7 @@ const NOT_KERNELS: [(usize, &[u8], &str); 15] = [
     (0, b"\x89LZO\0", "compressed with lzop; unpack it first"),
     (0, b"\x5d\0\0\0\x04", "compressed with lzma; unpack it first"),
     (0, b"\x5d\0\0\x80\0", "compressed with lzma; unpack it first"),
-    (0, b"ANDROID!", "an Android boot image; use the kernel inside it"),
+    (0, android::BOOT_MAGIC, "an Android boot image; use the kernel inside it"),
     (0, b"\x27\x05\x19\x56", "a U-Boot image; use the Image inside it"),
     (0, tree::MAGIC, "a device tree or a FIT image, not a kernel"),
     (0, b"!<arch>\ndebian", "a Debian package; unpack it with `dpkg-deb -x`"),

@@ -19,6 +19,8 @@ use std::path::Path;
 
 use anyhow::Result;
 use fast_sha2::{Digest as _, Sha256};
+use verity_layout::{Superblock, level_sizes};
+use zerocopy::{FromZeros, IntoBytes};
 
 pub use self::input::open;
 pub use self::prepare::prepare;
@@ -30,7 +32,6 @@ pub const LIMIT: u64 = 1 << 40;
 /// Those of ext4, which cannot be mounted from a device with larger blocks than its own.
 const BLOCK_SIZES: [u64; 3] = [4096, 2048, 1024];
 const FAN_OUT: u64 = HASH_BLOCK / size_of::<Digest>() as u64;
-const MAGIC: &[u8] = b"verity\0\0";
 
 pub type Digest = [u8; 32];
 
@@ -57,14 +58,11 @@ impl Geometry {
                 let middle = low.midpoint(high);
                 if with(middle).size() < size { low = middle + 1 } else { high = middle }
             }
-            let (found, mut stored) = (with(low), [0; 80]);
-            if found.size() == size {
-                disk.read_exact_at(&mut stored, found.data_size)?;
-                let expected = found.superblock(&[0; 32]);
-                // All but the UUID and the salt.
-                if stored[..16] == expected[..16] && stored[32..] == expected[32..80] {
-                    return Ok(Some(found));
-                }
+            let found = with(low);
+            if found.size() == size
+                && found.stored_superblock(disk)?.has_same_shape(&found.superblock(&[0; 32]))
+            {
+                return Ok(Some(found));
             }
         }
         Ok(None)
@@ -96,35 +94,27 @@ impl Geometry {
 
     /// A hasher that has taken the salt of the disk's own tree. Other tools' trees have one.
     fn salted(self, disk: &File) -> Result<Sha256> {
-        let mut superblock = [0; 512];
-        disk.read_exact_at(&mut superblock, self.data_size)?;
-        let salt = superblock[88..]
-            .iter()
-            .take(u16::from_le_bytes([superblock[80], superblock[81]]).into());
-        Ok(Sha256::new_with_prefix(salt.copied().collect::<Vec<_>>()))
+        Ok(Sha256::new_with_prefix(self.stored_superblock(disk)?.salt()))
+    }
+
+    fn stored_superblock(self, disk: &File) -> Result<Superblock> {
+        let mut superblock = Superblock::new_zeroed();
+        disk.read_exact_at(superblock.as_mut_bytes(), self.data_size)?;
+        Ok(superblock)
     }
 
     /// The number of blocks in each level, from the bottom up. One block of data needs none.
     fn levels(self) -> Vec<u64> {
-        let above = |&blocks: &u64| (blocks > 1).then(|| blocks.div_ceil(FAN_OUT));
-        std::iter::successors(above(&(self.data_size / self.block_size)), above).collect()
+        level_sizes(self.data_size / self.block_size, FAN_OUT).collect()
     }
 
     pub fn size(self) -> u64 {
         self.data_size + HASH_BLOCK * (1 + self.levels().iter().sum::<u64>())
     }
 
-    fn superblock(self, root: &Digest) -> Vec<u8> {
-        let mut uuid = root[..16].to_vec();
-        // The version for a UUID that is made in a way of one's own, and the usual variant.
-        (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x80, uuid[8] & 0x3f | 0x80);
-        let version_and_type = [1, 1].map(u32::to_le_bytes);
-        let mut block = [MAGIC, version_and_type.as_flattened(), &uuid, b"sha256"].concat();
-        block.resize(64, 0);
-        block.extend([self.block_size, HASH_BLOCK].map(|it| (it as u32).to_le_bytes()).concat());
-        block.extend((self.data_size / self.block_size).to_le_bytes());
-        block.resize(HASH_BLOCK as usize, 0);
-        block
+    fn superblock(self, root: &Digest) -> Superblock {
+        let blocks = self.data_size / self.block_size;
+        Superblock::new(b"sha256", self.block_size as u32, HASH_BLOCK as u32, blocks, root)
     }
 
     /// Kernel arguments under systemd's names. They say all that our initramfs needs, so it never

@@ -8,6 +8,7 @@ use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use fast_sha2::{Digest as _, Sha256, sha256_each};
+use zerocopy::IntoBytes;
 
 use super::{Digest, FAN_OUT, Geometry, HASH_BLOCK};
 
@@ -56,7 +57,8 @@ fn write_from(
         let blocks = digests.as_flattened().chunks(HASH_BLOCK as usize);
         digests = blocks.map(|block| Sha256::digest(block).into()).collect();
     }
-    let superblock = geometry.superblock(&digests[0]);
+    let mut superblock = geometry.superblock(&digests[0]).as_bytes().to_vec();
+    superblock.resize(HASH_BLOCK as usize, 0);
     output.write_all_at(&superblock, geometry.data_size - origin).context(NO_ROOM)?;
     Ok(digests[0])
 }

@@ -2,14 +2,14 @@
 
 use alloc::vec::Vec;
 
+use android_images::declared_size;
 use avb::{HashAlgorithm, Hasher};
 
-use crate::Result;
 use crate::avb_ops::Colour;
 use crate::buffer::Arena;
 use crate::disk::{Drive, Source};
-use crate::images::declared_size;
 use crate::vbmeta::{Image, Judge, Metadata, Verifier};
+use crate::{Error, Result};
 
 /// Enough for any image's header.
 const HEAD: u64 = 4096;
@@ -61,7 +61,11 @@ impl<'a> Loaded<'a> {
         Ok(Self { name, bytes, hash, digest, vbmeta })
     }
 
-    pub fn parse<T>(&self, parse: impl FnOnce(&'a [u8]) -> Result<T>) -> Result<T> {
-        parse(self.bytes).map_err(|error| error.of(self.name))
+    /// Runs `parse` on the image, and names the image in its error.
+    pub fn parse<T, E: Into<Error>>(
+        &self,
+        parse: impl FnOnce(&'a [u8]) -> Result<T, E>,
+    ) -> Result<T> {
+        parse(self.bytes).map_err(|error| error.into().of(self.name))
     }
 }

@@ -1,38 +1,9 @@
 //! A download: a raw image, or one in Android's sparse format.
 
-use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, Immutable, KnownLayout};
+use android_images::sparse::{CHECKSUM, Chunk, FILL, Header, MAGIC, MAJOR_VERSION, RAW, SKIP};
+use zerocopy::FromBytes;
 
 use crate::{CRC, Result};
-
-const MAGIC: u32 = 0xed26_ff3a;
-const RAW: u16 = 0xcac1;
-const FILL: u16 = 0xcac2;
-const SKIP: u16 = 0xcac3;
-const CHECKSUM: u16 = 0xcac4;
-
-#[derive(FromBytes, Immutable, KnownLayout)]
-#[repr(C)]
-struct Header {
-    magic: U32,
-    major: U16,
-    minor: U16,
-    header_size: U16,
-    chunk_header_size: U16,
-    block_size: U32,
-    blocks: U32,
-    chunks: U32,
-    checksum: U32,
-}
-
-#[derive(FromBytes, Immutable, KnownLayout)]
-#[repr(C)]
-struct Chunk {
-    kind: U16,
-    reserved: U16,
-    blocks: U32,
-    size: U32,
-}
 
 /// What goes to one offset. What is skipped stays as it is: another piece may have written it.
 #[derive(Clone, Copy)]
@@ -64,9 +35,13 @@ impl<'a> Image<'a> {
         if bytes.starts_with(&MAGIC.to_le_bytes()) {
             let (header, _) =
                 Header::ref_from_prefix(bytes).or(Err(fault!("the sparse header is cut short")))?;
-            demand!(header.major == 1, "sparse version {} is not supported", header.major);
-            let is_sound = header.header_size >= 28
-                && header.chunk_header_size >= 12
+            demand!(
+                header.major == MAJOR_VERSION,
+                "sparse version {} is not supported",
+                header.major
+            );
+            let is_sound = usize::from(header.header_size) >= size_of::<Header>()
+                && usize::from(header.chunk_header_size) >= size_of::<Chunk>()
                 && header.block_size != 0
                 && header.block_size.get().is_multiple_of(4);
             demand!(is_sound, "the sparse header is malformed");
@@ -104,28 +79,39 @@ impl<'a> Image<'a> {
 
     /// Each chunk's kind, its offset and size once unpacked, and its body.
     fn walk(&self) -> impl Iterator<Item = Result<(u16, u64, u64, &'a [u8])>> {
-        let (bytes, whole) = (self.bytes, self.size);
+        let (bytes, image_size) = (self.bytes, self.size);
         self.header.into_iter().flat_map(move |header| {
-            let (mut rest, mut end) = (bytes.get(header.header_size.get().into()..).unwrap_or_default(), 0);
+            let mut rest = bytes.get(header.header_size.get().into()..).unwrap_or_default();
+            let mut end = 0;
             (1..=header.chunks.get()).map(move |number| {
-                let cut = || fault!("sparse chunk {number} is cut short; pad a large image to a multiple of 4096 bytes");
+                let cut = || {
+                    fault!(
+                        "sparse chunk {number} is cut short; \
+                         pad a large image to a multiple of 4096 bytes"
+                    )
+                };
                 let (chunk, _) = Chunk::ref_from_prefix(rest).map_err(|_| cut())?;
-                let all = rest.split_off(..chunk.size.get() as usize).ok_or_else(cut)?;
-                let (offset, size) = (end, u64::from(chunk.blocks.get()) * u64::from(header.block_size.get()));
-                let expected = match (chunk.kind.get(), size) {
+                let stored = rest.split_off(..chunk.size.get() as usize).ok_or_else(cut)?;
+                let (offset, size) = (end, u64::from(chunk.blocks) * u64::from(header.block_size));
+                let body_size = match (chunk.kind.get(), size) {
                     (RAW, _) => Some(size),
                     (FILL, _) | (CHECKSUM, 0) => Some(4),
                     (SKIP, _) => Some(0),
                     _ => None,
                 };
-                let body = all.get(header.chunk_header_size.get().into()..).filter(|it| Some(it.len() as u64) == expected);
-                demand!(size <= whole - offset, "sparse chunk {number} runs past the image's end");
+                let fits = size <= image_size - offset;
+                demand!(fits, "sparse chunk {number} runs past the image's end");
                 end += size;
-                Ok((chunk.kind.get(), offset, size, body.ok_or_else(|| fault!("sparse chunk {number} is malformed"))?))
+                let body = stored
+                    .get(header.chunk_header_size.get().into()..)
+                    .filter(|body| Some(body.len() as u64) == body_size)
+                    .ok_or_else(|| fault!("sparse chunk {number} is malformed"))?;
+                Ok((chunk.kind.get(), offset, size, body))
             })
         })
     }
 
+    /// Checks that the chunks of a sparse image are well formed, add up, and match its checksums.
     fn check(&self) -> Result {
         let Some(header) = self.header else { return Ok(()) };
         let (mut end, mut used, mut has_checksum) =

@@ -151,9 +151,9 @@ impl Release {
             bytes.truncate(size.try_into()?);
         }
         let readable = match name {
-            "vendor_boot" => VendorBoot::parse(&bytes).map(drop),
+            "vendor_boot" => VendorBoot::parse(&bytes).map(drop).map_err(Into::into),
             "dtbo" => images::overlays(&bytes, 0).map(drop),
-            _ => Boot::parse(&bytes).map(drop),
+            _ => Boot::parse(&bytes).map(drop).map_err(Into::into),
         };
         readable.with_context(|| ANY.describe(&path))?;
         let vbmeta = builder.hash(name, &[], &bytes).sign(key)?;

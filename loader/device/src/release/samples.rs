@@ -44,9 +44,8 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
     // For fastbootd's line to the host.
     let modules = Modules::for_root(&linux, ["virtio_mmio", "virtio_console"])?;
-    let kernel =
-        lz4(&Kernel::read(&find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?)?
-            .bytes);
+    let kernel = find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?;
+    let kernel = legacy_lz4::pack(&Kernel::read(&kernel)?.bytes);
     let (init, modules) =
         (initramfs::build(Some(SYSTEM), &[])?, initramfs::build(None, &modules.into_files())?);
     let mut overlay = Tree::new();
@@ -99,16 +98,6 @@ fn find_kernel(linux: &Path, release: &str) -> Result<PathBuf> {
     ];
     let found = places.iter().map(|place| linux.join(place)).find(|path| path.is_file());
     found.with_context(|| format!("{} has none of {}", linux.display(), places.join(", ")))
-}
-
-/// In the legacy format, which Linux's build uses.
-fn lz4(kernel: &[u8]) -> Vec<u8> {
-    kernel
-        .chunks(8 << 20)
-        .map(lz4_flex::block::compress)
-        .fold(b"\x02\x21\x4c\x18".into(), |all, block| {
-            [all, (block.len() as u32).to_le_bytes().into(), block].concat()
-        })
 }
 
 /// An ext4 image with these folders and one file.

@@ -4,10 +4,12 @@
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 
+use android_images::sparse::{Chunk, Header, MAGIC, MAJOR_VERSION, RAW, SKIP};
 use anyhow::{Context, Result};
 use files::Access;
 use loader_core::bl2::HASH_TREES;
 use verity::{Geometry, HASH_BLOCK};
+use zerocopy::{FromZeros, IntoBytes};
 
 use super::image;
 
@@ -31,18 +33,25 @@ pub fn write(folder: &Path) -> Result<()> {
 
 /// The start of a sparse image that skips `skipped` bytes, and then has `raw` bytes as they are.
 fn sparse_head(skipped: u64, raw: u64) -> Result<Vec<u8>> {
-    const MAGIC: u64 = 0xed26_ff3a;
-    const HEADER_SIZE: u64 = 28;
-    const CHUNK_HEADER_SIZE: u64 = 12;
-    const RAW: u64 = 0xcac1;
-    const SKIP: u64 = 0xcac3;
-    let (sizes, blocks) = (HEADER_SIZE | CHUNK_HEADER_SIZE << 16, (skipped + raw) / HASH_BLOCK);
-    let header = [MAGIC, 1, sizes, HASH_BLOCK, blocks, 2, 0];
-    let chunks = [
-        [SKIP, skipped / HASH_BLOCK, CHUNK_HEADER_SIZE],
-        [RAW, raw / HASH_BLOCK, CHUNK_HEADER_SIZE + raw],
-    ];
-    let words = header.iter().chain(chunks.as_flattened());
-    let words = words.map(|&word| u32::try_from(word).map(u32::to_le_bytes));
-    Ok(words.collect::<Result<Vec<_>, _>>()?.into_flattened())
+    let blocks = |size: u64| u32::try_from(size / HASH_BLOCK);
+    let header = Header {
+        magic: MAGIC.into(),
+        major: MAJOR_VERSION.into(),
+        header_size: (size_of::<Header>() as u16).into(),
+        chunk_header_size: (size_of::<Chunk>() as u16).into(),
+        block_size: (HASH_BLOCK as u32).into(),
+        blocks: blocks(skipped + raw)?.into(),
+        chunks: 2.into(),
+        ..Header::new_zeroed()
+    };
+    let chunk = |kind: u16, unpacked_size: u64, body_size: u64| {
+        anyhow::Ok(Chunk {
+            kind: kind.into(),
+            reserved: 0.into(),
+            blocks: blocks(unpacked_size)?.into(),
+            size: u32::try_from(size_of::<Chunk>() as u64 + body_size)?.into(),
+        })
+    };
+    let chunks = [chunk(SKIP, skipped, 0)?, chunk(RAW, raw, raw)?];
+    Ok([header.as_bytes(), chunks.as_bytes()].concat())
 }

@@ -10,6 +10,8 @@ use core::ops::Range;
 
 use avb::{HashAlgorithm, HashTree, Hasher};
 use sha1::{Digest, Sha1};
+use verity_layout::{Superblock, level_sizes};
+use zerocopy::IntoBytes;
 
 use super::chunks::Chunks;
 use super::{Flash, uncovered};
@@ -77,10 +79,8 @@ impl<'a> Tree<'a> {
         demand!(is_sound, "{}", malformed());
 
         // On the disk the top level comes first.
-        let above =
-            |&blocks: &u64| (blocks > 1).then(|| blocks.div_ceil(hash_block / stride as u64));
         let counts: Vec<_> =
-            core::iter::successors(above(&(signed.image_size / data_block)), above).collect();
+            level_sizes(signed.image_size / data_block, hash_block / stride as u64).collect();
         let level = |place, block_size| Level { place, block_size, verified: None };
         let (mut levels, mut start) = (Vec::new(), signed.tree_offset);
         for blocks in counts.into_iter().rev() {
@@ -123,7 +123,7 @@ impl<'a> Tree<'a> {
             }
         }
         let gap = self.signed.image_size..self.signed.tree_offset;
-        check_unsigned(chunks, gap, &self.superblock())?;
+        check_unsigned(chunks, gap, self.superblock().as_bytes())?;
         check_unsigned(chunks, self.end()..chunks.size, &[])
     }
 
@@ -167,16 +167,11 @@ impl<'a> Tree<'a> {
 
     /// veritysetup's superblock, as `pvmfw-device sign` puts it between the data and the tree. Each field
     /// follows from the descriptor.
-    fn superblock(&self) -> Vec<u8> {
+    fn superblock(&self) -> Superblock {
         let HashTree { root, algorithm, image_size, data_block_size, hash_block_size, .. } =
             self.signed;
-        let mut uuid = root[..16].to_vec();
-        (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x80, uuid[8] & 0x3f | 0x80);
-        let mut block = [b"verity\0\0\x01\0\0\0\x01\0\0\0", &uuid[..], algorithm].concat();
-        block.resize(64, 0);
-        block.extend([data_block_size, hash_block_size].map(u32::to_le_bytes).as_flattened());
-        block.extend((image_size / u64::from(data_block_size)).to_le_bytes());
-        block
+        let blocks = image_size / u64::from(data_block_size);
+        Superblock::new(algorithm, data_block_size, hash_block_size, blocks, root)
     }
 }
 

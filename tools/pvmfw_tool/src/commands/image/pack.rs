@@ -145,7 +145,7 @@ impl Pack {
 fn read_image(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let image = IMAGE.read_secret(path)?;
     ensure!(
-        !image.starts_with(b"ANDROID!"),
+        !image.starts_with(file_formats::android::BOOT_MAGIC),
         "{}: this is a partition image, not pvmfw.bin",
         IMAGE.describe(path)
     );

@@ -5,7 +5,6 @@ use avb::sign::Claims;
 use avb::{Descriptor, Footer};
 use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
 use files::key::fingerprint;
-use files::word_at;
 use pvmfw_core::{Slot, SlotError};
 use serde_json::{Value, json};
 
@@ -103,9 +102,9 @@ fn describe_entry(entry: Entry, blob: &[u8], secrets: Secrets, facts: &mut Value
 pub(super) fn partition(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
     introduce(facts, "partition image", "pvmfw.bin in a boot image, for Android's bootloaders");
     facts["size"] = file.len().into();
-    facts["header_version"] = word_at(file, 40).into();
-    let binary = word_at(file, 8).and_then(|size| file.get(4096..)?.get(..size));
-    let binary = binary.context("it is cut short")?;
+    let file_formats::android::Boot { version, kernel: binary, .. } =
+        file_formats::android::Boot::parse(file)?;
+    facts["header_version"] = version.into();
     ensure!(
         Slot::read(binary) != Err(SlotError::Missing),
         "it is an Android boot image, and its kernel is not our firmware"

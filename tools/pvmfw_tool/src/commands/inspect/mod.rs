@@ -63,7 +63,9 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
     let fits = |kind: files::Kind| file.len() as u64 <= kind.limit();
     match file {
         [] => bail!("it is empty"),
-        _ if file.starts_with(b"ANDROID!") => image::partition(file, secrets, facts),
+        _ if file.starts_with(file_formats::android::BOOT_MAGIC) => {
+            image::partition(file, secrets, facts)
+        }
         _ if !matches!(Footer::parse(file), Err(avb::Error::NoFooter)) => {
             guest::signed(file, facts)
         }
