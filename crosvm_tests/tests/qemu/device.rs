@@ -5,6 +5,7 @@ use std::os::unix::fs::symlink;
 
 use bcc_handover::Handover;
 use crosvm_tests::debian_kernel;
+use loader_core::Cause;
 use loader_core::disk::{Drive, FileDisk, Source};
 use loader_core::misc::{BootSlot, BootSlots};
 use test_support::{Folder, Server, debian, repository, vector};
@@ -164,14 +165,16 @@ fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     package[middle] ^= 1;
     folder.write("bad", &package);
 
-    let output = folder.call("boot d --sideload bad");
-    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    let output = folder.call("boot d --sideload bad --json");
+    let text = String::from_utf8(output.stderr).unwrap();
+    let facts: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(
         text.contains("starting recovery, green")
             && text.contains("does not match its signed hash"),
         "{text}"
     );
     assert!(output.status.code() == Some(1) && slot() == before, "{text}");
+    assert_eq!(facts["code"], Cause::DigestMismatch.code(), "{text}");
     assert_eq!(folder.json("status d")["next_boot"], "recovery");
 
     assert!(folder.run("boot d --sideload out").contains("update: slot a boots next"));

@@ -3,6 +3,8 @@
 use core::ffi::CStr;
 use core::fmt;
 
+use crate::Cause;
+
 /// libavb's results but for success, and the one that the protocol adds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -84,7 +86,7 @@ pub trait AvbOps {
 
 impl From<IoError> for crate::Error {
     fn from(error: IoError) -> Self {
-        let fatal = Self::fatal(error).of("the platform's firmware");
-        if error == IoError::Io { fatal.into_io() } else { fatal }
+        let cause = if error == IoError::Io { Cause::BoardIo } else { Cause::PlatformFault };
+        Self::new(cause, error).of("the platform's firmware")
     }
 }

@@ -45,8 +45,7 @@ impl Origin {
         answer: Result<(usize, usize), IoError>,
         held: &Range<usize>,
     ) -> Result<Self> {
-        let refuse =
-            |why| Err(Error::fatal(format_args!("the platform's {} buffer {why}", kind.name())));
+        let refuse = |why| Err(fault!(BadBuffer, "the platform's {} buffer {why}", kind.name()));
         match answer {
             Err(IoError::Unsupported) => Ok(Self::Allocate(kind.default_size())),
             Err(error) => Err(Error::from(error).of(format_args!("the {} buffer", kind.name()))),
@@ -71,7 +70,9 @@ impl<'a> Arena<'a> {
     pub fn take(&mut self, size: u64, alignment: usize) -> Result<&'a mut [u8]> {
         let left = self.align(alignment);
         let piece = usize::try_from(size).ok().and_then(|size| self.0.split_off_mut(..size));
-        piece.ok_or_else(|| fault!("it needs {size} bytes of the load buffer, and {left} are left"))
+        piece.ok_or_else(|| {
+            fault!(TooLarge, "it needs {size} bytes of the load buffer, and {left} are left")
+        })
     }
 
     /// The parts, one behind the other, then zeroes up to the alignment if `pads`.

@@ -16,6 +16,7 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+mod cause;
 #[macro_use]
 mod error;
 
@@ -31,6 +32,7 @@ pub mod images;
 pub mod misc;
 pub mod vbmeta;
 
+pub use cause::Cause;
 pub use error::{Error, Result};
 
 /// Takes a line for the console.

@@ -5,6 +5,7 @@
 extern crate terminal;
 
 mod commands;
+mod console;
 mod device;
 mod relay;
 mod release;
@@ -61,17 +62,29 @@ enum Command {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    command::run(cli.json, |facts| match &cli.command {
-        Command::Create(command) => command.run(facts),
-        Command::Boot(command) => command.run(facts),
-        Command::Status(command) => command.run(facts),
-        Command::Sign(command) => command.run(facts),
-        Command::Ota(command) => command.run(facts),
-        Command::Fastboot(command) => command.run(),
-        Command::AllowUnlock(command) => command.run(facts),
-        Command::Apdu(command) => command.run(facts),
-        Command::Card(command) => command.run(),
+    command::run(cli.json, |facts| {
+        let result = cli.command.run(facts);
+        if let Some(cause) = result.as_ref().err().and_then(loader_update::cause_of) {
+            facts["code"] = cause.code().into();
+        }
+        result
     })
+}
+
+impl Command {
+    fn run(&self, facts: &mut serde_json::Value) -> anyhow::Result<()> {
+        match self {
+            Self::Create(command) => command.run(facts),
+            Self::Boot(command) => command.run(facts),
+            Self::Status(command) => command.run(facts),
+            Self::Sign(command) => command.run(facts),
+            Self::Ota(command) => command.run(facts),
+            Self::Fastboot(command) => command.run(),
+            Self::AllowUnlock(command) => command.run(facts),
+            Self::Apdu(command) => command.run(facts),
+            Self::Card(command) => command.run(),
+        }
+    }
 }
 
 /// One of the programs that `build.rs` makes.

@@ -6,6 +6,7 @@ use std::cell::{Cell, RefCell};
 use std::mem::offset_of;
 use std::ptr;
 
+use loader_core::Cause;
 use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::buffer::{Kind, Origin};
 use loader_efi::avb_protocol::{self, Client, Protocol, Provider, VerificationResult};
@@ -181,5 +182,7 @@ fn a_buffer_is_the_platform_s_or_the_default_and_never_a_bad_one() {
     ] {
         let error = choose(Kind::Fastboot, answer).unwrap_err();
         assert!(error.is_fatal() && error.to_string().contains(message), "{error}");
+        let cause = if answer.is_ok() { Cause::BadBuffer } else { Cause::PlatformFault };
+        assert_eq!(error.cause(), cause);
     }
 }

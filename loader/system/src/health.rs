@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Result;
+use loader_core::Cause;
 use loader_core::bl2::HASH_TREES;
 use loader_core::early::{self, Target};
 use loader_core::misc::BootSlots;
@@ -42,7 +43,7 @@ pub fn count_io_error(error: &anyhow::Error) -> Result<()> {
     // A program gets the same error for a changed block.
     if is_io && !is_corrupted() {
         let target = told("force_normal_boot").map_or(Target::Recovery, |_| Target::System);
-        let (slot, error) = (device::slot()?, loader_core::Error::new(error).into_io());
+        let (slot, error) = (device::slot()?, loader_core::Error::new(Cause::DiskIo, error));
         let log = |line: std::fmt::Arguments<'_>| println!("system: {line}");
         early::retry(&mut BootDisk::find()?.drive()?, target, slot, error, &log)?;
     }

@@ -19,6 +19,7 @@ fn main() -> ExitCode {
     let result = run(&arguments.iter().map(String::as_str).collect::<Vec<_>>());
     if let Err(error) = &result {
         eprintln!("system: {error:#}");
+        print_code("system", error);
     }
     // Linux would panic at the end of its first process.
     if rustix::process::getpid().is_init() {
@@ -26,6 +27,7 @@ fn main() -> ExitCode {
         let counted = result.as_ref().map_or_else(health::count_io_error, |()| Ok(()));
         if let Err(error) = &counted {
             eprintln!("system: halted: {error:#}");
+            print_code("system", error);
         }
         let resets = result.is_err() && counted.is_ok();
         end(if resets { RebootCommand::Restart } else { RebootCommand::PowerOff });
@@ -47,6 +49,13 @@ fn run(arguments: &[&str]) -> Result<()> {
         _ => bail!(
             "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, or `wipe-data`"
         ),
+    }
+}
+
+/// Follows the line about a refusal with its code, as the loader's stages do.
+fn print_code(source: &str, error: &anyhow::Error) {
+    if let Some(cause) = loader_update::cause_of(error) {
+        eprintln!("{source}: code: {}", cause.code());
     }
 }
 

@@ -65,5 +65,6 @@ pub fn recovery() -> Result<()> {
 fn take_update(running: Option<BootSlot>) {
     if let Some(Err(error)) = service::offered_package().map(|it| service::update(&it, running)) {
         println!("update: refused: {}", format!("{error:#}").replace(char::is_control, "?"));
+        crate::print_code("update", &error);
     }
 }

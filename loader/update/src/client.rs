@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use avb::PublicKey;
 use fast_sha2::{Digest, Sha256};
 use loader_core::bl2::SLOTTED;
@@ -12,11 +12,12 @@ use loader_core::board::Board;
 use loader_core::disk::{Drive, Source};
 use loader_core::early::Bootloader;
 use loader_core::misc::{BootSlot, BootSlots};
+use loader_core::{Cause, demand};
 
 use crate::download::{self, STAGED};
 use crate::http::Http;
 use crate::package::{Package, Unpacked};
-use crate::{KEY_PROPERTY, slot};
+use crate::{KEY_PROPERTY, cause_of, slot};
 
 /// The usual least charge, in percent.
 pub const MIN_BATTERY: u8 = 20;
@@ -63,16 +64,21 @@ impl Client<'_> {
         timeout: Duration,
     ) -> Result<BootSlot> {
         if let Some(Battery { percent, is_charging: false }) = self.battery {
-            ensure!(
+            demand!(
                 percent >= self.min_battery,
+                LowBattery,
                 "the battery is at {percent}%; charge it to {}%, or connect a charger",
                 self.min_battery
             );
         }
         let target = self.choose(&BootSlots::read(drive)?)?;
-        let (key, least) = self
-            .trust(drive, target.other())
-            .context("the device has no verified key for updates")?;
+        let (key, least) = self.update_key(drive, target.other()).map_err(|error| {
+            let cause = cause_of(&error).filter(|it| it.is_io()).unwrap_or(Cause::NoUpdateKey);
+            error.context(loader_core::Error::new(
+                cause,
+                "the device has no verified key for updates",
+            ))
+        })?;
         let accepted =
             self.accept(drive, target, location, PublicKey::parse(&key)?, least, timeout);
         let (package, file) =
@@ -95,15 +101,16 @@ impl Client<'_> {
         }
         // A slot that cannot be read stays on trial, and must not keep recovery from replacing a dead one.
         let is_rescue = self.running.is_none() && !slots.get(current.other()).is_bootable();
-        ensure!(
+        demand!(
             state.is_successful || is_rescue,
+            SlotOnTrial,
             "slot {current} is still on trial; mark it successful first"
         );
         Ok(current.other())
     }
 
     /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
-    fn trust(&self, drive: &mut Drive<'_>, kept: BootSlot) -> Result<(Vec<u8>, u64)> {
+    fn update_key(&self, drive: &mut Drive<'_>, kept: BootSlot) -> Result<(Vec<u8>, u64)> {
         let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
         let (least, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
@@ -131,12 +138,13 @@ impl Client<'_> {
             for image in &package.images {
                 let (name, size) = (image.name, image.size);
                 let room = drive.size(&format!("{name}{}", target.suffix()))?;
-                ensure!(
+                demand!(
                     size <= room,
+                    NoSpace,
                     "insufficient space: its {name} has {size} bytes, and the partition {room}"
                 );
             }
-            Ok(package)
+            anyhow::Ok(package)
         };
         let (package, file) =
             match location.to_str().and_then(|it| Some((it, it.split_once("://")?.0))) {
@@ -157,7 +165,11 @@ impl Client<'_> {
         package.verify(&mut &file, key)?;
         let index = slot::verify(&mut Unpacked(&package, &mut &file), self.board, "")?;
         // The stored indexes rise only at the next boot.
-        ensure!(index >= least, "its rollback index {index} is below the running system's {least}");
+        demand!(
+            index >= least,
+            RolledBack,
+            "its rollback index {index} is below the running system's {least}"
+        );
         Ok((package, file))
     }
 
@@ -188,8 +200,9 @@ impl Client<'_> {
         for image in &package.images {
             let (name, mut hash) = (partition(image.name), Sha256::new());
             slot::stream(drive, &name, image.size, &mut |piece| hash.update(piece))?;
-            ensure!(
+            demand!(
                 hash.finalize()[..] == image.sha256,
+                WriteLost,
                 "{name} does not read back as it was written"
             );
         }
@@ -198,7 +211,7 @@ impl Client<'_> {
 }
 
 fn is_io(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(loader_core::Error::is_io)
+    cause_of(error).is_some_and(Cause::is_io)
 }
 
 /// Ends the trial of the slot that runs, or on a host of the one that was started last.
@@ -206,13 +219,14 @@ pub fn mark_successful(drive: &mut Drive<'_>, running: Option<BootSlot>) -> Resu
     let slots = BootSlots::read(drive)?;
     let slot = running.unwrap_or(slots.current());
     let state = slots.get(slot);
-    ensure!(
+    demand!(
         state.priority > 0 && !state.is_corrupted,
+        SlotNotProven,
         "slot {slot} has failed, so it cannot be successful"
     );
     let waiting = slots.active().filter(|&it| it != slot && !slots.get(it).is_successful);
     if let (Some(waiting), None, true) = (waiting, running, state.is_successful) {
-        bail!("slot {waiting} has not booted yet");
+        refuse!(SlotNotProven, "slot {waiting} has not booted yet");
     }
     BootSlots::edit(drive, |slots| slots.mark_successful(slot))?;
     Ok(slot)

@@ -4,7 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use loader_core::demand;
 
 use crate::http::Http;
 use crate::package::{Origin, Package};
@@ -34,8 +35,9 @@ pub fn stage(
         .f_bavail
         .saturating_mul(space.f_frsize)
         .saturating_add(fs::metadata(&path).map_or(0, |it| it.len()));
-    ensure!(
+    demand!(
         package.tail.end <= room,
+        NoSpace,
         "insufficient space: it has {} bytes, and {} has room for {room}",
         package.tail.end,
         folder.display()

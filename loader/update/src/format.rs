@@ -1,8 +1,9 @@
 //! The header, and the part of update_engine's messages that a full update needs. Fields that we
 //! only refuse are read as opaque bytes.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use avb::{HashAlgorithm, PublicKey};
+use loader_core::demand;
 use prost::Message;
 
 pub const MAGIC: &[u8] = b"CrAU";
@@ -113,12 +114,13 @@ pub fn verify(message: &[u8], digest: &[u8], key: PublicKey<'_>, what: &str) -> 
         return Ok(());
     }
     if let Some(other) = all.iter().find(|it| it.key_id.len() == 8 && it.key_id != key_id(key)) {
-        bail!(
+        refuse!(
+            WrongKey,
             "key_id mismatch: it is signed by key {}, and the device trusts {}",
             hex::encode(&other.key_id),
             hex::encode(key_id(key))
         );
     }
-    ensure!(!all.is_empty(), "the signature of its {what} is missing or malformed");
-    bail!("the signature of its {what} does not verify")
+    demand!(!all.is_empty(), Unsigned, "the signature of its {what} is missing or malformed");
+    refuse!(BadSignature, "the signature of its {what} does not verify")
 }

@@ -3,6 +3,9 @@
 
 #![forbid(unsafe_code)]
 
+#[macro_use]
+mod refusal;
+
 mod client;
 #[cfg(feature = "create")]
 mod create;
@@ -15,6 +18,7 @@ mod slot;
 pub use client::{Battery, Client, MIN_BATTERY, TIMEOUT, mark_successful};
 #[cfg(feature = "create")]
 pub use create::create;
+pub use refusal::cause_of;
 
 /// The property of a device's vbmeta and recovery that holds the key of its updates.
 pub const KEY_PROPERTY: &str = "pvmfw.ota_key";

@@ -5,11 +5,12 @@ use std::io::Read;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use avb::PublicKey;
 use fast_sha2::{Digest, Sha256};
 use loader_core::bl2::SLOTTED;
 use loader_core::disk::Source;
+use loader_core::{Cause, Error, demand, fault};
 use prost::Message;
 
 use crate::format::{self, *};
@@ -27,7 +28,7 @@ impl Origin for &File {
         let mut bytes = vec![0; (range.end - range.start).try_into()?];
         match self.read_exact_at(&mut bytes, range.start) {
             Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => {
-                bail!("it is cut short")
+                refuse!(BadPackage, "it is cut short")
             }
             result => Ok(result.map(|()| bytes)?),
         }
@@ -47,8 +48,9 @@ impl Chunk {
     /// Its packed bytes.
     pub fn read(&self, origin: &mut dyn Origin) -> Result<Vec<u8>> {
         let bytes = origin.read(self.packed.clone())?;
-        ensure!(
+        demand!(
             Sha256::digest(&bytes)[..] == self.sha256,
+            DigestMismatch,
             "the chunk at byte {} does not match its signed hash",
             self.packed.start
         );
@@ -63,10 +65,14 @@ impl Chunk {
             true => Box::new(lzma_rust2::XzReader::new_mem_limit(&packed[..], false, XZ_KIB)),
             false => Box::new(&packed[..]),
         };
-        let context =
-            || format!("the chunk at byte {} does not unpack to {size} bytes", self.packed.start);
-        reader.take(size + 1).read_to_end(&mut bytes).with_context(context)?;
-        ensure!(bytes.len() as u64 == size, context());
+        let wrong_size = || {
+            let start = self.packed.start;
+            fault!(BadPackage, "the chunk at byte {start} does not unpack to {size} bytes")
+        };
+        reader.take(size + 1).read_to_end(&mut bytes).with_context(wrong_size)?;
+        if bytes.len() as u64 != size {
+            return Err(wrong_size().into());
+        }
         Ok(bytes)
     }
 }
@@ -94,20 +100,26 @@ impl Package {
     /// The manifest is parsed only once `key` is known to have signed it.
     pub fn open(origin: &mut dyn Origin, key: PublicKey<'_>) -> Result<Self> {
         let mut head = origin.read(0..HEADER_SIZE as u64)?;
-        ensure!(!head.starts_with(b"PK"), "it is a zip archive; give the payload.bin inside it");
-        ensure!(head.starts_with(MAGIC), "it is not an update package");
+        demand!(
+            !head.starts_with(b"PK"),
+            UnsupportedPackage,
+            "it is a zip archive; give the payload.bin inside it"
+        );
+        demand!(head.starts_with(MAGIC), BadPackage, "it is not an update package");
         let number = |range: Range<usize>| {
             head[range].iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
         };
         let (version, manifest, signatures) = (number(4..12), number(12..20), number(20..24));
-        ensure!(version == VERSION, "its version {version} is not supported");
-        ensure!(
+        demand!(version == VERSION, UnsupportedPackage, "its version {version} is not supported");
+        demand!(
             manifest <= MAX_MANIFEST,
+            UnsupportedPackage,
             "its manifest is larger than the limit of {} MiB",
             MAX_MANIFEST >> 20
         );
-        ensure!(
+        demand!(
             signatures <= MAX_SIGNATURES,
+            UnsupportedPackage,
             "its signatures are larger than the limit of {} KiB",
             MAX_SIGNATURES >> 10
         );
@@ -115,26 +127,32 @@ impl Package {
         head.extend(origin.read(HEADER_SIZE as u64..signed as u64 + signatures)?);
         format::verify(&head[signed..], &Sha256::digest(&head[..signed]), key, "manifest")?;
 
-        let manifest =
-            Manifest::decode(&head[HEADER_SIZE..signed]).context("its manifest is malformed")?;
-        ensure!(manifest.minor_version == 0 && !manifest.is_partial, "it is not a full update");
-        ensure!(
+        let manifest = Manifest::decode(&head[HEADER_SIZE..signed])
+            .context(fault!(BadPackage, "its manifest is malformed"))?;
+        demand!(
+            manifest.minor_version == 0 && !manifest.is_partial,
+            UnsupportedPackage,
+            "it is not a full update"
+        );
+        demand!(
             manifest.block_size.is_none_or(|it| u64::from(it) == BLOCK_SIZE),
+            UnsupportedPackage,
             "its blocks do not have {BLOCK_SIZE} bytes"
         );
         let (start, mut next, mut images) = (head.len() as u64, 0, Vec::<Image>::new());
         for partition in manifest.partitions {
             let name = partition.name.clone();
-            ensure!(images.iter().all(|it| it.name != name), "it has {name:?} twice");
+            demand!(images.iter().all(|it| it.name != name), BadPackage, "it has {name:?} twice");
             images.push(
                 Image::new(partition, start, &mut next).with_context(|| format!("its {name:?}"))?,
             );
         }
         if let Some(name) = SLOTTED.iter().find(|&&name| images.iter().all(|it| it.name != name)) {
-            bail!("it lacks {name}");
+            refuse!(UnsupportedPackage, "it lacks {name}");
         }
-        ensure!(
+        demand!(
             manifest.signatures_offset == next && manifest.signatures_size <= MAX_SIGNATURES,
+            BadPackage,
             "its last signature is not behind its chunks"
         );
         Ok(Self {
@@ -160,8 +178,9 @@ impl Package {
             let hash =
                 |hash: Sha256, chunk: &Chunk| chunk.unpack(origin).map(|it| hash.chain_update(it));
             let digest = image.chunks.iter().try_fold(Sha256::new(), hash)?.finalize();
-            ensure!(
+            demand!(
                 digest[..] == image.sha256,
+                DigestMismatch,
                 "its {} does not match its signed hash",
                 image.name
             );
@@ -176,34 +195,42 @@ impl Image {
         let name = SLOTTED
             .into_iter()
             .find(|&it| it == partition.name)
-            .context("that is no partition of a slot")?;
-        ensure!(partition.old.is_none(), "it is a delta");
-        ensure!(!partition.runs_postinstall, "it has a program to run afterwards");
-        ensure!(
+            .context(fault!(UnsupportedPackage, "that is no partition of a slot"))?;
+        demand!(partition.old.is_none(), UnsupportedPackage, "it is a delta");
+        demand!(
+            !partition.runs_postinstall,
+            UnsupportedPackage,
+            "it has a program to run afterwards"
+        );
+        demand!(
             partition.hash_tree_to_compute.or(partition.fec_to_compute).is_none(),
+            UnsupportedPackage,
             "it leaves its hash tree or error correction to the device"
         );
         let (mut chunks, mut end) = (Vec::new(), 0);
         for Operation { kind, offset, size, extents, sha256 } in partition.operations {
-            ensure!(
+            demand!(
                 [REPLACE, REPLACE_XZ].contains(&kind),
+                UnsupportedPackage,
                 "it has operation {kind}, and only REPLACE and REPLACE_XZ are supported"
             );
-            ensure!(sha256.len() == 32, "a chunk has no hash");
+            demand!(sha256.len() == 32, BadPackage, "a chunk has no hash");
             let from = end;
             for Extent { start, blocks } in extents {
-                ensure!(
+                demand!(
                     start == end / BLOCK_SIZE && offset == *next,
+                    BadPackage,
                     "its chunks do not follow each other"
                 );
                 end = blocks.saturating_mul(BLOCK_SIZE).saturating_add(end);
             }
-            ensure!(
+            demand!(
                 size.max(end - from) <= MAX_CHUNK,
+                UnsupportedPackage,
                 "a chunk is larger than the limit of {} MiB",
                 MAX_CHUNK >> 20
             );
-            ensure!(end > from, "a chunk is empty");
+            demand!(end > from, BadPackage, "a chunk is empty");
             chunks.push(Chunk {
                 packed: start + offset..start + offset + size,
                 place: from..end,
@@ -213,7 +240,11 @@ impl Image {
             *next += size;
         }
         let Info { size, sha256 } = partition.new;
-        ensure!(size == end && sha256.len() == 32, "its chunks do not cover it, or it has no hash");
+        demand!(
+            size == end && sha256.len() == 32,
+            BadPackage,
+            "its chunks do not cover it, or it has no hash"
+        );
         Ok(Self { name, size, sha256, chunks })
     }
 }
@@ -226,7 +257,7 @@ fn image<'a>(package: &'a Package, name: &str) -> loader_core::Result<&'a Image>
         .images
         .iter()
         .find(|it| it.name == name)
-        .ok_or_else(|| loader_core::fault!("the package has no {name:?}"))
+        .ok_or_else(|| fault!(NoPartition, "the package has no {name:?}"))
 }
 
 impl Source for Unpacked<'_> {
@@ -236,10 +267,10 @@ impl Source for Unpacked<'_> {
 
     fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> loader_core::Result {
         let (image, end) = (image(self.0, name)?, offset.saturating_add(buffer.len() as u64));
-        loader_core::demand!(end <= image.size, "{name} is cut short");
+        demand!(end <= image.size, BadPackage, "{name} is cut short");
         let first = image.chunks.partition_point(|it| it.place.end <= offset);
         for chunk in image.chunks[first..].iter().take_while(|it| it.place.start < end) {
-            let bytes = chunk.unpack(self.1).map_err(loader_core::Error::new)?;
+            let bytes = chunk.unpack(self.1).map_err(Error::because(Cause::BadPackage))?;
             let (from, to) = (offset.max(chunk.place.start), end.min(chunk.place.end));
             let within = |base: u64| (from - base) as usize..(to - base) as usize;
             buffer[within(offset)].copy_from_slice(&bytes[within(chunk.place.start)]);

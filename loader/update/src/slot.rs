@@ -1,12 +1,13 @@
 //! Verifying a slot as the loader would on a locked device, without the memory that a boot has.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use avb::HashDescriptor;
 use loader_core::bl2::{HASH_TREES, LOADED};
 use loader_core::board::{Board, Driver};
 use loader_core::disk::Source;
 use loader_core::early::Bootloader;
 use loader_core::vbmeta::{Metadata, Verifier};
+use loader_core::{demand, fault};
 
 const PIECE: u64 = 2 << 20;
 
@@ -32,24 +33,28 @@ pub fn verify(source: &mut dyn Source, board: &dyn Board, suffix: &'static str) 
         Bootloader::verify(&Bootloader::read(source, &format!("bootloader{suffix}"))?, board)?;
     let metadata = metadata(source, board, bootloader.key_hash, "vbmeta", suffix)?;
     for name in LOADED {
-        let (_, hash) =
-            metadata.hash(name)?.with_context(|| format!("no hash descriptor covers {name}"))?;
+        let (_, hash) = metadata
+            .hash(name)?
+            .with_context(|| fault!(Unsigned, "no hash descriptor covers {name}"))?;
         let partition = metadata.partition(hash.partition, hash.has_slots)?;
         let size = source.size(&partition)?;
         let feed = |size, hasher: &mut avb::Hasher| {
             stream(source, &partition, size, &mut |piece| hasher.update(piece))
         };
-        ensure!(
+        demand!(
             HashDescriptor::first_match_with(&[hash], size, feed)?.is_some(),
+            DigestMismatch,
             "{partition} does not match its signed digest"
         );
     }
     for name in HASH_TREES {
-        let tree =
-            metadata.hash_tree(name)?.with_context(|| format!("no hash tree covers {name}"))?;
+        let tree = metadata
+            .hash_tree(name)?
+            .with_context(|| fault!(Unsigned, "no hash tree covers {name}"))?;
         let size = source.size(&metadata.partition(tree.partition, tree.has_slots)?)?;
-        ensure!(
+        demand!(
             tree.tree_offset.saturating_add(tree.tree_size) <= size,
+            BadImage,
             "{name} is too short for its hash tree"
         );
     }

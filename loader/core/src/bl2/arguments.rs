@@ -48,7 +48,10 @@ impl Arguments {
             format!("{theirs} {}", bootconfig.as_deref().unwrap_or_default()).replace('-', "_");
         for rest in all.split("androidboot.").skip(1) {
             if let Some(key) = OWN_KEYS.iter().find(|&key| rest.starts_with(key)) {
-                return Err(fault!("the images set androidboot.{key}, which is the loader's"));
+                return Err(fault!(
+                    BadCommandLine,
+                    "the images set androidboot.{key}, which is the loader's"
+                ));
             }
         }
         Ok(Self { ours: String::new(), theirs, bootconfig })
@@ -120,6 +123,7 @@ impl Arguments {
         let line = format!("{}{}", self.ours, self.theirs.trim());
         demand!(
             line.len() <= MAX_COMMAND_LINE,
+            BadCommandLine,
             "the command line has {} bytes, of {MAX_COMMAND_LINE} allowed",
             line.len()
         );
@@ -129,7 +133,11 @@ impl Arguments {
     /// What follows the ramdisks: the text and its trailer, or nothing.
     pub fn bootconfig(&self) -> Result<Vec<u8>> {
         let Some(text) = &self.bootconfig else { return Ok(Vec::new()) };
-        demand!(text.len() < MAX_BOOTCONFIG, "the bootconfig has more than {MAX_BOOTCONFIG} bytes");
+        demand!(
+            text.len() < MAX_BOOTCONFIG,
+            BadCommandLine,
+            "the bootconfig has more than {MAX_BOOTCONFIG} bytes"
+        );
         let numbers = [text.len() as u32, text.bytes().map(u32::from).sum()].map(u32::to_le_bytes);
         Ok([text.as_bytes(), numbers.as_flattened(), b"#BOOTCONFIG\n"].concat())
     }

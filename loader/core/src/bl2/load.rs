@@ -36,7 +36,7 @@ impl<'a> Loaded<'a> {
         let partition =
             metadata.partition(name.as_bytes(), descriptor.is_none_or(|it| it.has_slots))?;
         if descriptor.is_none() {
-            verifier.tolerate(fault!("{partition}: no hash descriptor covers it"))?;
+            verifier.tolerate(fault!(Unsigned, "{partition}: no hash descriptor covers it"))?;
         }
         let (mut size, mut head) = (descriptor.map_or(0, |it| it.image_size), Vec::new());
         // The image may be another than the descriptor's.
@@ -56,7 +56,10 @@ impl<'a> Loaded<'a> {
         hasher.update(bytes);
         let digest = hasher.finish();
         if descriptor.is_some_and(|it| it.digest != digest) {
-            verifier.tolerate(fault!("{partition}: it does not match its signed digest"))?;
+            verifier.tolerate(fault!(
+                DigestMismatch,
+                "{partition}: it does not match its signed digest"
+            ))?;
         }
         Ok(Self { name, bytes, hash, digest, vbmeta })
     }

@@ -23,7 +23,7 @@ use crate::early::{Handoff, Target, give_up, retry};
 use crate::images::{self, Boot, VendorBoot};
 use crate::misc::{BootSlots, Request};
 use crate::vbmeta::{Metadata, Verifier};
-use crate::{Error, Log, Result};
+use crate::{Cause, Error, Log, Result};
 
 /// The partitions that a slot's boot reads whole, in the order in which they are measured.
 pub const LOADED: [&str; 4] = ["boot", "vendor_boot", "dtbo", "pvmfw"];
@@ -102,7 +102,7 @@ fn start(
     handoff: &Handoff,
     buffer: &mut [u8],
 ) -> Result<Outcome> {
-    let own = Handover::verify(&handoff.handover).map_err(Error::fatal)?;
+    let own = Handover::verify(&handoff.handover).map_err(Error::because(Cause::PlatformFault))?;
     let mut verifier = Verifier::new(platform.ops, platform.ops.is_unlocked()?, platform.log);
     let prepared = prepare(platform, drive, handoff, &own, &mut verifier, Arena(buffer));
     let (plan, metadata) = match prepared {
@@ -198,7 +198,7 @@ fn fail(
     if handoff.target == Target::System {
         return give_up(drive, handoff.slot, error, platform.log).map(|()| Outcome::Reset);
     }
-    (platform.log)(format_args!("recovery does not boot: {error}"));
+    error.of("recovery does not boot").report(platform.log);
     if Request::read(drive)? == Request::Nothing {
         return Ok(Outcome::Fastboot);
     }
@@ -232,7 +232,7 @@ fn end_boot(board: &dyn Board, report: &Report) -> Result {
     match storage.set_index(0, storage.index(0)?) {
         Err(avb_storage::Error::Status(CONDITIONS_NOT_SATISFIED)) => Ok(()),
         Err(error) if Error::from(error).is_io() => Err(error.into()),
-        _ => Err(Error::fatal("BOOT_PRIV did not drop")),
+        _ => Err(fault!(BoardRefused, "BOOT_PRIV did not drop")),
     }
 }
 

@@ -13,7 +13,7 @@ use crate::board::Lock;
 use crate::buffer::Arena;
 use crate::images::Boot;
 use crate::vbmeta::Metadata;
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 /// A guest has scratch memory right behind it.
 const MAX_SIZE: usize = 2 << 20;
@@ -32,14 +32,18 @@ pub(super) fn prepare<'a>(
     let mode = if colour == Colour::Orange || own.is_debug() { Mode::Debug } else { Mode::Normal };
     let mut stage = Stage::new("pvmfw", image.vbmeta.map_or(0, |it| it.index), mode);
     measure(&mut stage, metadata, loaded, &Lock::read(platform.board)?)?;
-    let handover = own.derive(&stage).map_err(Error::fatal)?;
-    let config =
-        Zeroizing::new(config_header::Builder::new(&handover).build().map_err(Error::fatal)?);
+    let handover = own.derive(&stage).map_err(Error::because(Cause::PlatformFault))?;
+    let config = Zeroizing::new(
+        config_header::Builder::new(&handover)
+            .build()
+            .map_err(Error::because(Cause::PlatformFault))?,
+    );
 
     let padding = vec![0; config_header::offset_after(binary.len() as u32) as usize - binary.len()];
     let size = binary.len() + padding.len() + config.len();
     demand!(
         !binary.is_empty() && size <= MAX_SIZE,
+        TooLarge,
         "pvmfw: with its config data it must have 1 byte to 2 MiB"
     );
     Ok(arena.join(&[binary, &padding, &config], PAGE, true).map_err(|error| error.of("pvmfw"))?)

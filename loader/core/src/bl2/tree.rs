@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use dtbo_apply::{Node, Tree, as_u32};
 
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 const COMPATIBLE: &str = "linux,pkvm-guest-firmware-memory";
 const MAX_SIZE: usize = 2 << 20;
@@ -18,11 +18,14 @@ pub(super) fn build(
     initrd: &Range<u64>,
     pvmfw: &Range<u64>,
 ) -> Result<Vec<u8>> {
-    let base = base.ok_or_else(|| fault!("neither the images nor the firmware have one"))?;
-    let mut tree = Tree::parse(base).map_err(Error::new)?;
+    let base =
+        base.ok_or_else(|| fault!(BadImage, "neither the images nor the firmware have one"))?;
+    let mut tree = Tree::parse(base).map_err(Error::because(Cause::BadImage))?;
     for (index, overlay) in overlays {
-        let overlay = Tree::parse(overlay).map_err(Error::new);
-        let merged = overlay.and_then(|overlay| tree.with_overlay(overlay).map_err(Error::new));
+        let overlay = Tree::parse(overlay).map_err(Error::because(Cause::BadImage));
+        let merged = overlay.and_then(|overlay| {
+            tree.with_overlay(overlay).map_err(Error::because(Cause::BadImage))
+        });
         tree = merged.map_err(|error| error.of(format_args!("overlay {index}")))?;
     }
     let chosen = tree.root_mut().ensure_child("chosen").set_str("bootargs", command_line);
@@ -32,8 +35,8 @@ pub(super) fn build(
     if !pvmfw.is_empty() {
         reserve(tree.root_mut(), pvmfw)?;
     }
-    let bytes = tree.to_bytes().map_err(Error::new)?;
-    demand!(bytes.len() <= MAX_SIZE, "it is larger than Linux's limit of 2 MiB");
+    let bytes = tree.to_bytes().map_err(Error::because(Cause::BadImage))?;
+    demand!(bytes.len() <= MAX_SIZE, TooLarge, "it is larger than Linux's limit of 2 MiB");
     Ok(bytes)
 }
 
@@ -44,9 +47,11 @@ fn reserve(root: &mut Node, region: &Range<u64>) -> Result {
     let (parent, mut reg) = (root.ensure_child("reserved-memory"), Vec::new());
     for (name, count, value) in cells {
         let count = count.filter(|&count| count == 2 || count == 1 && value >> 32 == 0);
-        let count = count.ok_or_else(|| fault!("the root's {name} cannot hold {value:#x}"))?;
+        let count =
+            count.ok_or_else(|| fault!(BadImage, "the root's {name} cannot hold {value:#x}"))?;
         demand!(
             parent.property(name).is_none_or(|own| as_u32(own) == Some(count)),
+            BadImage,
             "/reserved-memory has other {name} than the root"
         );
         parent.set_u32(name, count);

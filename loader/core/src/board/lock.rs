@@ -3,8 +3,8 @@
 use alloc::format;
 
 use super::{Board, storage};
+use crate::Result;
 use crate::avb_ops::Colour;
-use crate::{Error, Result};
 
 const PERMISSION: usize = 0;
 const LOCK: usize = 1;
@@ -28,7 +28,7 @@ impl Lock {
     pub fn read(board: &dyn Board) -> Result<Self> {
         match storage(board)?.bound(LOCK)? {
             [VERSION, flag @ (0 | 1), nonce @ ..] => Ok(Self { is_unlocked: flag == 1, nonce }),
-            _ => Err(Error::fatal("the secure element has no valid lock state")),
+            _ => Err(fault!(BoardRefused, "the secure element has no valid lock state")),
         }
     }
 

@@ -7,7 +7,7 @@ use avb_storage::{Applet, Store, Transport};
 use zeroize::Zeroizing;
 
 use super::{Board, Fuses, Report};
-use crate::{Error, Result};
+use crate::Result;
 
 /// Fuses and a secure element. Until its first reset it is as a running system finds it.
 pub struct Chip<S> {
@@ -40,7 +40,7 @@ impl<S: Store> Chip<S> {
         applet
             .assert_privilege()
             .then_some(())
-            .ok_or(Error::fatal("the secure element cannot store its state"))
+            .ok_or(fault!(BoardRefused, "the secure element cannot store its state"))
     }
 
     /// What has started since the last reset, if anything.
@@ -64,7 +64,7 @@ impl<S: Store> Board for Chip<S> {
         self.is_secret_open
             .take()
             .then(|| self.secret.clone())
-            .ok_or(Error::fatal("the device's secret has been read already"))
+            .ok_or(fault!(BoardRefused, "the device's secret has been read already"))
     }
 
     fn end_boot(&self, report: &Report) -> Result {

@@ -11,7 +11,7 @@ use zerocopy::{IntoBytes, TryFromBytes};
 use zeroize::Zeroizing;
 
 use super::{Board, Fuses, Report};
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 const APDU: u8 = 0;
 const FUSES: u8 = 1;
@@ -28,7 +28,7 @@ pub trait Port {
 }
 
 fn send(port: &dyn Port, first: u8, rest: &[u8]) -> Result {
-    let size = u8::try_from(1 + rest.len()).map_err(Error::fatal)?;
+    let size = u8::try_from(1 + rest.len()).map_err(Error::because(Cause::ConnectionLost))?;
     port.send(&Zeroizing::new([&[size, first], rest].concat()))
 }
 
@@ -61,8 +61,11 @@ pub struct Remote<P>(pub P);
 impl<P: Port> Remote<P> {
     fn ask<T>(&self, kind: u8, data: &[u8], read: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
         let answer = send(&self.0, kind, data).and_then(|()| receive(&self.0));
-        let answer = answer.map_err(|error| error.into_fatal().into_io())?;
-        answer.strip_prefix(&[0]).and_then(read).ok_or(Error::fatal("the board refuses a request"))
+        let answer = answer.map_err(|error| error.with_cause(Cause::BoardIo))?;
+        answer
+            .strip_prefix(&[0])
+            .and_then(read)
+            .ok_or(fault!(BoardRefused, "the board refuses a request"))
     }
 }
 
@@ -97,10 +100,12 @@ where
     for<'a> &'a T: std::io::Read + std::io::Write,
 {
     fn send(&self, bytes: &[u8]) -> Result {
-        std::io::Write::write_all(&mut &self.0, bytes).map_err(Error::new)
+        std::io::Write::write_all(&mut &self.0, bytes)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        std::io::Read::read_exact(&mut &self.0, buffer).map_err(Error::new)
+        std::io::Read::read_exact(&mut &self.0, buffer)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 }

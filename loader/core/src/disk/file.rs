@@ -3,7 +3,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
 use super::Disk;
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 /// A disk image, or a block device.
 #[derive(Debug)]
@@ -30,15 +30,17 @@ impl Disk for FileDisk {
     }
 
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
-        self.file.read_exact_at(buffer, offset).map_err(Error::new)
+        self.file.read_exact_at(buffer, offset).map_err(Error::because(Cause::DiskIo))
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
-        self.file.write_all_at(bytes, offset).map_err(Error::new)
+        self.file.write_all_at(bytes, offset).map_err(Error::because(Cause::DiskIo))
     }
 
     fn flush(&mut self) -> Result {
-        self.file.sync_data().map_err(|error| Error::new(error).of("cannot flush the disk"))
+        self.file
+            .sync_data()
+            .map_err(|error| Error::new(Cause::DiskIo, error).of("cannot flush the disk"))
     }
 
     #[cfg(target_os = "linux")]

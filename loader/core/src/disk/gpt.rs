@@ -10,14 +10,18 @@ use pvmfw_gpt::{
 };
 
 use super::{Disk, Partition};
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 const MIB: u64 = 1 << 20;
 
 /// The partitions in the primary table or, if that is not valid, in the backup.
 pub(super) fn read(disk: &mut dyn Disk) -> Result<Vec<Partition>> {
     let blocks = disk.size().checked_div(disk.block_size()).unwrap_or(0);
-    demand!(blocks > 2 && disk.block_size() >= 512, "the disk is too small to have one");
+    demand!(
+        blocks > 2 && disk.block_size() >= 512,
+        BadPartitionTable,
+        "the disk is too small to have one"
+    );
     // A backup that cannot be read may be a good one, so its error is the one that counts.
     read_copy(disk, PRIMARY_BLOCK, blocks).or_else(|first| {
         read_copy(disk, blocks - 1, blocks).map_err(|last| if last.is_io() { last } else { first })
@@ -28,13 +32,14 @@ pub(super) fn read(disk: &mut dyn Disk) -> Result<Vec<Partition>> {
 fn read_copy(disk: &mut dyn Disk, header_block: u64, blocks: u64) -> Result<Vec<Partition>> {
     let (block_size, mut header) = (disk.block_size(), [0; HEADER_SIZE]);
     super::read(disk, header_block * block_size, &mut header)?;
-    let mut table = Table::open(&header, block_size, blocks).map_err(Error::new)?;
+    let mut table = Table::open(&header, block_size, blocks)
+        .map_err(Error::because(Cause::BadPartitionTable))?;
     let (place, mut bytes) = (table.blocks(), vec![[0; ENTRY_SIZE]; table.entries_left()]);
     super::read(disk, place.start * block_size, bytes.as_flattened_mut())?;
     let entries =
         (1..).zip(&bytes).filter_map(|(number, it)| Some((number, table.read_entry(it)?)));
     let entries: Vec<_> = entries.collect();
-    table.finish().map_err(Error::new)?;
+    table.finish().map_err(Error::because(Cause::BadPartitionTable))?;
 
     let table_blocks = place.end - place.start;
     let usable = 2 + table_blocks..(blocks - 1).saturating_sub(table_blocks);
@@ -43,13 +48,17 @@ fn read_copy(disk: &mut dyn Disk, header_block: u64, blocks: u64) -> Result<Vec<
         let (name, first, last) =
             (entry.name.to_string(), entry.starting_lba.to_u64(), entry.ending_lba.to_u64());
         let is_inside = usable.start <= first && first <= last && last < usable.end;
-        demand!(is_inside, "{name:?} lies outside the disk, or on a table");
+        demand!(is_inside, BadPartitionTable, "{name:?} lies outside the disk, or on a table");
         let (start, size) = (first * block_size, (last - first + 1) * block_size);
         let clashes = |other: &Partition| {
             other.name == name && !name.is_empty()
                 || start < other.start + other.size && other.start < start + size
         };
-        demand!(!partitions.iter().any(clashes), "{name:?} overlaps another, or has its name");
+        demand!(
+            !partitions.iter().any(clashes),
+            BadPartitionTable,
+            "{name:?} overlaps another, or has its name"
+        );
         partitions.push(Partition { name, number, guid: entry.unique_partition_guid, start, size });
     }
     Ok(partitions)
@@ -67,11 +76,12 @@ pub fn format(
     for &(name, mib) in partitions {
         let first = next;
         next += mib * MIB / block_size;
-        let name = name.parse().map_err(Error::new)?;
+        let name = name.parse().map_err(Error::because(Cause::BadPartitionTable))?;
         entries.push(linux_data(name, Guid::from_random_bytes(random()), first..next));
     }
     demand!(
         entries.len() <= NEW_TABLE_ENTRIES && next * block_size + MIB <= disk.size(),
+        NoSpace,
         "the partitions do not fit"
     );
     let (blocks, guid) = (disk.size() / block_size, Guid::from_random_bytes(random()));

@@ -14,7 +14,7 @@ pub use pvmfw_gpt::Guid;
 #[cfg(feature = "std")]
 pub use self::file::FileDisk;
 pub use self::gpt::format;
-use crate::{Error, Result};
+use crate::{Cause, Result};
 
 /// How often a read is tried before it counts as an I/O error.
 const READ_ATTEMPTS: usize = 3;
@@ -47,7 +47,7 @@ fn read(disk: &mut dyn Disk, offset: u64, buffer: &mut [u8]) -> Result {
     let first = disk.read(offset, buffer);
     (1..READ_ATTEMPTS)
         .fold(first, |result, _| result.or_else(|_| disk.read(offset, buffer)))
-        .map_err(Error::into_io)
+        .map_err(|error| error.with_cause(Cause::DiskIo))
 }
 
 /// Named images to verify: a disk's partitions, or those of an update.
@@ -90,8 +90,10 @@ pub struct Drive<'a> {
 impl<'a> Drive<'a> {
     /// Reads the primary table or, if that is damaged, its copy.
     pub fn open(disk: &'a mut dyn Disk) -> Result<Self> {
-        let partitions =
-            gpt::read(disk).map_err(|error| error.of("the partition table").into_fatal())?;
+        let partitions = gpt::read(disk).map_err(|error| {
+            let cause = if error.is_io() { Cause::PartitionTableIo } else { error.cause() };
+            error.of("the partition table").with_cause(cause)
+        })?;
         Ok(Self { disk, partitions })
     }
 
@@ -103,15 +105,15 @@ impl<'a> Drive<'a> {
     /// The one with this name.
     pub fn partition(&self, name: &str) -> Result<&Partition> {
         let found = self.partitions.iter().find(|partition| partition.name == name);
-        found.ok_or_else(|| fault!("there is no partition {name:?}"))
+        found.ok_or_else(|| fault!(NoPartition, "there is no partition {name:?}"))
     }
 
     /// Writes within a partition.
     pub fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> Result {
         let offset = self.locate(name, offset, bytes.len())?;
-        self.disk
-            .write(offset, bytes)
-            .map_err(|error| error.of(format_args!("cannot write {name}")).into_io())
+        self.disk.write(offset, bytes).map_err(|error| {
+            error.of(format_args!("cannot write {name}")).with_cause(Cause::DiskIo)
+        })
     }
 
     /// Follows the writing of an image of `size` bytes. A footer is sought at the partition's end,
@@ -136,7 +138,7 @@ impl<'a> Drive<'a> {
 
     /// Makes every write so far last.
     pub fn flush(&mut self) -> Result {
-        self.disk.flush().map_err(Error::into_io)
+        self.disk.flush().map_err(|error| error.with_cause(Cause::DiskIo))
     }
 
     /// The same, and then the next read comes from the disk itself.
@@ -148,6 +150,7 @@ impl<'a> Drive<'a> {
         let partition = self.partition(name)?;
         demand!(
             partition.size.checked_sub(offset).is_some_and(|room| size as u64 <= room),
+            NoSpace,
             "{size} bytes at {offset} lie outside {name}, which has {}",
             partition.size
         );

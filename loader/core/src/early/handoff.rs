@@ -5,8 +5,8 @@ use core::fmt;
 
 use zeroize::Zeroizing;
 
+use crate::Result;
 use crate::misc::BootSlot;
-use crate::{Error, Result};
 
 /// The stages of one bootloader are built together, but the ROM is older than all of them.
 const VERSION: u8 = 1;
@@ -62,7 +62,7 @@ impl Handoff {
                 bl2: bl2.into(),
             })
         };
-        read().ok_or(Error::fatal("the stage before did not start this one"))
+        read().ok_or(fault!(PlatformFault, "the stage before did not start this one"))
     }
 }
 

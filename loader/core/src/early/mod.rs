@@ -17,7 +17,7 @@ pub use self::stage::{Bootloader, NEXT_KEY, STAGES, key_property};
 use crate::board::Board;
 use crate::disk::Drive;
 use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
-use crate::{Error, Log, Result, factory_reset};
+use crate::{Cause, Error, Log, Result, factory_reset};
 
 /// The stage to start.
 #[derive(Debug)]
@@ -56,12 +56,13 @@ pub fn rom_or_reset(
     let may_boot = |&slot: &BootSlot| request == Request::Nothing && slots.get(slot).is_bootable();
     for slot in slots.ranked().into_iter().filter(may_boot) {
         if slots.failures(Part::Slot(slot)) >= RETRIES {
-            log(format_args!("slot {slot} is passed over this time, since it cannot be read"));
+            fault!(DiskIo, "slot {slot} is passed over this time, since it cannot be read")
+                .report(log);
             continue;
         }
         // The try is spent before anything of the slot runs, since that may never return.
         if let Err(error) = BootSlots::edit(drive, |slots| slots.attempt(slot)) {
-            log(format_args!("slot {slot} is skipped: {error}"));
+            error.of(format_args!("slot {slot} is skipped")).report(log);
             continue;
         }
         match load_bl1(drive, board, probe, Target::System, slot) {
@@ -73,7 +74,7 @@ pub fn rom_or_reset(
                     if error.is_fatal() {
                         return Err(error);
                     }
-                    log(format_args!("slot {slot} is skipped: {error}"));
+                    error.of(format_args!("slot {slot} is skipped")).report(log);
                 }
             },
             Err(error) => give_up(drive, slot, error, log)?,
@@ -83,14 +84,14 @@ pub fn rom_or_reset(
 
     let mut target = Target::Recovery;
     match request {
-        Request::Nothing => log(format_args!("no slot is bootable")),
+        Request::Nothing => fault!(NoBootableSlot, "no slot is bootable").report(log),
         Request::Bootloader => {
             Request::Nothing.write(drive)?;
             target = Target::Fastboot;
         }
         Request::Recovery | Request::Fastbootd => {}
     }
-    let mut failure = Error::fatal("neither bootloader verifies");
+    let mut failure = fault!(NoBootloader, "neither bootloader verifies");
     for slot in slots.ranked() {
         match load_bl1(drive, board, probe, target, slot) {
             Ok(next) => return Ok(Some(next)),
@@ -99,7 +100,7 @@ pub fn rom_or_reset(
                 break;
             }
             Err(error) => {
-                log(format_args!("slot {slot}: {error}"));
+                error.clone().of(format_args!("slot {slot}")).report(log);
                 if error.is_io() {
                     failure = error;
                 }
@@ -138,7 +139,7 @@ fn load_bl1(
         probe(Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?.program)?;
     }
     let handover = Handover::create(&*board.take_secret()?, Algorithm::Ed25519, &bl1.measure());
-    let handover = handover.map_err(Error::fatal)?;
+    let handover = handover.map_err(Error::because(Cause::PlatformFault))?;
     let handoff =
         Handoff { target, slot, key_hash: bl1.next_key_hash, handover, bl2: bl1.rest.into() };
     Ok(Next { program: bl1.program.into(), handoff })
@@ -148,7 +149,7 @@ fn load_bl1(
 pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<Next> {
     let bl2 = Signed::verify(&handoff.bl2, 1, &handoff.key_hash, board)?;
     let handover = Handover::verify(&handoff.handover).and_then(|own| own.derive(&bl2.measure()));
-    let handover = handover.map_err(Error::fatal)?;
+    let handover = handover.map_err(Error::because(Cause::PlatformFault))?;
     let handoff = Handoff { key_hash: bl2.next_key_hash, handover, bl2: Vec::new(), ..*handoff };
     Ok(Next { program: bl2.program.into(), handoff })
 }
@@ -159,6 +160,7 @@ pub fn give_up(drive: &mut Drive<'_>, slot: BootSlot, error: Error, log: Log<'_>
     if error.is_io() || error.is_fatal() {
         return retry(drive, Target::System, slot, error, log);
     }
-    log(format_args!("slot {slot} is unbootable: {error}"));
-    BootSlots::edit(drive, |slots| slots.mark_unbootable(slot)).map_err(Error::fatal)
+    error.of(format_args!("slot {slot} is unbootable")).report(log);
+    BootSlots::edit(drive, |slots| slots.mark_unbootable(slot))
+        .map_err(|error| error.with_cause(Cause::MiscUnwritable))
 }

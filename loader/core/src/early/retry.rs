@@ -6,7 +6,7 @@
 use super::Target;
 use crate::disk::Drive;
 use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
-use crate::{Error, Log, Result};
+use crate::{Cause, Error, Log, Result};
 
 /// Prepares a reset after the I/O `error` in a boot of `target` from `slot`. A slot on trial gets
 /// its try back. After `Ok` the caller must reset. The error is returned if it is of another kind,
@@ -26,17 +26,24 @@ pub fn retry(
         Target::System => Part::Slot(slot),
         Target::Recovery | Target::Fastboot => Part::Recovery,
     };
-    let count = count(drive, target, slot, part).map_err(|cause| {
-        let both = fault!("{error}; no retry is possible: {cause}");
-        if error.is_fatal() { both.into_fatal() } else { both }
+    let count = count_failure(drive, target, slot, part).map_err(|failure| {
+        // After a slot's error the ROM can still go on to the other slot.
+        let cause = if error.is_fatal() { Cause::MiscUnwritable } else { Cause::WriteLost };
+        Error::new(cause, format_args!("{error}; no retry is possible: {failure}"))
     })?;
     let Some(count) = count else { return Err(error) };
-    log(format_args!("{error}; reset {count} of {RETRIES} for an I/O error"));
+    Error::new(error.cause(), format_args!("{error}; reset {count} of {RETRIES} for an I/O error"))
+        .report(log);
     Ok(())
 }
 
 /// Returns the number of the reset that is now due, or nothing if the part has had them all.
-fn count(drive: &mut Drive<'_>, target: Target, slot: BootSlot, part: Part) -> Result<Option<u8>> {
+fn count_failure(
+    drive: &mut Drive<'_>,
+    target: Target,
+    slot: BootSlot,
+    part: Part,
+) -> Result<Option<u8>> {
     let count = BootSlots::read(drive)?.failures(part).saturating_add(1);
     if count > RETRIES {
         return Ok(None);
@@ -55,6 +62,7 @@ fn count(drive: &mut Drive<'_>, target: Target, slot: BootSlot, part: Part) -> R
     drive.flush_and_forget()?;
     demand!(
         BootSlots::read(drive)?.failures(part) == count,
+        WriteLost,
         "the disk does not keep what is written"
     );
     Ok(Some(count))

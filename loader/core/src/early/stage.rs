@@ -98,10 +98,14 @@ impl<'a> Signed<'a> {
         let (name, lifecycle) = (STAGES[number], board.fuses()?.lifecycle);
         let unverified = Unverified::parse(bytes)?;
         let key = unverified.key();
-        demand!(key.fingerprint() == *key_hash, "it is signed by another key");
+        demand!(key.fingerprint() == *key_hash, WrongKey, "it is signed by another key");
         let vbmeta = unverified.verify(key)?;
         let (index, stored) = (vbmeta.rollback_index(), storage(board)?.index(number)?);
-        demand!(index >= stored, "its rollback index {index} is below the stored {stored}");
+        demand!(
+            index >= stored,
+            RolledBack,
+            "its rollback index {index} is below the stored {stored}"
+        );
 
         let body = &bytes[Claims::parse(bytes)?.as_bytes().len()..];
         let property = if number == 0 { NEXT_KEY } else { key_property(lifecycle) };
@@ -109,7 +113,11 @@ impl<'a> Signed<'a> {
         for descriptor in vbmeta.descriptors() {
             match descriptor? {
                 Descriptor::Hash(hash) if hash.partition == name.as_bytes() => {
-                    demand!(hash.matches(body), "it does not match its signed digest");
+                    demand!(
+                        hash.matches(body),
+                        DigestMismatch,
+                        "it does not match its signed digest"
+                    );
                     size = Some(hash.image_size as usize);
                 }
                 Descriptor::Property(it) if it.key == property.as_bytes() => {
@@ -119,8 +127,9 @@ impl<'a> Signed<'a> {
             }
         }
         let (program, rest) =
-            body.split_at(size.ok_or_else(|| fault!("its header is another stage's"))?);
-        let next_key_hash = next_key_hash.ok_or_else(|| fault!("its header has no {property}"))?;
+            body.split_at(size.ok_or_else(|| fault!(BadVbmeta, "its header is another stage's"))?);
+        let next_key_hash =
+            next_key_hash.ok_or_else(|| fault!(BadVbmeta, "its header has no {property}"))?;
         Ok(Self { name, key, index, lifecycle, program, next_key_hash, rest })
     }
 

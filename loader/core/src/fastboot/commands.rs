@@ -43,7 +43,7 @@ impl Fastboot<'_, '_> {
             "resize-logical-partition" => self
                 .edit_super(|all| sized(argument).and_then(|(name, size)| all.resize(name, size))),
             "delete-logical-partition" => self.edit_super(|all| all.delete(argument)),
-            _ => Err(fault!("there is no command {name:?}")),
+            _ => Err(fault!(BadCommand, "there is no command {name:?}")),
         }?;
         self.drive.flush().map(|()| Done::Okay(String::new()))
     }
@@ -64,6 +64,7 @@ impl Fastboot<'_, '_> {
         let target = Target::find(self.drive, name)?;
         demand!(
             self.is_userspace || !target.is_logical(),
+            BadCommand,
             "{name} is logical; use `fastboot reboot fastboot` first"
         );
         Ok(target)
@@ -71,7 +72,7 @@ impl Fastboot<'_, '_> {
 
     fn flash(&mut self, name: &str, port: &dyn Port) -> Result {
         let (rule, target) = (permit(self.board, Action::Flash)?, self.target(name)?);
-        demand!(self.downloaded > 0, "nothing has been downloaded");
+        demand!(self.downloaded > 0, BadCommand, "nothing has been downloaded");
         let mut image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
         let (base, slot) = split(name);
         if rule == Rule::Signed {
@@ -105,7 +106,8 @@ impl Fastboot<'_, '_> {
 
     fn set_active(&mut self, name: &str) -> Result {
         permit(self.board, Action::Change)?;
-        let slot = BootSlot::named(name).ok_or_else(|| fault!("there is no slot {name:?}"))?;
+        let slot =
+            BootSlot::named(name).ok_or_else(|| fault!(BadCommand, "there is no slot {name:?}"))?;
         BootSlots::edit(self.drive, |slots| slots.activate(slot))
     }
 
@@ -115,6 +117,7 @@ impl Fastboot<'_, '_> {
         permit(self.board, if is_unlocked { Action::Unlock } else { Action::Lock })?;
         demand!(
             !self.is_userspace,
+            BadCommand,
             "only the bootloader can do that; use `fastboot reboot bootloader` first"
         );
         let [metadata, userdata] = USER_DATA.map(|name| Target::find(self.drive, name));
@@ -129,6 +132,7 @@ impl Fastboot<'_, '_> {
         permit(self.board, Action::Change)?;
         demand!(
             self.is_userspace,
+            BadCommand,
             "logical partitions are fastbootd's; use `fastboot reboot fastboot` first"
         );
         let mut all = Super::read(self.drive)?;
@@ -147,7 +151,7 @@ fn split(name: &str) -> (&str, Option<BootSlot>) {
 
 fn sized(argument: &str) -> Result<(&str, u64)> {
     let parsed = argument.split_once(':').and_then(|(name, size)| Some((name, size.parse().ok()?)));
-    parsed.ok_or_else(|| fault!("give a name, and a size in decimal"))
+    parsed.ok_or_else(|| fault!(BadCommand, "give a name, and a size in decimal"))
 }
 
 /// Does what must be on record before the first write to a partition. A slot goes back on trial, and a
@@ -161,6 +165,7 @@ fn announce(drive: &mut Drive<'_>, board: &dyn Board, is_userspace: bool, name: 
     }
     demand!(
         name != MISC || !factory_reset::has_note(drive)?,
+        Denied,
         "a factory reset is pending in misc; boot the device first"
     );
     split(name).1.map_or(Ok(()), |slot| BootSlots::edit(drive, |slots| slots.distrust(slot)))

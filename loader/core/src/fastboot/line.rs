@@ -9,9 +9,9 @@ use alloc::vec;
 use core::cell::Cell;
 
 use super::Fastboot;
+use crate::Result;
 use crate::board::wire::Port;
 use crate::misc::Request;
-use crate::{Error, Result};
 
 /// The most bytes in a frame.
 pub const MAX_FRAME: usize = 1 << 16;
@@ -27,7 +27,7 @@ pub fn next_size(line: &dyn Port) -> Result<usize> {
     line.receive(&mut size)?;
     Some(u32::from_le_bytes(size) as usize)
         .filter(|&size| size <= MAX_FRAME)
-        .ok_or(Error::fatal("a frame is too large"))
+        .ok_or(fault!(ConnectionLost, "a frame is too large"))
 }
 
 /// Serves each client in turn, until one asks for a reboot.
@@ -73,7 +73,7 @@ impl Port for Connection<'_> {
     fn receive(&self, mut buffer: &mut [u8]) -> Result {
         while !buffer.is_empty() {
             let size = self.take(buffer)?;
-            demand!(size > 0, "the client has gone");
+            demand!(size > 0, ConnectionLost, "the client has gone");
             buffer = &mut buffer[size..];
         }
         Ok(())

@@ -15,7 +15,7 @@ use crate::board::Board;
 use crate::board::wire::Port;
 use crate::disk::Drive;
 use crate::misc::Request;
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 const HANDSHAKE: &[u8; 4] = b"FB01";
 const MAX_COMMAND: u64 = 4096;
@@ -56,6 +56,7 @@ impl<'a, 'd> Fastboot<'a, 'd> {
         port.receive(&mut hello)?;
         demand!(
             hello.starts_with(b"FB") && hello[2..] >= HANDSHAKE[2..],
+            ConnectionLost,
             "this is no fastboot client"
         );
         port.send(HANDSHAKE)?;
@@ -79,30 +80,40 @@ impl<'a, 'd> Fastboot<'a, 'd> {
 
     fn next_command(&mut self, port: &dyn Port) -> Result<Done> {
         let mut command = vec![0; packet_size(port, MAX_COMMAND)?];
-        port.receive(&mut command).map_err(Error::fatal)?;
+        port.receive(&mut command).map_err(Error::because(Cause::ConnectionLost))?;
         demand!(
             command.iter().all(|byte| matches!(byte, b' '..=b'~')),
+            BadCommand,
             "a command must be printable ASCII"
         );
-        self.execute(&String::from_utf8_lossy(&command), port)
+        let command = String::from_utf8_lossy(&command);
+        self.execute(&command, port).inspect_err(|error| {
+            // A client asks for variables that may not exist, and would print a code for each.
+            if !command.starts_with("getvar") {
+                // If the client has gone, the FAIL that follows shows it.
+                let _ = reply(port, "INFO", &format!("code: {}", error.cause().code()));
+            }
+        })
     }
 
     fn download(&mut self, size: &str, port: &dyn Port) -> Result {
         self.downloaded = 0;
         let is_hex = size.len() == 8 && size.bytes().all(|byte| byte.is_ascii_hexdigit());
         let size = usize::from_str_radix(size, 16).ok().filter(|&size| is_hex && size > 0);
-        let (size, limit) =
-            (size.ok_or_else(|| fault!("a size is 8 hex digits, and not 0"))?, self.buffer.len());
+        let (size, limit) = (
+            size.ok_or_else(|| fault!(BadCommand, "a size is 8 hex digits, and not 0"))?,
+            self.buffer.len(),
+        );
         let mut rest = self
             .buffer
             .get_mut(..size)
-            .ok_or_else(|| fault!("{size} bytes are more than the buffer's {limit}"))?;
+            .ok_or_else(|| fault!(TooLarge, "{size} bytes are more than the buffer's {limit}"))?;
         reply(port, "DATA", &format!("{size:08x}"))?;
         while !rest.is_empty() {
             let piece;
             (piece, rest) =
                 packet_size(port, rest.len() as u64).map(|size| rest.split_at_mut(size))?;
-            port.receive(piece).map_err(Error::fatal)?;
+            port.receive(piece).map_err(Error::because(Cause::ConnectionLost))?;
         }
         self.downloaded = size;
         Ok(())
@@ -112,12 +123,13 @@ impl<'a, 'd> Fastboot<'a, 'd> {
 /// After an error here the stream cannot be followed, so it is fatal to the connection.
 fn packet_size(port: &dyn Port, limit: u64) -> Result<usize> {
     let mut size = [0; 8];
-    port.receive(&mut size).map_err(Error::fatal)?;
+    port.receive(&mut size).map_err(Error::because(Cause::ConnectionLost))?;
     match u64::from_be_bytes(size) {
         size if size <= limit => Ok(size as usize),
-        size => Err(Error::fatal(format_args!(
+        size => Err(fault!(
+            ConnectionLost,
             "a packet of {size} bytes is more than the {limit} that may come"
-        ))),
+        )),
     }
 }
 

@@ -56,11 +56,12 @@ pub(super) fn permit(board: &dyn Board, action: Action) -> Result<Rule> {
     };
     let state = STATES[column];
     match POLICY.iter().find(|row| row.0 == action).map_or(Denied, |row| row.1[column]) {
-        Denied => Err(fault!("that is denied while the device is {state}")),
-        Never => Err(fault!("that does not apply, since the device is {state}")),
-        IfFlag if !crate::board::is_unlock_allowed(board)? => {
-            Err(fault!("unlocking is not allowed; the device's own system must allow it first"))
-        }
+        Denied => Err(fault!(Denied, "that is denied while the device is {state}")),
+        Never => Err(fault!(Denied, "that does not apply, since the device is {state}")),
+        IfFlag if !crate::board::is_unlock_allowed(board)? => Err(fault!(
+            Denied,
+            "unlocking is not allowed; the device's own system must allow it first"
+        )),
         rule => Ok(rule),
     }
 }

@@ -33,10 +33,11 @@ impl<'a> Image<'a> {
     pub fn parse(bytes: &'a [u8], room: u64) -> Result<Self> {
         let mut image = Self::plain(bytes);
         if bytes.starts_with(&MAGIC.to_le_bytes()) {
-            let (header, _) =
-                Header::ref_from_prefix(bytes).or(Err(fault!("the sparse header is cut short")))?;
+            let (header, _) = Header::ref_from_prefix(bytes)
+                .or(Err(fault!(BadImage, "the sparse header is cut short")))?;
             demand!(
                 header.major == MAJOR_VERSION,
+                BadImage,
                 "sparse version {} is not supported",
                 header.major
             );
@@ -44,14 +45,19 @@ impl<'a> Image<'a> {
                 && usize::from(header.chunk_header_size) >= size_of::<Chunk>()
                 && header.block_size != 0
                 && header.block_size.get().is_multiple_of(4);
-            demand!(is_sound, "the sparse header is malformed");
+            demand!(is_sound, BadImage, "the sparse header is malformed");
             image = Self {
                 bytes,
                 header: Some(header),
                 size: u64::from(header.blocks.get()) * u64::from(header.block_size.get()),
             };
         }
-        demand!(image.size <= room, "the image has {} bytes, and the partition {room}", image.size);
+        demand!(
+            image.size <= room,
+            NoSpace,
+            "the image has {} bytes, and the partition {room}",
+            image.size
+        );
         image.check()?;
         Ok(image)
     }
@@ -86,6 +92,7 @@ impl<'a> Image<'a> {
             (1..=header.chunks.get()).map(move |number| {
                 let cut = || {
                     fault!(
+                        BadImage,
                         "sparse chunk {number} is cut short; \
                          pad a large image to a multiple of 4096 bytes"
                     )
@@ -100,12 +107,12 @@ impl<'a> Image<'a> {
                     _ => None,
                 };
                 let fits = size <= image_size - offset;
-                demand!(fits, "sparse chunk {number} runs past the image's end");
+                demand!(fits, BadImage, "sparse chunk {number} runs past the image's end");
                 end += size;
                 let body = stored
                     .get(header.chunk_header_size.get().into()..)
                     .filter(|body| Some(body.len() as u64) == body_size)
-                    .ok_or_else(|| fault!("sparse chunk {number} is malformed"))?;
+                    .ok_or_else(|| fault!(BadImage, "sparse chunk {number} is malformed"))?;
                 Ok((chunk.kind.get(), offset, size, body))
             })
         })
@@ -124,6 +131,7 @@ impl<'a> Image<'a> {
         }
         demand!(
             end == self.size && used == self.bytes.len(),
+            BadImage,
             "the sparse chunks do not add up to the image"
         );
 
@@ -134,6 +142,7 @@ impl<'a> Image<'a> {
                 RAW => crc.update(body),
                 CHECKSUM => demand!(
                     crc.clone().finalize().to_le_bytes() == body,
+                    BadImage,
                     "the sparse image's checksum is wrong"
                 ),
                 _ => (0..size / 4).for_each(|_| crc.update(body.get(..4).unwrap_or(&[0; 4]))),

@@ -30,6 +30,7 @@ impl Fastboot<'_, '_> {
         let found = all.into_iter().find(|it| it.0 == name).map(|it| it.1);
         found.ok_or_else(|| {
             fault!(
+                BadCommand,
                 "there is no such variable{}",
                 if is_limited { " while the device is locked" } else { "" }
             )

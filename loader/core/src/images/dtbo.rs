@@ -18,6 +18,7 @@ pub fn overlays(image: &[u8], id: u32) -> Result<Vec<(u64, Vec<u8>)>> {
     for (index, entry) in (0..).zip(dtbo::overlays(image)?).filter(|it| it.1.board_id() == id) {
         demand!(
             found.len() < MAX_OVERLAYS,
+            BadImage,
             "it has more than {MAX_OVERLAYS} overlays for this board"
         );
         let (packed, mut overlay) = (entry.packed()?, vec![0; MAX_SIZE]);

@@ -44,9 +44,9 @@ pub fn place(mut kernel: &[u8], room: &mut [u8]) -> Result<Range<usize>> {
     }
     let size = unpack::by_magic(kernel, room)?;
     let header = ImageHeader::read_from_prefix(&room[..size]).ok().map(|(header, _)| header);
-    let header = header
-        .filter(|header| header.magic == IMAGE_MAGIC)
-        .ok_or_else(|| fault!("it is not an arm64 Image: bare, or in gzip, legacy lz4 or zstd"))?;
+    let header = header.filter(|header| header.magic == IMAGE_MAGIC).ok_or_else(|| {
+        fault!(BadImage, "it is not an arm64 Image: bare, or in gzip, legacy lz4 or zstd")
+    })?;
     let start = header.text_offset.get() as usize;
     let end = start
         .checked_add(size.max(header.image_size.get() as usize))

@@ -23,11 +23,11 @@ pub(super) fn by_magic(input: &[u8], out: &mut [u8]) -> Result<usize> {
 }
 
 pub(super) fn too_large(room: &[u8]) -> Error {
-    fault!("it needs more than the {} bytes that there is room for", room.len())
+    fault!(TooLarge, "it needs more than the {} bytes that there is room for", room.len())
 }
 
 fn damaged(format: &str) -> Error {
-    fault!("its {format} data is damaged")
+    fault!(BadImage, "its {format} data is damaged")
 }
 
 pub(super) fn copy(input: &[u8], out: &mut [u8]) -> Result<usize> {

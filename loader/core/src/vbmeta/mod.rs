@@ -92,7 +92,7 @@ impl Metadata {
     ) -> Result<Self> {
         let name = format!("{top}{suffix}");
         let top = Image::read(source, &name).map_err(|error| error.of(&name))?;
-        let top = top.ok_or_else(|| fault!("{name}: it has no vbmeta"))?;
+        let top = top.ok_or_else(|| fault!(Unsigned, "{name}: it has no vbmeta"))?;
         judge.judge(&top, None).map_err(|error| error.of(&name))?;
         let claims = top.claims()?;
         let mut all = Self { images: Vec::from([top.clone()]), flags: claims.flags(), suffix };
@@ -117,15 +117,19 @@ impl Metadata {
         chain: &Chain<'_>,
         judge: &mut dyn Judge,
     ) -> Result {
-        demand!(self.images.len() < MAX_IMAGES, "there are more than {MAX_IMAGES} vbmeta images");
+        demand!(
+            self.images.len() < MAX_IMAGES,
+            BadVbmeta,
+            "there are more than {MAX_IMAGES} vbmeta images"
+        );
         let Some(image) = Image::read(source, name)? else {
-            return judge.tolerate(fault!("it has no vbmeta"));
+            return judge.tolerate(fault!(Unsigned, "it has no vbmeta"));
         };
         let image = Image { location: chain.rollback_location, ..image };
         judge.judge(&image, Some(chain))?;
         let chains =
             image.claims()?.descriptors().any(|it| matches!(it, Ok(Descriptor::Chain { .. })));
-        demand!(!chains, "only the top-level vbmeta may chain");
+        demand!(!chains, BadVbmeta, "only the top-level vbmeta may chain");
         self.images.push(image);
         Ok(())
     }
@@ -134,8 +138,9 @@ impl Metadata {
     pub fn partition(&self, name: &[u8], has_slots: bool) -> Result<String> {
         let plain =
             str::from_utf8(name).ok().filter(|it| it.bytes().all(|byte| byte.is_ascii_graphic()));
-        let plain =
-            plain.ok_or_else(|| fault!("\"{}\" is no partition's name", name.escape_ascii()))?;
+        let plain = plain.ok_or_else(|| {
+            fault!(BadVbmeta, "\"{}\" is no partition's name", name.escape_ascii())
+        })?;
         Ok(format!("{plain}{}", if has_slots { self.suffix } else { "" }))
     }
 
@@ -155,7 +160,8 @@ impl Metadata {
         heeded.flat_map(|image| {
             let all = image.claims().into_iter().flat_map(|claims| claims.descriptors());
             all.map(move |it| {
-                it.map(|it| (image, it)).map_err(|error| fault!("{}: {error}", image.partition))
+                it.map(|it| (image, it))
+                    .map_err(|error| fault!(BadVbmeta, "{}: {error}", image.partition))
             })
         })
     }
@@ -166,6 +172,7 @@ impl Metadata {
             Descriptor::Hash(hash) if hash.partition == name.as_bytes() => {
                 demand!(
                     !hash.digest.is_empty(),
+                    BadVbmeta,
                     "a digest that the device stores is not supported"
                 );
                 Ok(Some((image, hash)))
@@ -199,7 +206,7 @@ impl Metadata {
         let mut found = None;
         for each in self.descriptors() {
             if let Some(it) = each.and_then(|(image, descriptor)| pick(image, descriptor))? {
-                demand!(found.replace(it).is_none(), "two descriptors cover it");
+                demand!(found.replace(it).is_none(), BadVbmeta, "two descriptors cover it");
             }
         }
         Ok(found)

@@ -40,22 +40,33 @@ impl<'a> Verifier<'a> {
                 KeyStatus::Valid | KeyStatus::Custom => {}
                 KeyStatus::Invalid => {
                     return Err(fault!(
+                        WrongKey,
                         "it is signed by key {}, which is not this device's",
                         key.id()
                     ));
                 }
             }
         }
-        demand!(claims.flags() == 0, "its flags turn verification off");
+        demand!(claims.flags() == 0, VerificationDisabled, "its flags turn verification off");
 
         let Image { location, index, .. } = *image;
-        demand!(!self.locations.contains(&location), "its rollback location {location} is in use");
+        demand!(
+            !self.locations.contains(&location),
+            BadVbmeta,
+            "its rollback location {location} is in use"
+        );
         self.locations.push(location);
         let stored = self.ops.rollback_index(location as usize).map_err(|error| match error {
-            IoError::NoSuchValue => fault!("the device has no rollback location {location}"),
+            IoError::NoSuchValue => {
+                fault!(BadVbmeta, "the device has no rollback location {location}")
+            }
             error => error.into(),
         })?;
-        demand!(index >= stored, "its rollback index {index} is below the stored {stored}");
+        demand!(
+            index >= stored,
+            RolledBack,
+            "its rollback index {index} is below the stored {stored}"
+        );
         Ok(())
     }
 }

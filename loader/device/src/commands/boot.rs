@@ -13,12 +13,14 @@ use files::{Access, IMAGE, Scratch};
 use loader_core::avb_ops::Colour;
 use loader_core::board::Report;
 use loader_core::board::wire::{self, Stream};
+use loader_core::demand;
 use loader_core::disk::Drive;
 use loader_core::misc::{BootSlot, Request};
 use qemu::{RAM_START, Vm, option};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
+use crate::console::{self, Refusal, STAGES, SYSTEM, UPDATE, explain};
 use crate::device::{DISK, Device};
 use crate::{built, relay};
 
@@ -92,24 +94,32 @@ impl Boot {
         if self.wipe_data {
             Request::ask_for_wipe(&mut Drive::open(&mut device.disk(true)?)?)?;
         }
-        let (mut resets, mut unattended) = (0, 0);
+        let (mut resets, mut unattended, mut refusals) = (0, 0, Vec::new());
         while unattended <= MAX_RESETS {
             let folder = Scratch::new()?;
             let was_asked =
                 Request::read(&mut Drive::open(&mut device.disk(true)?)?)? != Request::Nothing;
-            if let (true, console) = self.run_once(&mut device, &folder, listener.as_ref())? {
-                ensure!(!console.contains("\nsystem: halted: "), "the system has halted");
-                let is_updated = console.contains("\nupdate: slot ");
-                ensure!(
-                    is_updated || self.package().is_none(),
-                    "the device has not taken the update"
-                );
-                ensure!(
-                    !self.wipe_data || console.contains("\nrecovery: the user's data is wiped"),
-                    "recovery has not said that it wiped the user's data"
-                );
+            let (has_powered_off, console) =
+                self.run_once(&mut device, &folder, listener.as_ref())?;
+            refusals.extend(console::refusals(&console).iter().map(Refusal::to_json));
+            facts["refusals"] = refusals.clone().into();
+            if has_powered_off {
+                if console.contains("\nsystem: halted: ") {
+                    return Err(explain(&console, &[SYSTEM], "the system has halted"));
+                }
+                // If nothing has started, it is the loader that knows why.
+                let report = device.chip.report();
+                let sources = if report.is_some() { &[UPDATE][..] } else { &STAGES };
+                let fail = |message| Err(explain(&console, sources, message));
+                if self.package().is_some() && !console.contains("\nupdate: slot ") {
+                    return fail("the device has not taken the update");
+                }
+                if self.wipe_data && !console.contains("\nrecovery: the user's data is wiped") {
+                    return fail("recovery has not said that it wiped the user's data");
+                }
                 facts["resets"] = resets.into();
-                return self.judge(&device, was_asked, &folder, facts);
+                let Some(report) = report else { return fail("the loader has halted") };
+                return self.conclude(&report, was_asked, &folder, facts);
             }
             note!("the device resets");
             // Someone at fastboot may reset as often as they like.
@@ -123,21 +133,25 @@ impl Boot {
         self.update.as_deref().or(self.sideload.as_deref())
     }
 
-    /// Says how a boot that has powered off went.
-    fn judge(
+    /// Notes in `facts` what has run, and writes `--out-image`. A recovery that nobody `was_asked`
+    /// for is a refusal.
+    fn conclude(
         &self,
-        device: &Device,
+        report: &Report,
         was_asked: bool,
         folder: &Scratch,
         facts: &mut Value,
     ) -> Result<()> {
-        let report = device.chip.report().context("the loader has halted")?;
         facts["target"] = if report.is_recovery { "recovery" } else { "system" }.into();
         facts["slot"] = BootSlot::ALL.get(usize::from(report.slot)).map(BootSlot::to_string).into();
         facts["boot_state"] =
             Colour::ALL.get(usize::from(report.colour)).map(Colour::to_string).into();
-        ensure!(was_asked || !report.is_recovery, "no slot is bootable, so recovery has run");
-        self.out_image.as_ref().map_or(Ok(()), |path| save(&report, &folder.path.join("ram"), path))
+        demand!(
+            was_asked || !report.is_recovery,
+            NoBootableSlot,
+            "no slot is bootable, so recovery has run"
+        );
+        self.out_image.as_ref().map_or(Ok(()), |path| save(report, &folder.path.join("ram"), path))
     }
 
     /// Returns whether the device powered off, and the start of its console.

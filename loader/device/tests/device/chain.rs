@@ -11,7 +11,7 @@ use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Source;
 use loader_core::misc::{BootSlot, Request};
-use loader_core::{Error, early};
+use loader_core::{Cause, early, fault};
 use test_support::{filter, openssl_kdf, vector};
 
 use crate::fixture::{self, RELEASE, VERIFIED, kernel, key, signed, vbmeta};
@@ -68,7 +68,11 @@ fn each_stage_takes_only_the_key_that_the_one_before_names() {
             let bl2 = image.windows(8).rposition(|it| it == b"AVB0\0\0\0\x01").unwrap();
             device.with(|drive, _| drive.read("bootloader_a", 0, &mut image[..bl2])).unwrap();
         }
-        device.flash(&format!("{partition}_a"), &image).boot().is("b green", message);
+        device
+            .flash(&format!("{partition}_a"), &image)
+            .boot()
+            .is("b green", message)
+            .because(Cause::WrongKey);
     }
 }
 
@@ -87,9 +91,11 @@ fn a_failing_platform_is_not_blamed_on_a_bootloader() {
     for request in [Request::Nothing, Request::Recovery] {
         let error = device.with(|drive, chip| {
             request.write(drive).unwrap();
-            early::rom(drive, chip, &|_| Err(Error::fatal("no memory")), &|line| panic!("{line}"))
+            early::rom(drive, chip, &|_| Err(fault!(PlatformFault, "no memory")), &|line| {
+                panic!("{line}")
+            })
         });
-        assert_eq!(error.unwrap_err(), Error::fatal("no memory"));
+        assert_eq!(error.unwrap_err(), fault!(PlatformFault, "no memory"));
     }
 }
 
@@ -101,46 +107,98 @@ fn a_locked_device_refuses_each_vbmeta_that_an_unlocked_one_lets_pass() {
     unsigned[28..32].fill(0);
     let mut only_boot = Builder::new(avb::HashAlgorithm::Sha256);
     only_boot.rollback_location(2).chain("boot", 5, key("avb").public_key());
-    for (partition, image, message) in [
-        ("vbmeta_a", vbmeta("stranger", |it| it), "not this device's"),
-        ("vbmeta_a", unsigned, "algorithm NONE"),
-        ("vbmeta_a", vbmeta("avb", |it| it.flags(1)), "its flags turn verification off"),
-        ("vbmeta_a", vbmeta("avb", |it| it.flags(2)), "its flags turn verification off"),
-        ("vbmeta_a", vbmeta("avb", |it| it.rollback_location(0)), "location 0 is in use"),
-        ("vbmeta_a", vbmeta("avb", |it| it.rollback_location(5)), "location 5 is in use"),
-        ("vbmeta_a", vbmeta("avb", |it| it.rollback_location(8)), "no rollback location 8"),
+    for (partition, image, message, cause) in [
+        ("vbmeta_a", vbmeta("stranger", |it| it), "not this device's", Cause::WrongKey),
+        ("vbmeta_a", unsigned, "algorithm NONE", Cause::Unsigned),
+        (
+            "vbmeta_a",
+            vbmeta("avb", |it| it.flags(1)),
+            "its flags turn verification off",
+            Cause::VerificationDisabled,
+        ),
+        (
+            "vbmeta_a",
+            vbmeta("avb", |it| it.flags(2)),
+            "its flags turn verification off",
+            Cause::VerificationDisabled,
+        ),
+        (
+            "vbmeta_a",
+            vbmeta("avb", |it| it.rollback_location(0)),
+            "location 0 is in use",
+            Cause::BadVbmeta,
+        ),
+        (
+            "vbmeta_a",
+            vbmeta("avb", |it| it.rollback_location(5)),
+            "location 5 is in use",
+            Cause::BadVbmeta,
+        ),
+        (
+            "vbmeta_a",
+            vbmeta("avb", |it| it.rollback_location(8)),
+            "no rollback location 8",
+            Cause::BadVbmeta,
+        ),
         (
             "vbmeta_a",
             only_boot.sign(key("avb")).unwrap(),
             "vendor_boot_a: no hash descriptor covers it",
+            Cause::Unsigned,
         ),
-        ("boot_a", signed("boot", &boot, "avb", |it| it.flags(1)), "its flags turn"),
-        ("boot_a", signed("recovery", &boot, "avb", |it| it), "no hash descriptor covers it"),
-        ("boot_a", boot.clone(), "it has no vbmeta"),
+        (
+            "boot_a",
+            signed("boot", &boot, "avb", |it| it.flags(1)),
+            "its flags turn",
+            Cause::VerificationDisabled,
+        ),
+        (
+            "boot_a",
+            signed("recovery", &boot, "avb", |it| it),
+            "no hash descriptor covers it",
+            Cause::Unsigned,
+        ),
+        ("boot_a", boot.clone(), "it has no vbmeta", Cause::Unsigned),
     ] {
-        locked.clone().flash(partition, &image).boot().is("b green", message);
+        locked.clone().flash(partition, &image).boot().is("b green", message).because(cause);
         unlocked.clone().flash(partition, &image).boot().is("a orange", message);
     }
-    for (image, message) in [
+    for (image, message, cause) in [
         (
             signed("boot", &boot, "avb", |it| it.chain("dtbo", 3, key("avb").public_key())),
             "only the top-level",
+            Cause::BadVbmeta,
         ),
-        (signed("boot", &boot, "avb", |it| it.hash("boot", b"", b"")), "two descriptors cover it"),
+        (
+            signed("boot", &boot, "avb", |it| it.hash("boot", b"", b"")),
+            "two descriptors cover it",
+            Cause::BadVbmeta,
+        ),
         (
             signed("other", &boot, "avb", |it| it.digest("boot", b"", 1, b"")),
             "a digest that the device stores",
+            Cause::BadVbmeta,
         ),
         (
             signed("boot", &boot, "avb", |it| it.command_line("androidboot.vbmeta.size=0")),
             "which is the loader's",
+            Cause::BadCommandLine,
         ),
-        (signed("boot", &boot, "avb", |it| it.command_line(&"a".repeat(1500))), "of 2047 allowed"),
+        (
+            signed("boot", &boot, "avb", |it| it.command_line(&"a".repeat(1500))),
+            "of 2047 allowed",
+            Cause::BadCommandLine,
+        ),
     ] {
-        locked.clone().flash("boot_a", &image).boot().is("b green", message);
+        locked.clone().flash("boot_a", &image).boot().is("b green", message).because(cause);
         unlocked.clone().flash("boot_a", &image).boot().is("b orange", message);
     }
-    unlocked.clone().flip("bootloader_a", 5000).boot().is("b orange", "bl1: it does not match");
+    unlocked
+        .clone()
+        .flip("bootloader_a", 5000)
+        .boot()
+        .is("b orange", "bl1: it does not match")
+        .because(Cause::DigestMismatch);
 }
 
 #[test]
@@ -238,7 +296,7 @@ fn another_lock_state_or_nonce_gives_other_secrets() {
             chip.reset().and_then(|()| Ok(board::storage(chip)?.set_bound(1, &[0; 32], &[0; 32])?))
         })
         .unwrap();
-    device.boot().is("nothing", "the hardware failed");
+    device.boot().is("nothing", "the hardware failed").because(Cause::BoardIo);
 }
 
 #[test]
@@ -248,10 +306,10 @@ fn a_running_system_changes_no_index_and_no_lock_and_only_a_green_one_allows_unl
         device.boot();
         device.with(|_, chip| {
             assert_eq!(board::storage(chip).unwrap().set_index(2, 9), Err(Status(0x6985)));
-            assert!(
-                Lock { is_unlocked: true, nonce: [0; 30] }.write(chip).is_err()
-                    && chip.take_secret().is_err()
-            );
+            let unlocked = Lock { is_unlocked: true, nonce: [0; 30] }.write(chip);
+            for error in [unlocked.unwrap_err(), chip.take_secret().unwrap_err()] {
+                assert_eq!(error.cause(), Cause::BoardRefused);
+            }
             assert_eq!(board::allow_unlock(chip, true).is_ok(), may_allow);
         });
         device.boot();
@@ -311,7 +369,10 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
             .into_iter()
             .take(if method == "write" { 1 } else { 2 })
         {
-            boot(&mut device, method).0.is("nothing", "it is not supported");
+            boot(&mut device, method)
+                .0
+                .is("nothing", "it is not supported")
+                .because(Cause::PlatformFault);
             assert_eq!(device.slots().active(), Some(BootSlot::A));
         }
     }
@@ -393,7 +454,8 @@ fn recovery_is_verified_and_gets_no_pvmfw() {
         .flip("bootloader_a", 0)
         .flip("bootloader_b", 0)
         .boot()
-        .is("nothing", "neither bootloader verifies");
+        .is("nothing", "neither bootloader verifies")
+        .because(Cause::NoBootloader);
 }
 
 #[test]

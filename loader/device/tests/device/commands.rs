@@ -39,6 +39,7 @@ fn a_mistake_is_named_and_leaves_nothing_behind() {
     folder.fails(1, "create e --keys absent --images images", "key absent/bl2.pem: No such file");
     folder.fails(1, "create e --keys keys", "needs the key of its guests");
     folder.fails(1, "status keys", "`pvmfw-device create` makes a device");
+    assert_eq!(folder.json("status keys").get("code"), None);
     folder.fails(1, "boot d --uefi absent", "qemu-efi-aarch64");
     folder.fails(1, "boot d --out-image d/fuses", "would replace");
     folder.fails(2, "apdu d 8", "Odd number");

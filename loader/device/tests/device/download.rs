@@ -5,6 +5,8 @@ use std::net::TcpListener;
 use std::thread;
 use std::time::Duration;
 
+use loader_core::Cause;
+
 use crate::ota::{refuses, with_update};
 use crate::server::{State, serve};
 
@@ -54,7 +56,12 @@ fn a_server_that_drips_is_given_up_on() {
         dripping("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n", "A: b\r\n"),
     ];
     for url in urls {
-        refuses(&folder, &format!("{url} --timeout 1"), "less than 64 KiB in 1 s");
+        refuses(
+            &folder,
+            &format!("{url} --timeout 1"),
+            "less than 64 KiB in 1 s",
+            Cause::DownloadFailed,
+        );
     }
 }
 
@@ -71,5 +78,5 @@ fn a_server_without_ranges_cannot_have_the_client_start_over_for_ever() {
             let _ = client.read(&mut [0; 1024]).and(client.write_all(&answer));
         }
     });
-    refuses(&folder, &url, "has started over 8 times");
+    refuses(&folder, &url, "has started over 8 times", Cause::DownloadFailed);
 }

@@ -62,7 +62,7 @@ fn only_a_change_to_the_user_s_data_gives_new_secrets_and_it_does_so_once() {
     }
     let mut locked = Device::new("");
     let seal = locked.boot().seal();
-    assert!(talk(&mut locked, false, &[b"erase:userdata"])[0].starts_with("FAIL"));
+    assert!(talk(&mut locked, false, &[b"erase:userdata"]).last().unwrap().starts_with("FAIL"));
     assert_eq!(locked.boot().seal(), seal);
 }
 

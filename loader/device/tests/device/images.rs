@@ -3,6 +3,7 @@
 use std::fs;
 
 use file_formats::android;
+use loader_core::Cause;
 use loader_core::disk::{Disk, Drive};
 use loader_core::images::{self, Boot, VendorBoot};
 use test_support::{decompile, dtc, filter, root_overlay, vector};
@@ -50,7 +51,7 @@ fn pvmfw_and_its_config_data_may_have_2_mib() {
     let device = Device { buffer_size: 16 << 20, ..Device::new("") };
     let of = |size| with(&device, "pvmfw", &android::boot(&vec![1; size], b"", "").unwrap());
     of((2 << 20) - 4096).is("a green", "");
-    of((2 << 20) - 4095).is("b green", "1 byte to 2 MiB");
+    of((2 << 20) - 4095).is("b green", "1 byte to 2 MiB").because(Cause::TooLarge);
 }
 
 #[test]
@@ -200,11 +201,15 @@ fn a_kernel_is_unpacked_and_never_past_its_room() {
 
     let device = Device::new("");
     let bomb = android::boot(&filter(&["gzip", "-c"], &plain), b"", "").unwrap();
-    with(&device, "boot", &bomb).is("b green", "the kernel: it needs more than");
+    with(&device, "boot", &bomb)
+        .is("b green", "the kernel: it needs more than")
+        .because(Cause::TooLarge);
     with(&device, "boot", &android::boot(&plain, b"", "").unwrap())
-        .is("b green", "of the load buffer");
+        .is("b green", "of the load buffer")
+        .because(Cause::TooLarge);
     with(&device, "boot", &android::boot(b"text", b"", "").unwrap())
-        .is("b green", "not an arm64 Image");
+        .is("b green", "not an arm64 Image")
+        .because(Cause::BadImage);
     with(&device, "pvmfw", &android::boot(&plain[..2 << 20], b"", "").unwrap())
         .is("b green", "1 byte to 2 MiB");
 }
@@ -243,7 +248,8 @@ fn only_this_board_s_overlays_are_applied_however_they_are_packed() {
     );
     assert!(boot.command_line().contains("dtbo_idx=0,2,3 "));
     with(&device, "dtbo", &table(&[(0, 0, dtc("/plugin/; &nowhere { a; };"))]))
-        .is("b green", "overlay 0: ");
+        .is("b green", "overlay 0: ")
+        .because(Cause::BadImage);
 }
 
 #[test]
@@ -294,6 +300,8 @@ fn the_partition_table_is_sgdisk_s_and_its_copy_stands_in() {
 
     folder.shell("sgdisk --change-name 30:boot_a d/disk.img");
     folder.fails(1, "status d", "\"boot_a\" overlaps another, or has its name");
+    assert_eq!(folder.json("status d")["code"], Cause::BadPartitionTable.code());
     fs::write(folder.0.path().join("d/disk.img"), vector("frozen/instance-1.img")).unwrap();
     folder.fails(1, "status d", "there is no partition \"misc\"");
+    assert_eq!(folder.json("status d")["code"], Cause::NoPartition.code());
 }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use loader_core::board::Board;
 use loader_core::board::wire::{self, Port};
 use loader_core::misc::{BootSlot, BootSlots, Request};
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result};
 use loader_update::Client;
 
 use crate::fixture::{self, RELEASE, VERIFIED, break_sector, on_disk};
@@ -30,7 +30,8 @@ impl Port for Queue {
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        std::io::Read::read_exact(&mut *self.0.borrow_mut(), buffer).map_err(Error::new)
+        std::io::Read::read_exact(&mut *self.0.borrow_mut(), buffer)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 }
 
@@ -138,7 +139,10 @@ fn an_unreadable_slot_is_passed_over_after_three_resets_and_boots_once_it_can_be
         let state = device.slots().get(BootSlot::A);
         break_partitions(&mut device, &[&format!("{name}_a")], usize::MAX);
         for _ in 0..3 {
-            assert_eq!(device.boot().is("b green", "slot a is passed over").resets, 3);
+            assert_eq!(
+                device.boot().is("b green", "slot a is passed over").because(Cause::DiskIo).resets,
+                3
+            );
             assert_eq!(device.slots().get(BootSlot::A), state);
         }
         break_partitions(&mut device, &[], 0);
@@ -165,7 +169,7 @@ fn each_lasting_failure_has_an_end_and_marks_no_slot() {
 
     let mut device = with_one_slot(false);
     device.line_fault = Rc::new(|_, _| true);
-    assert_eq!(device.boot().is("nothing", "").resets, 3);
+    assert_eq!(device.boot().is("nothing", "").because(Cause::BoardIo).resets, 3);
     device.line_fault = Rc::new(|_, _| false);
     device.boot().is("b green", "");
 
@@ -174,8 +178,11 @@ fn each_lasting_failure_has_an_end_and_marks_no_slot() {
         let mut device = before.clone();
         device.disk.drops_writes = true;
         break_partitions(&mut device, &[name], usize::MAX);
-        assert_eq!(device.boot().resets, 0);
+        assert_eq!(device.boot().because(Cause::WriteLost).resets, 0);
     }
+    let mut device = before;
+    device.disk.read_fault = Rc::new(|_, _| true);
+    assert_eq!(device.boot().is("nothing", "").because(Cause::PartitionTableIo).resets, 0);
 }
 
 #[test]
@@ -206,7 +213,9 @@ fn a_read_error_does_not_let_an_older_update_in() {
             Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
         client.apply(drive, &staging.join("old"))
     });
-    assert!(format!("{:#}", result.unwrap_err()).contains("cannot read vbmeta_a"));
+    let error = result.unwrap_err();
+    assert!(format!("{error:#}").contains("cannot read vbmeta_a"));
+    assert_eq!(loader_update::cause_of(&error), Some(Cause::DiskIo));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 
 mod card;
 mod chain;
+mod codes;
 mod commands;
 mod download;
 mod factory_reset;

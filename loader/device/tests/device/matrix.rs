@@ -1,5 +1,6 @@
 //! The lock policy: each cell of the specification's matrix, with Debian's fastboot.
 
+use loader_core::Cause;
 use test_support::{Folder, Server};
 
 use crate::fixture::{self, RELEASE, contents, on_disk, read};
@@ -120,6 +121,7 @@ fn erases(bench: Bench) {
 
 fn erases_nothing(bench: Bench) {
     bench.refused("erase userdata", "denied while the device is locked");
+    bench.refused("erase userdata", &format!("code: {}", Cause::Denied.code()));
 }
 
 fn changes_state(bench: Bench, verb: &str, state: &str) {

@@ -4,6 +4,7 @@ use std::io::Read;
 
 use avb::HashAlgorithm;
 use file_formats::android;
+use loader_core::Cause;
 use loader_core::bl2::SLOTTED;
 use loader_core::misc::{BootSlot, BootSlots};
 use loader_update::Client;
@@ -25,12 +26,14 @@ pub fn with_update() -> Folder {
     folder
 }
 
-/// Demands this message, and that nothing is written.
+/// Demands that `ota apply` fails with this message and code, and that nothing is written.
 #[track_caller]
-pub fn refuses(folder: &Folder, arguments: &str, message: &str) {
+pub fn refuses(folder: &Folder, arguments: &str, message: &str, cause: impl Into<Option<Cause>>) {
     let before = contents(folder);
-    let error = folder.json(&format!("ota apply d {arguments}"))["error"].to_string();
+    let facts = folder.json(&format!("ota apply d {arguments}"));
+    let error = facts["error"].to_string();
     assert!(error.contains(message), "{message}: {error}");
+    assert_eq!(facts["code"].as_str(), cause.into().map(Cause::code), "{error}");
     assert!(contents(folder) == before, "{error}");
 }
 
@@ -104,8 +107,9 @@ fn an_update_writes_only_the_other_slot_and_is_on_trial_until_it_is_marked() {
 
     assert_eq!(folder.json("ota apply d update")["slot"], "b");
     folder.fails(1, "ota mark-successful d", "slot b has not booted yet");
+    assert_eq!(folder.json("ota mark-successful d")["code"], Cause::SlotNotProven.code());
     assert_eq!(folder.json("boot d")["slot"], "b");
-    refuses(&folder, "update", "slot b is still on trial");
+    refuses(&folder, "update", "slot b is still on trial", Cause::SlotOnTrial);
     folder.run("ota mark-successful d");
     let boot = Device::load(&folder).boot().is("b green", "");
     assert!(boot.seal() == seal && boot.memory(&boot.plan().kernel).starts_with(&kernel(b"new")));
@@ -120,17 +124,17 @@ fn tc_ota_001_a_bad_signature_aborts_before_any_write() {
     let folder = with_update();
     let good = folder.read("update");
     let end = manifest_end(&good);
-    for (at, message) in [
-        (30, "the signature of its manifest does not verify"),
-        (end + 50, "the signature of its manifest does not verify"),
-        (good.len() / 2, "does not match its signed hash"),
-        (good.len() - 300, "does not match its signed hash"),
-        (good.len() - 50, "the signature of its payload does not verify"),
+    for (at, message, cause) in [
+        (30, "the signature of its manifest does not verify", Cause::BadSignature),
+        (end + 50, "the signature of its manifest does not verify", Cause::BadSignature),
+        (good.len() / 2, "does not match its signed hash", Cause::DigestMismatch),
+        (good.len() - 300, "does not match its signed hash", Cause::DigestMismatch),
+        (good.len() - 50, "the signature of its payload does not verify", Cause::BadSignature),
     ] {
         let mut bad = good.clone();
         bad[at] ^= 1;
         folder.write("bad", &bad);
-        refuses(&folder, "bad", message);
+        refuses(&folder, "bad", message, cause);
     }
     folder.write("signature", &good[end + 6..][..256]);
     folder.write("signed", &good[..end]);
@@ -155,6 +159,7 @@ fn tc_ota_002_a_wrong_key_is_logged_as_a_key_id_mismatch() {
             id("stranger"),
             id("ota")
         ),
+        Cause::WrongKey,
     );
 }
 
@@ -162,9 +167,14 @@ fn tc_ota_002_a_wrong_key_is_logged_as_a_key_id_mismatch() {
 fn tc_ota_003_a_rollback_is_refused_by_the_client_and_by_the_bootloader() {
     let folder = with_update();
     folder.run(&format!("ota create {RELEASE} -o bad"));
-    refuses(&folder, "bad", "its rollback index 0 is below the running system's 1");
+    refuses(
+        &folder,
+        "bad",
+        "its rollback index 0 is below the running system's 1",
+        Cause::RolledBack,
+    );
     folder.run("boot d");
-    refuses(&folder, "bad", "its rollback index 0 is below the stored 1");
+    refuses(&folder, "bad", "its rollback index 0 is below the stored 1", Cause::RolledBack);
 
     folder.run(&format!("sign {RELEASE} -o old"));
     let mut device = Device::load(&folder);
@@ -180,19 +190,19 @@ fn tc_ota_003_a_rollback_is_refused_by_the_client_and_by_the_bootloader() {
 #[test]
 fn tc_ota_004_a_corrupt_vbmeta_never_makes_the_slot_bootable() {
     let folder = with_update();
-    for (part, at, message) in [
-        ("vbmeta", 0, "vbmeta: it has no vbmeta"),
-        ("vbmeta", 20, "vbmeta: the vbmeta lies outside"),
-        ("vbmeta", 700, "vbmeta: the vbmeta does not match its own hash"),
-        ("pvmfw", 5000, "pvmfw does not match its signed digest"),
-        ("bootloader", 5000, "bl1: it does not match its signed digest"),
+    for (part, at, message, cause) in [
+        ("vbmeta", 0, "vbmeta: it has no vbmeta", Cause::Unsigned),
+        ("vbmeta", 20, "vbmeta: the vbmeta lies outside", Cause::BadVbmeta),
+        ("vbmeta", 700, "vbmeta: the vbmeta does not match its own hash", Cause::BadSignature),
+        ("pvmfw", 5000, "pvmfw does not match its signed digest", Cause::DigestMismatch),
+        ("bootloader", 5000, "bl1: it does not match its signed digest", Cause::DigestMismatch),
     ] {
         repack(&folder, |name, image| {
             if name == part {
                 image[at] ^= 1;
             }
         });
-        refuses(&folder, "bad", message);
+        refuses(&folder, "bad", message, cause);
     }
     assert_eq!(folder.json("status d")["active_slot"], "a");
 }
@@ -203,7 +213,7 @@ fn tc_ota_005_a_download_resumes_from_the_last_verified_chunk() {
     let package = folder.read("update");
     let (url, server) = serve(package.clone());
     server.lock().unwrap().cut = Some(package.len() - 40_000);
-    refuses(&folder, &url, "run this again to resume it");
+    refuses(&folder, &url, "run this again to resume it", Cause::DownloadFailed);
     let mut staged = folder.read("d/ota/update.part");
     let stored = staged.len();
     assert!(stored > package.len() / 2 && package.starts_with(&staged));
@@ -226,8 +236,8 @@ fn tc_ota_005_a_download_resumes_from_the_last_verified_chunk() {
             crate::server::State { portion, ignores_ranges, ..Default::default() };
         folder.run(&format!("ota apply d {url}"));
     }
-    refuses(&folder, &format!("{url}.absent"), "404");
-    refuses(&folder, &url.replace("http", "https"), "https:// is not supported");
+    refuses(&folder, &format!("{url}.absent"), "404", Cause::DownloadFailed);
+    refuses(&folder, &url.replace("http", "https"), "https:// is not supported", None);
 }
 
 #[test]
@@ -269,14 +279,20 @@ fn tc_ota_007_without_space_nothing_starts() {
         &folder,
         "bad",
         "insufficient space: its pvmfw has 5242880 bytes, and the partition 4194304",
+        Cause::NoSpace,
     );
 }
 
 #[test]
 fn tc_ota_008_a_low_battery_needs_a_charger() {
     let folder = with_update();
-    refuses(&folder, "update --battery 19", "the battery is at 19%; charge it to 20%");
-    refuses(&folder, "update --battery 49 --min-battery 50", "charge it to 50%");
+    refuses(
+        &folder,
+        "update --battery 19",
+        "the battery is at 19%; charge it to 20%",
+        Cause::LowBattery,
+    );
+    refuses(&folder, "update --battery 49 --min-battery 50", "charge it to 50%", Cause::LowBattery);
     for flags in ["20", "1 --charging", "10 --min-battery 10"] {
         folder.run(&format!("ota apply d update --battery {flags}"));
     }
@@ -316,34 +332,54 @@ fn a_malformed_package_is_named_and_writes_nothing() {
     let vendor = find(b"\x0a\x06vendor", 0);
     let mut overfull = with(find(b"\x08\x80\x80\x01", vendor), b"\x08\x80\xe0\x00");
     overfull[find(b"\x08\x00\x10\x04", vendor) + 3] = 3;
-    for (package, message) in [
-        (vec![], "it is cut short"),
-        (good[..good.len() - 1].into(), "it is cut short"),
-        (with(0, b"PK"), "payload.bin inside it"),
-        (with(0, b"x"), "not an update package"),
-        (with(11, &[1]), "its version 1"),
-        (with(12, &[0xff]), "the limit of 4 MiB"),
-        (with(20, &[0xff]), "the limit of 16 KiB"),
-        (with(20, &[0; 4]), "is missing or malformed"),
-        (edited(b"", b"\xff"), "its manifest is malformed"),
-        (edited(b"", b"\x60\x09"), "not a full update"),
-        (edited(b"", b"\x80\x01\x01"), "not a full update"),
-        (edited(b"", b"\x18\x80\x04"), "its blocks do not have 4096"),
-        (edited(b"", b"\x20\x01"), "not behind its chunks"),
-        (edited(b"", b"\x6a\x06\x0a\x04misc"), "no partition of a slot"),
-        (edited(b"\x04dtbo", b"\x04boot"), "twice"),
-        (edited(b"\x08\x08\x10\x00", b"\x08\x01\x10\x00"), "it has operation 1"),
-        (edited(b"\x08\x08\x10\x00", b"\x08\x08\x10\x01"), "do not follow each other"),
-        (edited(b"\x08\x00\x10\x80\x04", b"\x08\x00\x10\x80\x7f"), "the limit of 8 MiB"),
-        (resigned(&good, &without_vbmeta[..end]), "it lacks vbmeta"),
-        (resigned(&good, &overfull[..end]), "does not unpack to 12288 bytes"),
+    for (package, message, cause) in [
+        (vec![], "it is cut short", Cause::BadPackage),
+        (good[..good.len() - 1].into(), "it is cut short", Cause::BadPackage),
+        (with(0, b"PK"), "payload.bin inside it", Cause::UnsupportedPackage),
+        (with(0, b"x"), "not an update package", Cause::BadPackage),
+        (with(11, &[1]), "its version 1", Cause::UnsupportedPackage),
+        (with(12, &[0xff]), "the limit of 4 MiB", Cause::UnsupportedPackage),
+        (with(20, &[0xff]), "the limit of 16 KiB", Cause::UnsupportedPackage),
+        (with(20, &[0; 4]), "is missing or malformed", Cause::Unsigned),
+        (edited(b"", b"\xff"), "its manifest is malformed", Cause::BadPackage),
+        (edited(b"", b"\x60\x09"), "not a full update", Cause::UnsupportedPackage),
+        (edited(b"", b"\x80\x01\x01"), "not a full update", Cause::UnsupportedPackage),
+        (edited(b"", b"\x18\x80\x04"), "its blocks do not have 4096", Cause::UnsupportedPackage),
+        (edited(b"", b"\x20\x01"), "not behind its chunks", Cause::BadPackage),
+        (edited(b"", b"\x6a\x06\x0a\x04misc"), "no partition of a slot", Cause::UnsupportedPackage),
+        (edited(b"\x04dtbo", b"\x04boot"), "twice", Cause::BadPackage),
+        (
+            edited(b"\x08\x08\x10\x00", b"\x08\x01\x10\x00"),
+            "it has operation 1",
+            Cause::UnsupportedPackage,
+        ),
+        (
+            edited(b"\x08\x08\x10\x00", b"\x08\x08\x10\x01"),
+            "do not follow each other",
+            Cause::BadPackage,
+        ),
+        (
+            edited(b"\x08\x00\x10\x80\x04", b"\x08\x00\x10\x80\x7f"),
+            "the limit of 8 MiB",
+            Cause::UnsupportedPackage,
+        ),
+        (resigned(&good, &without_vbmeta[..end]), "it lacks vbmeta", Cause::UnsupportedPackage),
+        (resigned(&good, &overfull[..end]), "does not unpack to 12288 bytes", Cause::BadPackage),
     ] {
         folder.write("bad", &package);
-        refuses(&folder, "bad", message);
+        refuses(&folder, "bad", message, cause);
     }
-    refuses(&folder, "images", "Is a directory");
+    refuses(&folder, "images", "Is a directory", None);
     folder.shell("mkdir odd: && echo this is a file, and no URL > odd:/file");
-    refuses(&folder, "odd://file", "not an update package");
+    refuses(&folder, "odd://file", "not an update package", Cause::BadPackage);
+}
+
+#[test]
+fn a_device_that_was_signed_without_a_key_for_updates_takes_none() {
+    let folder = fixture::release();
+    folder.shell("rm keys/ota.pem");
+    folder.run(&format!("create d {RELEASE}"));
+    refuses(&folder, "update", "it was signed without an ota.pem", Cause::NoUpdateKey);
 }
 
 #[test]

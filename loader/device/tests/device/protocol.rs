@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use loader_core::board::wire::Port;
 use loader_core::disk::Source;
 use loader_core::fastboot::Fastboot;
-use loader_core::{Error, Result};
+use loader_core::{Cause, Result, fault};
 use test_support::filter;
 
 use crate::power::record;
@@ -22,7 +22,8 @@ impl Port for Script<'_> {
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        let bytes = self.0.borrow_mut().split_off(..buffer.len()).ok_or(Error::new("gone"))?;
+        let bytes =
+            self.0.borrow_mut().split_off(..buffer.len()).ok_or(fault!(ConnectionLost, "gone"))?;
         buffer.copy_from_slice(bytes);
         Ok(())
     }
@@ -121,6 +122,30 @@ fn a_malformed_packet_is_refused_and_writes_nothing() {
         assert!(!has_written(&events), "{last}");
     }
     assert_eq!(converse(&mut device, false, b"GET / HTTP/1.1\r\n"), [""; 0]);
+}
+
+#[test]
+fn a_refused_command_gets_a_code_before_its_message_unless_it_is_getvar() {
+    let mut device = Device::new("--state unlocked");
+    for geometry in [4096, 8192] {
+        device.flip("super", geometry);
+    }
+    for (command, cause) in [
+        ("dance", Cause::BadCommand),
+        ("erase:fuses", Cause::NoPartition),
+        ("download:00010001", Cause::TooLarge),
+        ("delete-logical-partition:a", Cause::BadSuper),
+    ] {
+        let replies = talk(&mut device, true, &[command.as_bytes()]);
+        assert_eq!(replies[0], format!("INFOcode: {}", cause.code()));
+        assert!(replies.len() == 2 && replies[1].starts_with("FAIL"), "{replies:?}");
+    }
+    assert_eq!(talk(&mut device, true, &[b"getvar:absent"]), ["FAILthere is no such variable"]);
+
+    let stranger = Script(b"GET / HTTP/1.1\r\n"[..].into(), vec![].into());
+    let ending =
+        device.with(|drive, chip| Fastboot::new(drive, chip, &mut [], true).serve(&stranger));
+    assert_eq!(ending.unwrap_err().cause(), Cause::ConnectionLost);
 }
 
 #[test]

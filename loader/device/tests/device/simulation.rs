@@ -19,7 +19,7 @@ use loader_core::board::{Board, Driver, Fuses, Report, storage};
 use loader_core::disk::{Disk, Drive};
 use loader_core::early::{self, Handoff};
 use loader_core::misc::{BootSlot, BootSlots};
-use loader_core::{Error, Result};
+use loader_core::{Cause, Result, fault};
 use test_support::{Folder, vector};
 use zerocopy::TryFromBytes;
 
@@ -105,7 +105,7 @@ impl Disk for Overlay {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
         if (self.read_fault)(&(offset..offset + buffer.len() as u64), self.resets.get()) {
             buffer.fill(0xee);
-            return Err(Error::new("the disk does not answer"));
+            return Err(fault!(DiskIo, "the disk does not answer"));
         }
         self.events.borrow_mut().push(Event::Read(offset..offset + buffer.len() as u64));
         self.file.read_exact_at(buffer, offset).unwrap();
@@ -119,7 +119,7 @@ impl Disk for Overlay {
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         if self.is_read_only {
-            return Err(Error::new("the disk is worn out"));
+            return Err(fault!(DiskIo, "the disk is worn out"));
         }
         self.events.borrow_mut().push(Event::Write(offset, bytes.into()));
         if !self.drops_writes {
@@ -252,6 +252,9 @@ impl Device {
             (other, report) => {
                 assert_eq!(report, None);
                 log(format_args!("ends in {other:?}"));
+                if let Err(error) = other {
+                    error.of("halted").report(&log);
+                }
                 None
             }
         };
@@ -289,6 +292,14 @@ impl Boot {
             "{summary}, {text}: {}",
             self.log
         );
+        self
+    }
+
+    /// Demands that the last refusal in the log has the code of `cause`.
+    #[track_caller]
+    pub fn because(self, cause: Cause) -> Self {
+        let code = self.log.lines().rev().find_map(|line| line.strip_prefix("code: "));
+        assert_eq!(code, Some(cause.code()), "{}", self.log);
         self
     }
 

@@ -1,5 +1,6 @@
 //! A/B, and rollback indexes.
 
+use loader_core::Cause;
 use loader_core::disk::Source;
 use loader_core::misc::{BootSlot, Request};
 use test_support::filter;
@@ -39,7 +40,8 @@ fn a_new_slot_gets_two_tries_then_the_other_runs_and_then_recovery() {
     device
         .edit_slots(|slots| slots.mark_corrupted(BootSlot::B))
         .boot()
-        .is("recovery green", "no slot is bootable");
+        .is("recovery green", "no slot is bootable")
+        .because(Cause::NoBootableSlot);
 }
 
 #[test]
@@ -48,10 +50,10 @@ fn a_try_is_on_the_disk_before_the_slot_is_read_or_the_slot_is_skipped() {
     device.edit_slots(|slots| slots.activate(BootSlot::B));
     let mut worn = device.clone();
     worn.disk.is_read_only = true;
-    worn.boot().is("a green", "slot b is skipped");
+    worn.boot().is("a green", "slot b is skipped").because(Cause::DiskIo);
     worn.disk.is_read_only = false;
     worn.flip("boot_a", 0).disk.is_read_only = true;
-    worn.boot().is("nothing", "the disk is worn out");
+    worn.boot().is("nothing", "the disk is worn out").because(Cause::MiscUnwritable);
 
     let start = device.with(|drive, _| drive.partition("bootloader_b").unwrap().start);
     device.disk.events.take();
@@ -112,7 +114,10 @@ fn indexes_rise_only_from_a_successful_slot_and_then_shut_out_each_old_image() {
     for name in VERIFIED {
         let mut device = device.clone();
         device.flash(&format!("{name}_a"), &folder.read(&format!("old/{name}.img")));
-        device.boot().is("b green", "its rollback index 1 is below the stored 2");
+        device
+            .boot()
+            .is("b green", "its rollback index 1 is below the stored 2")
+            .because(Cause::RolledBack);
     }
     for state in ["unlocked", "mfg", "rma", "dev"] {
         let mut device = Device::new(&format!("--rollback-index 9 --state {state}"));

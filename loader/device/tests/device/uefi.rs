@@ -3,8 +3,8 @@
 use bcc_handover::Handover;
 use file_formats::android;
 use loader_core::board::Board;
-use loader_core::early;
 use loader_core::misc::{BootSlot, BootSlots, Request};
+use loader_core::{Cause, early};
 
 use crate::fixture::{self, RELEASE, VERIFIED, flip, on_disk};
 use crate::simulation::Device;
@@ -18,6 +18,7 @@ fn a_changed_byte_in_each_stage_and_each_image_falls_back() {
         on_disk(&folder, |drive| flip(drive, &partition, at));
         let text = folder.run("boot d");
         assert!(text.contains(&format!("{stage}: slot a is unbootable: ")), "{text}");
+        assert!(text.contains(&format!("{stage}: code: ")), "{text}");
         assert!(text.contains("bl2: starting slot b, green"), "{text}");
         assert_eq!(folder.json("status d")["active_slot"], "b");
         on_disk(&folder, |drive| {
@@ -91,13 +92,33 @@ fn a_stage_that_uefi_cannot_load_falls_back_and_a_device_without_slots_says_so()
         drive.write("bootloader_a", 0, &folder.read("signed/bootloader.img")).unwrap();
         BootSlots::edit(drive, |slots| slots.mark_unbootable(BootSlot::B)).unwrap();
     });
-    let output = folder.call("boot d");
-    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    let output = folder.call("boot d --json");
+    let text = String::from_utf8(output.stderr).unwrap();
+    let facts: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(text.contains("bl1: slot a is unbootable: cannot load the next stage"), "{text}");
+    assert!(text.contains("bl1: code: bad-image"), "{text}");
     assert!(
-        text.contains("starting recovery, green") && text.ends_with("so recovery has run\n"),
+        text.contains("starting recovery, green") && text.contains("so recovery has run\n"),
         "{text}"
     );
+    assert_eq!(facts["code"], Cause::NoBootableSlot.code());
+    let [first, second] = &facts["refusals"].as_array().unwrap()[..2] else { unreachable!() };
+    assert_eq!([&first["stage"], &first["slot"], &first["code"]], ["bl1", "a", "bad-image"]);
+    assert!(first["error"].as_str().unwrap().contains("cannot load the next stage"));
+    assert!(second["slot"].is_null() && second["code"] == "no-bootable-slot", "{second}");
+}
+
+#[test]
+fn a_loader_that_halts_has_its_code_in_the_json() {
+    let folder = fixture::device("");
+    // The command itself needs `misc`, so the partition loses its name only as QEMU starts.
+    let number = on_disk(&folder, |drive| drive.partition("misc").unwrap().number);
+    let rename = format!("/sbin/sgdisk --change-name {number}:other d/disk.img >/dev/null");
+    let qemu = r#"PATH=${PATH#*:} exec qemu-system-aarch64 "$@""#;
+    folder.program("qemu-system-aarch64", &format!("{rename}\n{qemu}"));
+    let facts = folder.json("boot d");
+    assert_eq!(facts["error"], "the loader has halted");
+    assert_eq!(facts["code"], Cause::NoBootDisk.code());
 }
 
 #[test]

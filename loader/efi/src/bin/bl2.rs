@@ -11,7 +11,7 @@ use loader_core::buffer::{Kind, Origin};
 use loader_core::disk::Drive;
 use loader_core::early::{self, Handoff};
 use loader_core::fastboot::{Fastboot, line};
-use loader_core::{Error, Result};
+use loader_core::{Result, fault};
 use loader_efi::avb_protocol::{self, Client};
 use loader_efi::firmware::{self, BootDisk, Console};
 use uefi::{Status, entry};
@@ -68,7 +68,7 @@ fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
 #[allow(unsafe_code)]
 fn avb() -> Result<Client> {
     let protocol = firmware::locate(&avb_protocol::GUID)
-        .ok_or(Error::fatal("the firmware has no AVB protocol"))?;
+        .ok_or(fault!(PlatformFault, "the firmware has no AVB protocol"))?;
     // SAFETY: What is installed under this GUID is such a protocol, and it stays.
     Ok(unsafe { Client::new(protocol) }?)
 }

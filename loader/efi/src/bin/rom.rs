@@ -4,7 +4,7 @@
 #![no_main]
 
 use loader_core::disk::Drive;
-use loader_core::{Error, Result, early};
+use loader_core::{Cause, Error, Result, early};
 use loader_efi::firmware::{self, BootDisk, Ready};
 use uefi::{Status, boot, entry};
 
@@ -22,7 +22,7 @@ fn main() -> Status {
 fn run() -> Result<Option<Ready>> {
     let log = |line: core::fmt::Arguments<'_>| firmware::say(NAME, line);
     log(format_args!("version {}", env!("CARGO_PKG_VERSION")));
-    boot::set_watchdog_timer(0, 0x1_0000, None).map_err(Error::fatal)?;
+    boot::set_watchdog_timer(0, 0x1_0000, None).map_err(Error::because(Cause::PlatformFault))?;
     firmware::connect_drivers()?;
     let mut disk = BootDisk::find()?;
     let mut drive = Drive::open(&mut disk)?;

@@ -6,7 +6,7 @@ use core::ptr::{self, NonNull};
 use dtbo_apply::Blob;
 use embedded_io::{Read, Write};
 use loader_core::board::wire::Port;
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::PAGE_SIZE;
 use virtio_drivers::device::console::VirtIOConsole;
 use virtio_drivers::transport::mmio::MmioTransport;
@@ -22,7 +22,7 @@ impl Console {
     pub fn find() -> Result<Self> {
         const DEVICE_ID: usize = 2;
         const CONSOLE: u32 = 3;
-        let tree = Blob::parse(firmware_tree()).map_err(Error::fatal)?;
+        let tree = Blob::parse(firmware_tree()).map_err(Error::because(Cause::PlatformFault))?;
         for node in
             tree.root().children().filter(|it| it.property("compatible") == Some(b"virtio,mmio\0"))
         {
@@ -39,21 +39,22 @@ impl Console {
                 // SAFETY: The same, and from here on the device is ours until the next reset.
                 let transport =
                     unsafe { MmioTransport::new(header.cast(), usize::from_be_bytes(size)) };
-                let console = VirtIOConsole::new(transport.map_err(Error::fatal)?);
-                return Ok(Self(console.map_err(Error::fatal)?.into()));
+                let console =
+                    VirtIOConsole::new(transport.map_err(Error::because(Cause::PlatformFault))?);
+                return Ok(Self(console.map_err(Error::because(Cause::PlatformFault))?.into()));
             }
         }
-        Err(Error::fatal("fastboot has no line to a host"))
+        Err(fault!(PlatformFault, "fastboot has no line to a host"))
     }
 }
 
 impl Port for Console {
     fn send(&self, bytes: &[u8]) -> Result {
-        self.0.borrow_mut().write_all(bytes).map_err(Error::fatal)
+        self.0.borrow_mut().write_all(bytes).map_err(Error::because(Cause::ConnectionLost))
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        self.0.borrow_mut().read_exact(buffer).map_err(Error::fatal)
+        self.0.borrow_mut().read_exact(buffer).map_err(Error::because(Cause::ConnectionLost))
     }
 }
 

@@ -1,7 +1,7 @@
 //! The disk, through UEFI's drivers.
 
 use loader_core::disk::{Disk, Drive};
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::{self, ScopedProtocol, SearchType};
 use uefi::proto::media::block::BlockIO;
 use uefi::proto::media::disk::DiskIo;
@@ -27,7 +27,7 @@ pub struct BootDisk {
 impl BootDisk {
     /// Finds it.
     pub fn find() -> Result<Self> {
-        let mut last = Error::fatal("there is no disk");
+        let mut last = fault!(NoBootDisk, "there is no disk");
         for handle in boot::find_handles::<DiskIo>().unwrap_or_default() {
             let (Ok(blocks), Ok(bytes)) = (shared::<BlockIO>(handle), shared(handle)) else {
                 continue;
@@ -38,7 +38,8 @@ impl BootDisk {
                     Ok(()) => return Ok(disk),
                     // The disk that cannot be read may be the one.
                     Err(_) if last.is_io() => {}
-                    Err(error) => last = error.into_fatal(),
+                    Err(error) if error.is_fatal() => last = error,
+                    Err(error) => last = error.with_cause(Cause::NoBootDisk),
                 }
             }
         }
@@ -58,18 +59,18 @@ impl Disk for BootDisk {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
         self.bytes
             .read_disk(self.blocks.media().media_id(), offset, buffer)
-            .map_err(|error| Error::new(error.status()))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()))
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         self.bytes
             .write_disk(self.blocks.media().media_id(), offset, bytes)
-            .map_err(|error| Error::new(error.status()))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()))
     }
 
     fn flush(&mut self) -> Result {
         self.blocks
             .flush_blocks()
-            .map_err(|error| Error::new(error.status()).of("cannot flush the disk"))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()).of("cannot flush the disk"))
     }
 }

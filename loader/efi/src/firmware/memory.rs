@@ -9,7 +9,7 @@ use core::{ptr, slice};
 
 use loader_core::avb_ops::IoError;
 use loader_core::buffer::{Kind, Origin};
-use loader_core::{Error, Result};
+use loader_core::{Result, fault};
 use uefi::allocator::Allocator;
 use uefi::boot::{self, AllocateType, MemoryType, PAGE_SIZE};
 
@@ -124,10 +124,11 @@ pub fn buffer(kind: Kind, held: &mut Range<usize>) -> Result<(&'static mut [u8],
     *held = match origin.clone() {
         Origin::Reserved(range) => range,
         Origin::Allocate(size) => {
-            let no_room = Error::fatal(format_args!(
+            let no_room = fault!(
+                BadBuffer,
                 "there is no room for the {} buffer of {size} bytes",
                 kind.name()
-            ));
+            );
             allocate(size).map(|start| start..start + size).or(Err(no_room))?
         }
     };

@@ -13,7 +13,7 @@ use core::slice;
 
 use loader_core::board::wire::Remote;
 use loader_core::early::{Handoff, Next};
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::{
     self, LoadImageSource, OpenProtocolAttributes, OpenProtocolParams, ScopedProtocol,
 };
@@ -43,7 +43,7 @@ pub fn say(stage: &str, line: Arguments<'_>) {
 
 /// A stage never returns, since UEFI would then start whatever it finds on a disk.
 pub fn halt(stage: &str, error: &Error) -> ! {
-    say(stage, format_args!("halted: {error}"));
+    error.clone().of("halted").report(&|line| say(stage, line));
     runtime::reset(ResetType::SHUTDOWN, Status::SECURITY_VIOLATION, None)
 }
 
@@ -59,7 +59,7 @@ fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
 }
 
 fn failed<T: core::fmt::Debug>(what: &'static str) -> impl Fn(uefi::Error<T>) -> Error {
-    move |error| Error::fatal(format_args!("cannot {what}: {}", error.status()))
+    move |error| fault!(PlatformFault, "cannot {what}: {}", error.status())
 }
 
 /// A protocol, without taking it from the drivers that use it.
@@ -95,7 +95,7 @@ pub unsafe fn install<P>(guid: &Guid, instance: *const P) -> Result {
 fn load(program: &[u8]) -> Result<Handle> {
     let source = LoadImageSource::FromBuffer { buffer: program, file_path: None };
     let handle = boot::load_image(boot::image_handle(), source);
-    handle.map_err(|error| Error::new(failed("load the next stage")(error)))
+    handle.map_err(|error| failed("load the next stage")(error).with_cause(Cause::BadImage))
 }
 
 /// Whether UEFI can load a program.
@@ -122,7 +122,7 @@ impl Ready {
     /// Starts it. If it returns, the device halts.
     pub fn start(self, stage: &str) -> ! {
         let status = boot::start_image(self.0).map_or_else(|it| it.status(), |()| Status::SUCCESS);
-        halt(stage, &Error::fatal(format_args!("the next stage returned {status}")))
+        halt(stage, &fault!(PlatformFault, "the next stage returned {status}"))
     }
 }
 

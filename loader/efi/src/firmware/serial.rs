@@ -4,7 +4,7 @@ use core::cell::RefCell;
 use core::time::Duration;
 
 use loader_core::board::wire::Port;
-use loader_core::{Error, Result, demand};
+use loader_core::{Result, demand, fault};
 use uefi::boot::{self, ScopedProtocol};
 use uefi::proto::pci::PciIoAddress;
 use uefi::proto::pci::root_bridge::PciRootBridgeIo;
@@ -37,7 +37,11 @@ impl Serial {
         let mut bridge = bridge.map_err(failed("find PCI"))?;
         let register = |offset| PciIoAddress::new(0, slot, 0).with_register(offset);
         let pci = bridge.pci();
-        demand!(pci.read_one(register(0)) == Ok(ID), "there is no serial port in PCI slot {slot}");
+        demand!(
+            pci.read_one(register(0)) == Ok(ID),
+            PlatformFault,
+            "there is no serial port in PCI slot {slot}"
+        );
         let base = pci
             .write_one(register(COMMAND), IO_SPACE)
             .and_then(|()| pci.read_one::<u32>(register(FIRST_BAR)));
@@ -59,7 +63,7 @@ impl Serial {
             }
             boot::stall(POLL);
         }
-        Err(Error::fatal("a serial port is silent"))
+        Err(fault!(PlatformFault, "a serial port is silent"))
     }
 }
 

@@ -138,12 +138,14 @@ impl Origin for Http<'_> {
         let mut bytes = Vec::with_capacity((range.end - range.start).try_into()?);
         for step in steps(range) {
             match self.fetch(step.clone(), &mut bytes) {
-                Err(_) if self.deadline.has_passed() => bail!(
+                Err(_) if self.deadline.has_passed() => refuse!(
+                    DownloadFailed,
                     "the server has sent less than {} KiB in {} s",
                     STEP >> 10,
                     self.deadline.allowance.as_secs_f64()
                 ),
-                result => result?,
+                Err(error) => refuse!(DownloadFailed, "{error:#}"),
+                Ok(()) => {}
             }
             self.report("downloaded", step);
         }

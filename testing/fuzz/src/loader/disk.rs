@@ -87,7 +87,7 @@ fn execute(drive: &mut Drive<'_>, command: &[u8]) -> bool {
     let verb: &[u8] = command.split(|&byte| byte == b':').next().unwrap();
     if is_done && verb.ends_with(b"-logical-partition") {
         let refusal: Vec<String> = talk(b"delete-logical-partition:?");
-        assert!(!refusal[0].starts_with("FAILsuper:"), "{refusal:?}");
+        assert!(!refusal.iter().any(|it| it.starts_with("FAILsuper:")), "{refusal:?}");
     }
     is_done
 }

@@ -7,7 +7,7 @@ use loader_core::board::model::Chip;
 use loader_core::board::wire::Port;
 use loader_core::board::{Fuses, Lifecycle, Lock};
 use loader_core::disk::Disk;
-use loader_core::{Error, Result};
+use loader_core::{Result, fault};
 
 use crate::gpt;
 use crate::input::put;
@@ -106,7 +106,7 @@ impl Port for Peer<'_> {
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
         let split = self.unsaid.take().split_at_checked(buffer.len());
-        let (piece, rest) = split.ok_or_else(|| Error::new("the peer has gone"))?;
+        let (piece, rest) = split.ok_or_else(|| fault!(ConnectionLost, "the peer has gone"))?;
         buffer.copy_from_slice(piece);
         self.unsaid.set(rest);
         Ok(())

@@ -92,7 +92,11 @@ impl Metadata {
             drive.read(SUPER, offset, geometry.as_mut_bytes())?;
         }
         let Some(geometry) = geometries.into_iter().find(Geometry::is_valid) else {
-            demand!(geometries.iter().any(|it| it.magic == 0), "its geometry is damaged; erase it");
+            demand!(
+                geometries.iter().any(|it| it.magic == 0),
+                BadSuper,
+                "its geometry is damaged; erase it"
+            );
             return Ok(Self::empty(drive.size(SUPER)?));
         };
         let slot = BootSlots::read(drive)?.ranked()[0] as u32 % geometry.slots.get();
@@ -103,7 +107,7 @@ impl Metadata {
                 return Ok(metadata);
             }
         }
-        Err(fault!("its table is damaged, or spans several devices; erase it"))
+        Err(fault!(BadSuper, "its table is damaged, or spans several devices; erase it"))
     }
 
     fn empty(size: u64) -> Self {
@@ -168,6 +172,7 @@ impl Metadata {
             self.geometry.area(2 * self.geometry.slots.get()) <= start
                 && start <= end
                 && end <= size,
+            BadSuper,
             "its table is for another size"
         );
         Ok(start..end / SECTOR * SECTOR)
@@ -211,6 +216,7 @@ impl Metadata {
         let area = [header.as_bytes(), &self.more_header, &all].concat();
         demand!(
             area.len() <= self.geometry.area_size.get() as usize,
+            NoSpace,
             "the table of {SUPER} is full"
         );
 

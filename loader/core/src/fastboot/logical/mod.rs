@@ -33,7 +33,7 @@ impl Target {
         let found = Super::read(drive)
             .ok()
             .and_then(|all| all.partitions.into_iter().find(|it| it.name == name));
-        let runs = found.ok_or_else(|| fault!("there is no partition {name:?}"))?.runs;
+        let runs = found.ok_or_else(|| fault!(NoPartition, "there is no partition {name:?}"))?.runs;
         Ok(Self { physical: SUPER.into(), runs, is_logical: true })
     }
 
@@ -111,13 +111,19 @@ impl Super {
             };
             let runs: Option<Vec<_>> =
                 extents.and_then(|extents| extents.iter().map(run).collect());
-            let mut runs = runs.ok_or_else(|| fault!("an extent is not a range within it"))?;
+            let mut runs =
+                runs.ok_or_else(|| fault!(BadSuper, "an extent is not a range within it"))?;
             demand!(
                 (stored.group.get() as usize) < metadata.groups.len(),
+                BadSuper,
                 "a partition has no group"
             );
             all.extend(runs.iter().cloned());
-            demand!(all.len() <= metadata.extents.len(), "two partitions share an extent");
+            demand!(
+                all.len() <= metadata.extents.len(),
+                BadSuper,
+                "two partitions share an extent"
+            );
             runs.retain(|run| !run.is_empty());
             let name = stored.name.split(|&byte| byte == 0).next().unwrap_or_default();
             partitions.push(Logical { name: String::from_utf8_lossy(name).into(), stored, runs });
@@ -125,7 +131,11 @@ impl Super {
         // An empty extent has no place in an order of ranges.
         all.retain(|run| !run.is_empty());
         all.sort_by_key(|run| run.start);
-        demand!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "two extents overlap");
+        demand!(
+            all.windows(2).all(|pair| pair[0].end <= pair[1].start),
+            BadSuper,
+            "two extents overlap"
+        );
         let taken = drive.partitions().iter().map(|it| it.name.clone()).collect();
         Ok(Self { metadata, partitions, usable, taken })
     }
@@ -139,10 +149,12 @@ impl Super {
         let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
         demand!(
             is_plain && (1..stored.name.len()).contains(&name.len()),
+            BadCommand,
             "a name has 1 to 35 letters, digits and underscores"
         );
         demand!(
             self.find(name).is_err() && !self.taken.iter().any(|it| it == name),
+            BadCommand,
             "{name} exists already"
         );
         stored.name[..name.len()].copy_from_slice(name.as_bytes());
@@ -157,7 +169,7 @@ impl Super {
     /// What stays of a partition keeps its content.
     pub fn resize(&mut self, name: &str, size: u64) -> Result {
         let (index, no_room) =
-            (self.find(name)?, || fault!("{SUPER} has no room for {size} bytes"));
+            (self.find(name)?, || fault!(NoSpace, "{SUPER} has no room for {size} bytes"));
         let mut wanted =
             size.checked_next_multiple_of(self.metadata.block_size()).ok_or_else(no_room)?;
         let mut used: Vec<_> = self.partitions.iter().flat_map(|it| it.runs.clone()).collect();
@@ -175,7 +187,9 @@ impl Super {
             runs.extend((length > 0).then(|| run.start..run.start + length));
             wanted -= length;
         }
-        demand!(wanted == 0, "{}", no_room());
+        if wanted > 0 {
+            return Err(no_room());
+        }
         self.partitions[index].runs = runs;
 
         let group = self.partitions[index].stored.group;
@@ -184,6 +198,7 @@ impl Super {
         let sum: u64 = members.map(|it| total(&it.runs)).sum();
         demand!(
             limit.is_some_and(|limit| limit == 0 || sum <= limit),
+            NoSpace,
             "its group has no room for {size} bytes"
         );
         Ok(())
@@ -193,7 +208,7 @@ impl Super {
         self.partitions
             .iter()
             .position(|it| it.name == name)
-            .ok_or_else(|| fault!("there is no logical partition {name:?}"))
+            .ok_or_else(|| fault!(NoPartition, "there is no logical partition {name:?}"))
     }
 
     pub fn write(self, drive: &mut Drive<'_>) -> Result {

@@ -19,7 +19,7 @@ pub(super) struct Chunks<'a> {
 impl<'a> Chunks<'a> {
     pub fn of(image: &Image<'a>) -> Result<Self> {
         let chunks = || image.chunks().filter(|chunk| chunk.1.size() > 0);
-        demand!(chunks().count() <= MAX_CHUNKS, "it has more than {MAX_CHUNKS} chunks");
+        demand!(chunks().count() <= MAX_CHUNKS, BadImage, "it has more than {MAX_CHUNKS} chunks");
         Ok(Self { all: chunks().collect(), size: image.size })
     }
 

@@ -37,7 +37,7 @@ impl Flash<'_> {
     /// Returns what may be written of `image`.
     pub fn check<'i>(&self, drive: &mut Drive<'_>, image: Image<'i>) -> Result<Image<'i>> {
         let (name, raw) = (self.name, image.raw());
-        let whole = || raw.ok_or_else(|| fault!("it must come raw, and in one piece"));
+        let whole = || raw.ok_or_else(|| fault!(BadImage, "it must come raw, and in one piece"));
         if name == "bootloader" {
             let [middle, end] = Bootloader::verify(whole()?, self.board)?.ends;
             padding::check_vbmeta(whole()?, 0)?;
@@ -89,8 +89,10 @@ impl Flash<'_> {
     }
 
     fn check_own_signature(&self, image: &[u8], key_hash: &[u8; 32]) -> Result {
-        let footer = Footer::parse(image)
-            .or(Err(fault!("it has no signature, and no valid vbmeta on the device covers it")))?;
+        let footer = Footer::parse(image).or(Err(fault!(
+            Unsigned,
+            "it has no signature, and no valid vbmeta on the device covers it"
+        )))?;
         for descriptor in verify(footer.vbmeta(), key_hash)?.descriptors() {
             if let Descriptor::Hash(hash) = descriptor?
                 && hash.partition == self.name.as_bytes()
@@ -99,13 +101,13 @@ impl Flash<'_> {
                 return padding::check_footer(image, hash.image_size as usize);
             }
         }
-        Err(fault!("it does not match a signed digest for {}", self.name))
+        Err(fault!(DigestMismatch, "it does not match a signed digest for {}", self.name))
     }
 }
 
 fn verify<'a>(bytes: &'a [u8], key_hash: &[u8; 32]) -> Result<Vbmeta<'a>> {
     let unverified = Unverified::parse(bytes)?;
-    demand!(unverified.key().fingerprint() == *key_hash, "it is signed by another key");
+    demand!(unverified.key().fingerprint() == *key_hash, WrongKey, "it is signed by another key");
     Ok(unverified.verify(unverified.key())?)
 }
 
@@ -117,5 +119,5 @@ fn without_footer(image: Image<'_>, covered: u64) -> Image<'_> {
 }
 
 fn uncovered(offset: u64) -> Error {
-    fault!("no signature covers its byte {offset}")
+    fault!(Unsigned, "no signature covers its byte {offset}")
 }

@@ -47,7 +47,7 @@ fn sha2(algorithm: HashAlgorithm, salt: &[u8], block: &[u8]) -> Vec<u8> {
 }
 
 fn mismatch() -> Error {
-    fault!("it is not the image that the vbmeta on the device describes")
+    fault!(DigestMismatch, "it is not the image that the vbmeta on the device describes")
 }
 
 impl<'a> Tree<'a> {
@@ -62,11 +62,17 @@ impl<'a> Tree<'a> {
             other => {
                 let name = other.escape_ascii();
                 return Err(fault!(
+                    BadVbmeta,
                     "its hash tree uses \"{name}\", and not sha1, sha256 or sha512"
                 ));
             }
         };
-        demand!(signed.version == 1, "its hash tree has version {}, and not 1", signed.version);
+        demand!(
+            signed.version == 1,
+            BadVbmeta,
+            "its hash tree has version {}, and not 1",
+            signed.version
+        );
         let stride = signed.root.len().next_power_of_two();
         let sizes = [signed.data_block_size, signed.hash_block_size];
         let [data_block, hash_block] = sizes.map(u64::from);
@@ -75,8 +81,10 @@ impl<'a> Tree<'a> {
             && hash_block >= 2 * stride as u64
             && (1..=signed.tree_offset).contains(&signed.image_size)
             && signed.image_size.is_multiple_of(data_block);
-        let malformed = || fault!("its hash tree is malformed");
-        demand!(is_sound, "{}", malformed());
+        let malformed = || fault!(BadVbmeta, "its hash tree is malformed");
+        if !is_sound {
+            return Err(malformed());
+        }
 
         // On the disk the top level comes first.
         let counts: Vec<_> =
@@ -107,7 +115,9 @@ impl<'a> Tree<'a> {
         drive: &mut Drive<'_>,
         chunks: &Chunks<'_>,
     ) -> Result {
-        demand!(chunks.size >= self.end(), "{}", mismatch());
+        if chunks.size < self.end() {
+            return Err(mismatch());
+        }
         let (mut piece, mut done) = (Piece { flash, drive, chunks }, 0);
         for depth in (0..self.levels.len()).rev() {
             let Level { ref place, block_size, .. } = self.levels[depth];
@@ -159,6 +169,7 @@ impl<'a> Tree<'a> {
         }
         demand!(
             written > 0,
+            Unsigned,
             "a piece cannot be checked until its hash tree is on the device; flash {}.tree first",
             piece.flash.name
         );
