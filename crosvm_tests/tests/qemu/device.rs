@@ -1,4 +1,5 @@
-//! The whole chain: UEFI, the loader, Debian's kernel on dm-verity, then a guest of the loader's pvmfw.
+//! The whole chain: UEFI, the loader, Debian's kernel on dm-verity, then a guest of the loader's
+//! pvmfw.
 
 use std::fs::File;
 use std::os::unix::fs::symlink;
@@ -24,7 +25,7 @@ fn commands() -> Folder {
     folder
 }
 
-/// That, and the sample device `d`.
+/// The folder of [`commands`], with the sample device `d` in it.
 fn sample(flags: &str) -> Folder {
     let folder = commands();
     folder.run(format!("create d --linux linux {flags}").trim_end());

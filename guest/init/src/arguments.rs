@@ -3,7 +3,8 @@
 pub struct Arguments<'a>(pub &'a [u8]);
 
 impl Arguments<'_> {
-    /// The last one counts, and the firmware puts the signed ones last.
+    /// The value of the argument `name`. If it is given twice the last one counts, and the firmware
+    /// puts the signed arguments last.
     pub fn value(&self, name: &str) -> Option<&str> {
         let mut is_quoted = false;
         let words = self.0.split(|&byte| {

@@ -48,7 +48,7 @@ unsafe extern "C" fn main(stack: *mut usize) -> ! {
     }
 
     let _ = linux_calls::unmount(c"/proc");
-    // A root without /dev does without.
+    // If the root has no /dev, the move fails, and its init starts without one.
     let _ = linux_calls::mount(c"/dev", c"/root/dev", c"", MOVE);
     must(linux_calls::switch_root(c"/root"), "switch to the root disk");
     let init = line.value("init").unwrap_or("/sbin/init");
@@ -57,7 +57,8 @@ unsafe extern "C" fn main(stack: *mut usize) -> ! {
     fail!("cannot start {init}: {error}")
 }
 
-/// A driver may refuse a CPU that lacks its instructions, so a failure here is not the end.
+/// Loads the modules that `/modules` lists. A driver may refuse a CPU that lacks its instructions,
+/// so a failure here does not end the boot.
 fn load_modules() {
     let mut buffer = [0; 64 * 1024];
     let names = read(c"/modules", &mut buffer).split_inclusive(|&byte| byte == 0);
@@ -65,11 +66,13 @@ fn load_modules() {
         if let Err(error) = File::open(name).and_then(|file| file.load_module()) {
             say!("cannot load {name:?}: {error}");
         }
-        // The initramfs stays in RAM for ever.
+        // The initramfs stays in RAM for ever, so removing the file frees its memory.
         let _ = linux_calls::remove(name);
     }
 }
 
+/// Mounts the verified disk at `/root`, as the file system `kind` or else as any that the kernel
+/// knows.
 fn mount_root(kind: Option<&str>) {
     let mut buffer = [0; 4096];
     let known = str::from_utf8(read(c"/proc/filesystems", &mut buffer)).unwrap_or_default();
@@ -83,9 +86,10 @@ fn mount_root(kind: Option<&str>) {
     }
 }
 
-/// Under `--console log` the console is ttyprintk, a terminal that writes to the kernel's log and
-/// has no input. As a module it came too late for the streams that the kernel opened. Its lines
-/// have the level of mere information, which `quiet` would hide.
+/// Sends the standard streams to ttyprintk, a terminal that writes to the kernel's log and has no
+/// input. It is the console under `--console log`, but as a module it came too late for the streams
+/// that the kernel opened. This also raises the log level, since `quiet` would hide ttyprintk's
+/// lines.
 fn print_through_the_log() {
     let print = || {
         File::open_terminal(c"/dev/ttyprintk")?.use_as_standard_streams()?;

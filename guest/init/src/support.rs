@@ -5,6 +5,7 @@ use core::fmt::Display;
 
 use linux_calls::File;
 
+/// Prints one line to the kernel's log.
 macro_rules! say {
     ($($message:tt)+) => {{
         let line = format_args!("initramfs: {}\n", format_args!($($message)+));
@@ -12,6 +13,7 @@ macro_rules! say {
     }};
 }
 
+/// Prints one line, and resets the VM.
 macro_rules! fail {
     ($($message:tt)+) => {{
         say!($($message)+);
@@ -19,10 +21,12 @@ macro_rules! fail {
     }};
 }
 
+/// The value of `result`. On an error, it says that the init cannot do `what`, and resets the VM.
 pub fn must<T>(result: Result<T, impl Display>, what: impl Display) -> T {
     result.unwrap_or_else(|error| fail!("cannot {what}: {error}"))
 }
 
+/// Reads a whole file into `buffer`, or resets the VM.
 pub fn read<'a>(path: &CStr, buffer: &'a mut [u8]) -> &'a [u8] {
     must(File::open(path).and_then(|file| file.read(buffer)), format_args!("read {path:?}"))
 }

@@ -20,6 +20,7 @@ const WAIT_SECONDS: u32 = 30;
 const ON_CHANGES: &str = "1 panic_on_corruption";
 const ON_CHANGES_AND_READ_ERRORS: &str = "2 panic_on_corruption panic_on_error";
 
+/// Makes [`MAPPED`] from the disk and the root hash that the signed command line names.
 pub fn open(line: &Arguments<'_>) {
     let hash = line.required("roothash");
     let path = line.required("systemd.verity_root_data");
@@ -27,8 +28,9 @@ pub fn open(line: &Arguments<'_>) {
     let disk = wait_for(path);
     let root = Device::create("root");
 
-    // The choice rests on what is signed. If it rested on a table that fails to load, the host
-    // could have the weaker one by making the first fail.
+    // How read errors are caught depends only on the signed kernel and initramfs. If the init tried
+    // the stronger way first and fell back on a failure, the host could get the weaker way by
+    // causing that failure.
     let (device, options) = if has_panic_on_error() {
         (path, ON_CHANGES_AND_READ_ERRORS)
     } else if read(c"/fail-closed", &mut [0; 64]).ends_with(b"mirror") {
@@ -46,7 +48,8 @@ pub fn open(line: &Arguments<'_>) {
         must(root.map(size, "verity", table), format_args!("open {path} with dm-verity"));
     };
 
-    // The wrong disk is a common mistake, and gets a clearer message than a panic.
+    // The wrong disk is a common mistake. So the first read is made without the panic, to give a
+    // clear message.
     map("");
     if must(File::open(MAPPED), "open the root device").read_some(&mut [0]).is_err() {
         fail!("the root disk is not the one that was signed, or cannot be read");
@@ -75,7 +78,8 @@ fn wait_for(path: &str) -> File {
     })
 }
 
-/// Linux has the option since 6.12. A kernel that does not say its version must have it.
+/// Whether dm-verity has the option `panic_on_error`, as it does since Linux 6.12. A kernel that
+/// does not say its version is taken to have it, which is the safe guess.
 fn has_panic_on_error() -> bool {
     let mut buffer = [0; 1024];
     let banner = str::from_utf8(read(c"/proc/version", &mut buffer)).unwrap_or_default();

@@ -1,4 +1,5 @@
-//! Linux's system calls, for an init. With these, the bare-metal target is all that a build needs.
+//! Linux's system calls, for an init that has no C library. With these, a Linux program builds for
+//! the bare-metal target, and needs no other.
 
 #![no_std]
 #![cfg(target_os = "none")]
@@ -31,10 +32,10 @@ const FINIT_MODULE: usize = 273;
 const CURRENT_FOLDER: usize = -100_isize as usize;
 const STDOUT: usize = 1;
 
-/// What a call gives, or its error's number.
+/// The result of a system call.
 pub type Result<T = ()> = core::result::Result<T, Errno>;
 
-/// An error's number.
+/// The error number that a system call has returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub usize);
 
@@ -120,7 +121,7 @@ impl File {
         unsafe { syscall(IOCTL, [self.0, number, words.as_ptr() as usize, 0, 0]) }.map(drop)
     }
 
-    /// Reads all of it, which must be less than `buffer` holds.
+    /// Reads the rest of the file, which must be shorter than `buffer`.
     pub fn read<'a>(&self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         let mut size = 0;
         loop {
@@ -132,7 +133,7 @@ impl File {
         }
     }
 
-    /// Loads it as a kernel module.
+    /// Loads the file as a kernel module.
     pub fn load_module(&self) -> Result {
         // SAFETY: The pointer is to a string that ends in NUL.
         unsafe { syscall(FINIT_MODULE, [self.0, address(c""), 0, 0, 0]) }.map(drop)
@@ -188,7 +189,8 @@ pub const MOVE: usize = 0x2000;
 /// A flag for [`mount`]: the file system does not log that it is of another kind.
 pub const SILENT: usize = 0x8000;
 
-/// Becomes `program`, with the arguments and the environment that this one got.
+/// Replaces this program by `program`, with the same arguments and environment. It returns only on
+/// a failure.
 ///
 /// # Safety
 ///
@@ -211,7 +213,8 @@ pub fn sleep(milliseconds: u64) {
     let _ = unsafe { syscall(NANOSLEEP, [time.as_ptr() as usize, 0, 0, 0, 0]) };
 }
 
-/// Powers off after a success, and resets after a failure, once the console has had its say.
+/// Powers off after a success, and resets after a failure, once the console has sent all its
+/// output.
 pub fn end(has_succeeded: bool) -> ! {
     const DRAIN: usize = 0x5409;
     let command = if has_succeeded { 0x4321_fedc } else { 0x0123_4567 };

@@ -1,4 +1,5 @@
-//! The structures of a sparse image: a [`Header`], then chunks that are each a [`Chunk`] and a body.
+//! The structures of a sparse image: a [`Header`], then chunks that are each a [`Chunk`] and a
+//! body.
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};

@@ -1,9 +1,9 @@
 //! The GUID partition table (GPT). The caller reads and writes the disk.
 //!
 //! A disk has two copies of the table, and each is a [`Header`] and an array of [`Entry`]s. The
-//! primary header is in block 1, and the backup in the last block. [`Table`] checks that one copy is
-//! intact. It does not look at what the entries say: whether a partition may overlap another, and
-//! whether the backup may stand in, is for the caller to decide.
+//! primary header is in block 1, and the backup in the last block. [`Table`] checks that one copy
+//! is intact. It does not look at what the entries say: whether a partition may overlap another,
+//! and whether the backup may stand in, is for the caller to decide.
 
 #![no_std]
 #![forbid(unsafe_code)]

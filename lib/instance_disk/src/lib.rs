@@ -1,8 +1,8 @@
 //! The instance disk, in Android's layout: a GPT partition named `vm-instance`, in which the
 //! firmware keeps one sealed [`Record`] beside the guest's own entries.
 //!
-//! The disk is the host's. Each block is read once, and nothing in it is believed but a record that
-//! opens under the caller's key.
+//! The disk is the host's, so it is not trusted. Each block is read once, and nothing on it is
+//! believed except a record that decrypts under the caller's key.
 //!
 //! ```
 //! use instance_disk::{Entry, Partition, Record};

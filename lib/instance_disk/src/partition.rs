@@ -8,9 +8,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 use crate::record::SEALED_SIZE;
 use crate::{BLOCK_SIZE, Disk, Error, MAX_ENTRIES, Record, gpt, padded};
 
-/// The magic, and version 1.
+/// The start of the partition: its magic, and the version 1.
 pub(crate) const HEADER: &[u8] = b"Android-VM-instance\x01\x00";
+/// The UUID in the header of an entry that is not in use.
 const FREE: [u8; 16] = [0; 16];
+/// The UUID that marks the firmware's entry.
 const OURS: [u8; 16] = 0x90d2174a_038a_4bc6_adf3_824848fc5825_u128.to_be_bytes();
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -29,7 +31,7 @@ pub struct Partition(Range<u64>);
 #[derive(Debug)]
 #[allow(clippy::large_enum_variant, reason = "there is one at a time")]
 pub enum Entry {
-    /// A record that opened.
+    /// A record that has been decrypted and authenticated.
     Stored(Record),
     /// No record yet.
     Free(FreePlace),

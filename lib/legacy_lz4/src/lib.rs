@@ -1,8 +1,8 @@
 //! The legacy lz4 format, which `lz4 -l` writes and Linux's build uses for a kernel.
 //!
-//! A stream is [`MAGIC`], then blocks that are each a little-endian size and that many packed bytes.
-//! It has no checksum and no mark at its end. Linux's build appends the unpacked size, which looks
-//! like the start of one more block, so the caller decides where to stop.
+//! A stream is [`MAGIC`], then blocks that are each a little-endian size and that many packed
+//! bytes. It has no checksum and no mark at its end. Linux's build appends the unpacked size, which
+//! looks like the start of one more block, so the caller decides where to stop.
 
 #![no_std]
 #![forbid(unsafe_code)]

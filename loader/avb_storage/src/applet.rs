@@ -1,4 +1,4 @@
-//! The card's side.
+//! The applet, which runs in the secure element and answers its commands.
 
 use alloc::vec::Vec;
 
@@ -9,12 +9,12 @@ use crate::{
     AID, CLASS, EXTEND, FIRST_BOUND, FIRST_STORAGE, LOAD, SELECT, STORAGE_REGISTERS, STORE,
 };
 
-/// The last byte is the version.
+/// The start of the stored memory. Its last byte is the format's version.
 const MAGIC: [u8; 8] = *b"PVMFWSE\x01";
 /// What a GlobalPlatform card says when its manager is selected.
 const MANAGER: &[u8] = b"\x6f\x10\x84\x08\xa0\0\0\x01\x51\0\0\0\xa5\x04\x9f\x65\x01\xff";
 
-/// All that outlasts a power cut.
+/// The applet's registers, which outlast a power cut.
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Memory {
@@ -48,7 +48,7 @@ impl Memory {
 
 /// Where the memory is kept.
 pub trait Store {
-    /// Replaces all of it, or none. Returns whether it did.
+    /// Replaces all of the stored memory, or none of it. Returns whether it did.
     fn commit(&mut self, memory: &[u8]) -> bool;
 }
 
@@ -89,7 +89,8 @@ impl<S: Store> Applet<S> {
         self.is_privileged = false;
     }
 
-    /// The reader resets the card, or cuts its power. No register changes.
+    /// Deselects the applet, as when a reader resets the card or cuts its power. No register
+    /// changes.
     pub fn reset(&mut self) {
         self.is_selected = false;
     }
@@ -142,7 +143,8 @@ impl<S: Store> Applet<S> {
         })
     }
 
-    /// The policy is judged before the length.
+    /// The STORE command. A caller without the right to write is told so even if its data has the
+    /// wrong length.
     fn store(&mut self, slot: usize, selector: u8, data: Result<&[u8], u16>) -> Answer {
         match (slot, selector) {
             (FIRST_STORAGE..FIRST_BOUND, 0) if self.is_privileged => {
@@ -165,7 +167,7 @@ impl<S: Store> Applet<S> {
         }
     }
 
-    /// A change counts only once it is stored.
+    /// Applies `edit` to the memory. The change takes effect only once the store has kept it.
     fn change(&mut self, edit: impl FnOnce(&mut Memory)) -> Answer {
         let mut new = self.memory.clone();
         edit(&mut new);
@@ -177,7 +179,8 @@ impl<S: Store> Applet<S> {
     }
 }
 
-/// The data in a short command's body. The size that it expects back is ignored.
+/// The data in the body of a command in ISO 7816's short form. The size that the command expects
+/// back is ignored.
 fn data(body: &[u8]) -> Result<&[u8], u16> {
     match body {
         [] | [_] => Ok(&[]),

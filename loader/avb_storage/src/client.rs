@@ -1,4 +1,4 @@
-//! The bootloader's side.
+//! The client, through which the bootloader reads and writes the applet's registers.
 
 use alloc::vec::Vec;
 
@@ -21,13 +21,13 @@ pub enum Error {
     NoRegister,
 }
 
-/// The way to a card.
+/// A connection to a secure element.
 pub trait Transport {
-    /// The answer to one command, with its status.
+    /// Sends one command, and returns the answer with its status.
     fn transmit(&self, command: &[u8]) -> Result<Vec<u8>, Error>;
 }
 
-/// The selected applet. Each kind of register counts from 0.
+/// A client of the selected applet. Its methods number each kind of register from 0.
 #[derive(Debug)]
 pub struct Client<'a, T: ?Sized>(&'a T);
 
@@ -38,7 +38,7 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
         client.call(SELECT, AID).map(|[]| client)
     }
 
-    /// A configuration register.
+    /// Reads a configuration register.
     pub fn configuration(&self, number: usize) -> Result<[u8; 32], Error> {
         self.call([CLASS, LOAD, slot(0, 2, number)?, 0], &[])
     }
@@ -48,7 +48,7 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
         self.call([CLASS, EXTEND, slot(0, 2, number)?, 0], data)
     }
 
-    /// A storage register, as a big-endian number.
+    /// Reads a storage register, as a big-endian number.
     pub fn index(&self, number: usize) -> Result<u64, Error> {
         let slot = slot(FIRST_STORAGE, STORAGE_REGISTERS, number)?;
         self.call([CLASS, LOAD, slot, 0], &[]).map(u64::from_be_bytes)
@@ -60,7 +60,7 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
         self.call([CLASS, STORE, slot, 0], &value.to_be_bytes()).map(|[]| ())
     }
 
-    /// A bound register's value.
+    /// Reads a bound register's value.
     pub fn bound(&self, number: usize) -> Result<[u8; 32], Error> {
         self.call([CLASS, LOAD, slot(FIRST_BOUND, 2, number)?, 0], &[])
     }
@@ -78,7 +78,8 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
     }
 
     fn call<const N: usize>(&self, header: [u8; 4], data: &[u8]) -> Result<[u8; N], Error> {
-        // Without data this byte asks for an answer of any size.
+        // The byte behind the header is the data's size. Without data it is 0, which asks for an
+        // answer of any size.
         let answer = self.0.transmit(&[&header[..], &[data.len() as u8], data].concat())?;
         let (data, &status) = answer.split_last_chunk().ok_or(Error::Malformed)?;
         match u16::from_be_bytes(status) {

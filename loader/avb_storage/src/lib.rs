@@ -4,9 +4,11 @@
 //! |---|---|---|
 //! | 0, 1 | configuration, 32 bytes | anyone may extend it; BOOT_PRIV resets it |
 //! | 2 to 9 | storage, 8 bytes | BOOT_PRIV |
-//! | 10, 11 | bound, 32 bytes | BOOT_PRIV, or anyone while its binding equals a configuration register |
+//! | 10, 11 | bound, 32 bytes | BOOT_PRIV; anyone while a configuration register has its binding |
 //!
-//! Anyone may read each of them, so none holds a secret.
+//! Anyone may read each register, so none holds a secret. BOOT_PRIV is the privileged mode that the
+//! platform's reset turns on, and that the bootloader drops before Linux starts. A "slot" here is a
+//! register's number, and has nothing to do with A/B.
 
 #![no_std]
 #![forbid(unsafe_code)]

@@ -1,11 +1,13 @@
-//! What BL2 asks of the platform's firmware: GBL_EFI_AVB_PROTOCOL, in Rust's terms.
+//! What BL2 asks of the platform's firmware: GBL_EFI_AVB_PROTOCOL, in Rust's terms. GBL is
+//! Android's Generic Bootloader, which defines the protocol.
 
 use core::ffi::CStr;
 use core::fmt;
 
 use crate::Cause;
 
-/// libavb's results but for success, and the one that the protocol adds.
+/// Why a method of the protocol failed: libavb's error codes, and `Unsupported`, which the protocol
+/// adds. Only [`Io`](Self::Io) leads to another try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message describes it")]
@@ -26,34 +28,34 @@ pub enum IoError {
     Unsupported,
 }
 
-/// What the platform thinks of a key.
+/// Whether the platform trusts the key that has signed a vbmeta.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyStatus {
-    /// It is the device's.
+    /// The key is the device's built-in one.
     Valid = 0,
-    /// The device's user has enrolled it.
+    /// The device's user has enrolled the key.
     Custom = 1,
-    /// It is neither.
+    /// The key is not trusted.
     Invalid = 2,
 }
 
-/// The state of a boot.
+/// The result of verifying a boot, by Android's names for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Colour {
     /// Locked, and signed by the device's key.
     Green = 0,
     /// Locked, and signed by the user's key.
     Yellow = 1,
-    /// Unlocked.
+    /// Unlocked, so the images need not verify.
     Orange = 2,
     /// dm-verity has found a changed block, and the boot goes on. This loader falls back instead.
     RedEio = 3,
-    /// It does not boot.
+    /// The slot or recovery does not boot.
     Red = 4,
 }
 
 impl Colour {
-    /// Each, at its number.
+    /// Every colour, each at the index that is its number in the protocol.
     pub const ALL: [Self; 5] = [Self::Green, Self::Yellow, Self::Orange, Self::RedEio, Self::Red];
 }
 
@@ -63,7 +65,7 @@ impl fmt::Display for Colour {
     }
 }
 
-/// The version and the security patch of boot, then of system, then of vendor.
+/// The OS version and the security patch level of `boot`, then of `system`, then of `vendor`.
 pub type Versions<'a> = [Option<&'a CStr>; 6];
 
 /// The protocol's five methods. Any error stops the boot.
@@ -74,13 +76,14 @@ pub trait AvbOps {
     /// Whether the device boots what does not verify.
     fn is_unlocked(&self) -> Result<bool, IoError>;
 
-    /// A stored rollback index.
+    /// The rollback index that is stored at `location`.
     fn rollback_index(&self, location: usize) -> Result<u64, IoError>;
 
     /// Raises a stored rollback index.
     fn set_rollback_index(&self, location: usize, index: u64) -> Result<(), IoError>;
 
-    /// Takes the result, once, before anything boots. After a failure there are no versions.
+    /// Tells the platform the result of the verification, once, before anything boots. After a
+    /// failure there are no versions.
     fn handle_result(&self, colour: Colour, versions: Versions<'_>) -> Result<(), IoError>;
 }
 

@@ -5,24 +5,24 @@ use core::ops::Range;
 use crate::avb_ops::IoError;
 use crate::{Error, Result};
 
-/// Which of them.
+/// One of the two buffers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "they are their names")]
-pub enum Kind {
+pub enum BufferKind {
     OsLoad,
     Fastboot,
 }
 
-impl Kind {
-    /// Both.
+impl BufferKind {
+    /// Both buffers.
     pub const ALL: [Self; 2] = [Self::OsLoad, Self::Fastboot];
 
-    /// Its image type for `GetBuffer()`.
+    /// The buffer's name, which is its image type for `GetBuffer()`.
     pub fn name(self) -> &'static str {
         ["os_load", "fastboot"][self as usize]
     }
 
-    /// Its bytes, where the platform has no opinion.
+    /// The buffer's size in bytes, unless the platform names another.
     pub fn default_size(self) -> usize {
         [256 << 20, 512 << 20][self as usize]
     }
@@ -38,10 +38,11 @@ pub enum Origin {
 }
 
 impl Origin {
-    /// Judges what `GetBuffer()` gave: an address or 0, and a size. Without the protocol that is
-    /// [`IoError::Unsupported`]. `held` is the other buffer, or empty.
+    /// Checks the `answer` of `GetBuffer()`: an address or 0, and a size. A platform without the
+    /// protocol counts as answering [`IoError::Unsupported`]. `held` is where the other buffer
+    /// lies, or is empty.
     pub fn choose(
-        kind: Kind,
+        kind: BufferKind,
         answer: Result<(usize, usize), IoError>,
         held: &Range<usize>,
     ) -> Result<Self> {
@@ -66,7 +67,7 @@ impl Origin {
 pub(crate) struct Arena<'a>(pub &'a mut [u8]);
 
 impl<'a> Arena<'a> {
-    /// The next `size` bytes at an aligned address, as they happen to be.
+    /// Takes the next `size` bytes at an aligned address. They are not cleared.
     pub fn take(&mut self, size: u64, alignment: usize) -> Result<&'a mut [u8]> {
         let left = self.align(alignment);
         let piece = usize::try_from(size).ok().and_then(|size| self.0.split_off_mut(..size));
@@ -75,7 +76,8 @@ impl<'a> Arena<'a> {
         })
     }
 
-    /// The parts, one behind the other, then zeroes up to the alignment if `pads`.
+    /// Copies `parts` one behind the other to an aligned address. With `pads`, zeroes follow up to
+    /// the next aligned address.
     pub fn join(&mut self, parts: &[&[u8]], alignment: usize, pads: bool) -> Result<&'a mut [u8]> {
         let size: usize = parts.iter().map(|part| part.len()).sum();
         let whole =

@@ -1,9 +1,9 @@
 //! A factory reset, which gives every guest new secrets.
 //!
-//! Those secrets depend on the lock's nonce, which only BOOT_PRIV can change. Code that runs without
-//! it leaves a note in `misc`, and the ROM changes the nonce before it starts anything. The nonce or
-//! the note always comes before the first write to the data, so a power cut never leaves the old
-//! secrets on a device that looks wiped.
+//! Those secrets depend on the lock's nonce, which only BOOT_PRIV can change. Code that runs
+//! without it leaves a note in `misc`, and the ROM changes the nonce before it starts anything. The
+//! nonce or the note always comes before the first write to the data, so a power cut never leaves
+//! the old secrets on a device that looks wiped.
 
 use alloc::vec;
 
@@ -24,7 +24,8 @@ pub fn is_pending(drive: &mut Drive<'_>) -> Result<bool> {
     Ok(has_note(drive)? || Request::is_wipe_asked(drive)?)
 }
 
-/// Recovery's part: it has the next boot change the guests' secrets, and then zeroes the user's data.
+/// Does a factory reset from recovery: it has the next boot change the guests' secrets, and then
+/// zeroes the user's data.
 pub fn wipe(drive: &mut Drive<'_>) -> Result {
     leave_note(drive)?;
     let zeroes = vec![0; PIECE as usize];
@@ -40,11 +41,13 @@ pub fn wipe(drive: &mut Drive<'_>) -> Result {
     drive.flush()
 }
 
+/// Whether `misc` has the note that asks the ROM for a new nonce.
 pub(crate) fn has_note(drive: &mut Drive<'_>) -> Result<bool> {
     let has_room = drive.size(MISC)? >= NOTE_OFFSET + NOTE.len() as u64;
     Ok(has_room && drive.read_vec(MISC, NOTE_OFFSET, NOTE.len())? == NOTE)
 }
 
+/// Asks the ROM to change the nonce at the next boot. That needs no BOOT_PRIV.
 pub(crate) fn leave_note(drive: &mut Drive<'_>) -> Result {
     drive.write(MISC, NOTE_OFFSET, NOTE)?;
     drive.flush()
@@ -56,9 +59,9 @@ pub(crate) fn renew_nonce(board: &dyn Board) -> Result {
     lock.changed(lock.is_unlocked).write(board)
 }
 
-/// Changes the nonce if a reset is pending. A power cut may have it changed twice, which is harmless,
-/// since no system runs in between.
-pub(crate) fn settle(drive: &mut Drive<'_>, board: &dyn Board, log: Log<'_>) -> Result {
+/// Changes the nonce if a factory reset is pending. The ROM calls this. A power cut may have the
+/// nonce changed twice, which is harmless, since no system runs in between.
+pub(crate) fn apply_if_pending(drive: &mut Drive<'_>, board: &dyn Board, log: Log<'_>) -> Result {
     if !is_pending(drive)? {
         return Ok(());
     }

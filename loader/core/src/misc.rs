@@ -16,7 +16,7 @@ const MAGIC: u32 = 0x4241_4342;
 const TOP_PRIORITY: u8 = 15;
 /// The boots that a new slot gets before it must be marked successful.
 pub const TRIES: u8 = 2;
-/// The resets in a row that the I/O errors of one [`Part`] may cause.
+/// The most resets in a row that the I/O errors of one [`FailingPart`] may cause.
 pub(crate) const RETRIES: u8 = 3;
 /// The bootloader message has recovery's arguments here, one on each line.
 const ARGUMENTS_OFFSET: u64 = 64;
@@ -24,7 +24,7 @@ const ARGUMENTS_SIZE: usize = 768;
 
 /// What an I/O error is counted against.
 #[derive(Clone, Copy)]
-pub(crate) enum Part {
+pub(crate) enum FailingPart {
     Slot(BootSlot),
     /// Recovery, and the bootloader that leads to it or to fastboot.
     Recovery,
@@ -32,7 +32,7 @@ pub(crate) enum Part {
     Platform,
 }
 
-impl Part {
+impl FailingPart {
     fn index(self) -> usize {
         match self {
             Self::Slot(slot) => slot as usize,
@@ -42,7 +42,8 @@ impl Part {
     }
 }
 
-/// One of the two sets of partitions.
+/// One of an A/B device's two sets of partitions. The device runs from one while it updates the
+/// other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "they are their names")]
 pub enum BootSlot {
@@ -51,20 +52,20 @@ pub enum BootSlot {
 }
 
 impl BootSlot {
-    /// Both.
+    /// Both slots.
     pub const ALL: [Self; 2] = [Self::A, Self::B];
 
-    /// From `a` or `_a`.
+    /// The slot with a name such as `a`, or a suffix such as `_a`.
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|slot| [slot.suffix(), &slot.suffix()[1..]].contains(&name))
     }
 
-    /// What follows the names of its partitions.
+    /// The suffix of the names of the slot's partitions.
     pub fn suffix(self) -> &'static str {
         ["_a", "_b"][self as usize]
     }
 
-    /// The other one.
+    /// The other slot.
     #[must_use]
     pub fn other(self) -> Self {
         Self::ALL[1 - self as usize]
@@ -77,28 +78,30 @@ impl fmt::Display for BootSlot {
     }
 }
 
-/// What is known of one slot.
+/// What the slot metadata says of one slot. A slot that is bootable and not yet successful is "on
+/// trial".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BootSlotState {
-    /// 0 to 15. The highest boots.
+    /// From 0 to 15. Of the bootable slots, the one with the highest priority boots.
     pub priority: u8,
-    /// How many more boots it gets while it is not successful.
+    /// How many more boots the slot gets while it is not successful.
     pub tries: u8,
-    /// Whether its system has said that it works.
+    /// Whether the slot's system has said that it works.
     pub is_successful: bool,
-    /// Whether dm-verity has found a changed block in it.
+    /// Whether dm-verity has found a changed block in the slot.
     pub is_corrupted: bool,
 }
 
 impl BootSlotState {
-    /// Whether it may be chosen.
+    /// Whether the ROM may choose the slot.
     pub fn is_bootable(self) -> bool {
         self.priority > 0 && !self.is_corrupted && (self.is_successful || self.tries > 0)
     }
 }
 
-/// Android's `bootloader_control`. What we do not use of it is kept.
+/// The slot metadata of both slots: Android's `bootloader_control`. Fields that the loader does not
+/// use are written back unchanged.
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct BootSlots {
@@ -108,7 +111,8 @@ pub struct BootSlots {
     counts: U16,
     reserved: u8,
     slots: [U16; 4],
-    /// The I/O errors of each [`Part`] in this run of resets. Android reserves this field and the next.
+    /// The I/O errors of each [`FailingPart`] in this run of resets. Android reserves this field
+    /// and the next.
     failures: [u8; 4],
     /// 1 from an I/O error until the ROM runs again.
     is_retrying: u8,
@@ -133,7 +137,7 @@ impl Default for BootSlots {
 }
 
 impl BootSlots {
-    /// Damaged metadata counts as the default.
+    /// Reads the slot metadata from `misc`. Damaged metadata counts as the default.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let mut slots = Self::new_zeroed();
         drive.read(MISC, CONTROL_OFFSET, slots.as_mut_bytes())?;
@@ -141,7 +145,8 @@ impl BootSlots {
         Ok(if is_known && slots.crc == slots.checksum() { slots } else { Self::default() })
     }
 
-    /// Changes the metadata on the disk, and makes that last. Without a change nothing is written.
+    /// Applies `change` to the metadata on the disk, and flushes. If nothing changes, nothing is
+    /// written.
     pub fn edit(drive: &mut Drive<'_>, change: impl FnOnce(&mut Self)) -> Result {
         let old = Self::read(drive)?;
         let mut new = old.clone();
@@ -175,7 +180,8 @@ impl BootSlots {
         *high = *high & !1 | u8::from(state.is_corrupted);
     }
 
-    /// Both slots, the better one first: a bootable one, the higher priority, a successful one, `a`.
+    /// Both slots, in the order in which the ROM tries them. A bootable slot comes first, then the
+    /// higher priority, then a successful slot, and then `a`.
     pub fn ranked(&self) -> [BootSlot; 2] {
         let [a, b] = BootSlot::ALL
             .map(|slot| self.get(slot))
@@ -207,18 +213,18 @@ impl BootSlots {
     }
 
     /// Gives back the try that [`attempt`](Self::attempt) took.
-    pub(crate) fn refund(&mut self, slot: BootSlot) {
+    pub(crate) fn refund_try(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.priority > 0 && !state.is_successful {
             self.set(slot, BootSlotState { tries: (state.tries + 1).min(7), ..state });
         }
     }
 
-    pub(crate) fn failures(&self, part: Part) -> u8 {
+    pub(crate) fn failures(&self, part: FailingPart) -> u8 {
         self.failures[part.index()]
     }
 
-    pub(crate) fn count_failure(&mut self, part: Part) {
+    pub(crate) fn count_failure(&mut self, part: FailingPart) {
         self.failures[part.index()] = self.failures(part).saturating_add(1);
         self.is_retrying = 1;
     }
@@ -230,7 +236,7 @@ impl BootSlots {
         }
     }
 
-    /// Puts a slot first, and on trial.
+    /// Gives a slot the highest priority, and puts it on trial.
     pub fn activate(&mut self, slot: BootSlot) {
         let other = self.get(slot.other());
         self.set(
@@ -244,7 +250,7 @@ impl BootSlots {
     }
 
     /// Puts a bootable slot back on trial, since its content changes.
-    pub fn distrust(&mut self, slot: BootSlot) {
+    pub fn put_back_on_trial(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.is_bootable() {
             self.set(slot, BootSlotState { tries: TRIES, is_successful: false, ..state });
@@ -256,18 +262,20 @@ impl BootSlots {
         self.set(slot, BootSlotState { tries: 1, is_successful: true, ..self.get(slot) });
     }
 
-    /// Takes a slot out until it is activated.
+    /// Keeps a slot from booting until it is activated again.
     pub fn mark_unbootable(&mut self, slot: BootSlot) {
         self.set(slot, BootSlotState::default());
     }
 
-    /// The same, for a changed block that dm-verity has found.
+    /// Keeps a slot from booting until it is activated again, because dm-verity has found a changed
+    /// block in it.
     pub fn mark_corrupted(&mut self, slot: BootSlot) {
         self.set(slot, BootSlotState { is_corrupted: true, ..self.get(slot) });
     }
 }
 
-/// What the bootloader message asks for. An unknown command asks for nothing.
+/// What the bootloader message, at the start of `misc`, asks the next boot to start. An unknown
+/// command asks for nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Request {
@@ -288,7 +296,7 @@ impl Request {
         (Self::Bootloader, b"bootonce-bootloader"),
     ];
 
-    /// Reads it.
+    /// Reads the request from `misc`.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let field = drive.read_vec(MISC, 0, 32)?;
         let command = field.split(|&byte| byte == 0).next();
@@ -306,7 +314,8 @@ impl Request {
         Self::Recovery.write(drive)
     }
 
-    /// Clears a `--wipe_data` that a recovery has left behind, or a later visit would wipe again.
+    /// Clears a `--wipe_data` that a recovery has left behind. Otherwise the next start of recovery
+    /// would wipe again.
     pub(crate) fn forget_wipe(drive: &mut Drive<'_>) -> Result {
         if has_wipe_argument(drive)? {
             drive.write(MISC, ARGUMENTS_OFFSET, &[0; ARGUMENTS_SIZE])?;
@@ -315,7 +324,7 @@ impl Request {
         Ok(())
     }
 
-    /// Writes it, and makes that last.
+    /// Writes the request to `misc`, and flushes.
     pub fn write(self, drive: &mut Drive<'_>) -> Result {
         let mut field =
             Self::COMMANDS.iter().find(|it| it.0 == self).map_or(&[][..], |it| it.1).to_vec();

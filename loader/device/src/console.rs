@@ -26,7 +26,8 @@ impl Refusal<'_> {
     pub fn to_json(&self) -> Value {
         let slot = self.reason.strip_prefix("slot ").and_then(|it| BootSlot::named(it.get(..1)?));
         let slot = slot.map(|slot| slot.to_string());
-        json!({ "stage": self.source, "slot": slot, "error": self.reason, "code": self.cause.code() })
+        let code = self.cause.code();
+        json!({ "stage": self.source, "slot": slot, "error": self.reason, "code": code })
     }
 }
 

@@ -1,4 +1,4 @@
-//! A device's folder.
+//! The folder that holds a model device: its disk, its fuses and its secure element.
 
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -15,13 +15,14 @@ use zeroize::Zeroizing;
 pub const DISK: &str = "disk.img";
 const FUSES: &str = "fuses";
 const SECURE_ELEMENT: &str = "secure-element";
-/// The last byte is the version.
+/// The start of the file of fuses. Its last byte is the format's version.
 const FUSES_MAGIC: &[u8] = b"PVMFOTP\x01";
 
 pub struct Device {
     folder: PathBuf,
-    pub chip: Chip<InFile>,
-    /// Holds the lock, if there is one.
+    pub chip: Chip<MemoryFile>,
+    /// The open file of fuses. It holds the lock that keeps other commands out, if this one took
+    /// it.
     _fuses: File,
 }
 
@@ -34,7 +35,7 @@ impl Device {
         Self::open(folder)
     }
 
-    /// For one command at a time.
+    /// Opens a device, and locks it against other commands.
     pub fn open(folder: &Path) -> Result<Self> {
         Self::read(folder, |fuses| match fuses.try_lock() {
             Err(TryLockError::WouldBlock) => bail!("another command is using it"),
@@ -42,8 +43,8 @@ impl Device {
         })
     }
 
-    /// For a command that changes nothing.
-    pub fn look_at(folder: &Path) -> Result<Self> {
+    /// Opens a device without locking it, for a command that changes nothing.
+    pub fn open_read_only(folder: &Path) -> Result<Self> {
         Self::read(folder, |_| Ok(()))
     }
 
@@ -63,7 +64,7 @@ impl Device {
             let stored = KEY.read(&memory).ok().and_then(|bytes| Memory::parse(&bytes));
             let stored =
                 stored.context("its secure element is missing, damaged, or of a later version")?;
-            let chip = Chip::new(fuses, secret, Applet::new(stored, InFile(memory)));
+            let chip = Chip::new(fuses, secret, Applet::new(stored, MemoryFile(memory)));
             Ok(Self { folder: folder.into(), chip, _fuses: file })
         };
         read().with_context(|| format!("device {}", folder.display()))
@@ -74,7 +75,7 @@ impl Device {
     }
 
     /// Refuses an output that would replace a part of the device.
-    pub fn keep(&self, output: &Path) -> Result<()> {
+    pub fn check_output(&self, output: &Path) -> Result<()> {
         files::keep(
             [DISK, FUSES, SECURE_ELEMENT].map(|it| self.path(it)).iter().map(PathBuf::as_path),
             output,
@@ -94,12 +95,12 @@ impl Device {
     }
 }
 
-/// The secure element's memory, which is replaced whole.
-pub struct InFile(PathBuf);
+/// The file that holds the secure element's memory. Each change replaces it whole.
+pub struct MemoryFile(PathBuf);
 
-impl Store for InFile {
+impl Store for MemoryFile {
     fn commit(&mut self, memory: &[u8]) -> bool {
-        // The new name must last too, or a power cut could lower an index.
+        // The rename must reach the disk too, or a power cut could lower a rollback index.
         let sync = |()| Ok(File::open(self.0.with_file_name("."))?.sync_all()?);
         let result = files::write(&self.0, memory, Access::Public).and_then(sync);
         result.inspect_err(|error| warning!("{error:#}")).is_ok()

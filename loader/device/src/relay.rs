@@ -11,7 +11,7 @@ use loader_core::board::wire::{Port, Stream};
 use loader_core::fastboot::line::{self, MAX_FRAME};
 use rustix::event::{PollFd, PollFlags, poll};
 
-/// There is one client at a time, so a silent one must make way.
+/// How long a client may stay silent. There is one client at a time, so a silent one must make way.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
@@ -23,15 +23,16 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
 
 pub fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
     let (client, _) = listener.accept()?;
-    // Each fails only if the client has gone already, which the first read shows.
+    // Each of these fails only if the client has gone already, which the first read shows.
     let _ = client.set_nodelay(true);
     let _ = client.set_read_timeout(Some(PATIENCE));
     let _ = client.set_write_timeout(Some(PATIENCE));
     Ok(client)
 }
 
-/// Passes each client to the device, whenever that is ready, until its line ends.
-pub fn pass(listener: &TcpListener, device: UnixStream) -> Result<()> {
+/// Connects each client in turn to the device's fastboot, whenever the device says that it is
+/// ready. It returns when the device's line closes.
+pub fn pass_clients(listener: &TcpListener, device: UnixStream) -> Result<()> {
     let device = Stream(device);
     loop {
         line::next_size(&device)?;
@@ -50,15 +51,15 @@ pub fn pass(listener: &TcpListener, device: UnixStream) -> Result<()> {
                 {}
                 line::send(&device, &[])
             });
-            let result = answer(&device, &client);
+            let result = pass_replies(&device, &client);
             let _ = client.shutdown(Shutdown::Both);
             result
         })?;
     }
 }
 
-/// Passes on the device's half of a connection.
-fn answer(device: &dyn Port, mut client: &TcpStream) -> Result<()> {
+/// Passes what the device sends to `client`, until the device ends the connection.
+fn pass_replies(device: &dyn Port, mut client: &TcpStream) -> Result<()> {
     while let size @ 1.. = line::next_size(device)? {
         let mut frame = vec![0; size];
         device.receive(&mut frame)?;

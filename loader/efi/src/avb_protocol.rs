@@ -33,7 +33,7 @@ pub struct Protocol {
         unsafe extern "efiapi" fn(*const Self, *const VerificationResult) -> Status,
 }
 
-/// The argument of the last method.
+/// The argument of `handle_verification_result`.
 #[derive(Debug)]
 #[repr(C)]
 pub struct VerificationResult {
@@ -45,7 +45,8 @@ pub struct VerificationResult {
 
 const _: () = assert!(size_of::<Protocol>() == 48 && size_of::<VerificationResult>() == 56);
 
-/// The loader's end. Each output starts as the answer that trusts least.
+/// BL2's end of the protocol. Each output starts as the answer that trusts least, in case a driver
+/// does not write it.
 #[derive(Debug)]
 pub struct Client(*const Protocol);
 
@@ -109,7 +110,8 @@ impl AvbOps for Client {
     }
 }
 
-/// A driver's end. A pointer to it is a pointer to the protocol.
+/// A driver's end of the protocol. Its first field is the protocol's table, so a pointer to one is
+/// a pointer to the other.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Provider<T> {
@@ -117,10 +119,10 @@ pub struct Provider<T> {
     ops: T,
 }
 
-/// The methods are sound for a caller that keeps to the specification: it passes the instance that it
-/// was given, and pointers that are null or valid.
+/// The methods are sound for a caller that keeps to the specification: it passes the instance that
+/// it was given, and pointers that are null or valid.
 impl<T: AvbOps> Provider<T> {
-    /// Serves `ops`.
+    /// A provider that passes each call to `ops`.
     pub fn new(ops: T) -> Self {
         let protocol = Protocol {
             revision: REVISION,
@@ -133,7 +135,7 @@ impl<T: AvbOps> Provider<T> {
         Self { protocol, ops }
     }
 
-    /// What to install.
+    /// The pointer to install under [`GUID`].
     pub fn as_ptr(&self) -> *const Protocol {
         ptr::from_ref(self).cast()
     }

@@ -4,7 +4,7 @@ use core::ffi::c_void;
 use core::ptr;
 
 use loader_core::avb_ops::IoError;
-use loader_core::buffer::Kind;
+use loader_core::buffer::BufferKind;
 use uefi_raw::{Guid, Status, guid};
 
 use crate::{REVISION, check_revision, from_status, to_status};
@@ -12,7 +12,7 @@ use crate::{REVISION, check_revision, from_status, to_status};
 /// The protocol's GUID.
 pub const GUID: Guid = guid!("db84b4fa-53bd-4436-98a7-4e0271428ba8");
 
-/// UCS-2, with a NUL.
+/// A name in UCS-2, which ends in a NUL.
 pub type Name = [u16; 36];
 
 /// The protocol's table.
@@ -26,27 +26,27 @@ pub struct Protocol {
         unsafe extern "efiapi" fn(*const Self, *mut usize, *mut Name) -> Status,
 }
 
-/// What is asked for.
+/// The question that `GetBuffer()` takes.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Info {
-    /// Which buffer.
+    /// The name of the buffer.
     pub image_type: Name,
-    /// How much it needs. With 0 the platform decides.
+    /// The bytes that the caller needs. With 0 the platform decides.
     pub size: usize,
 }
 
-/// The answer.
+/// The answer of `GetBuffer()`.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Buffer {
     /// Memory that is now the caller's alone. If it is null, the caller allocates.
     pub memory: *mut c_void,
-    /// How many bytes.
+    /// The buffer's size in bytes.
     pub size: usize,
 }
 
-fn name(kind: Kind) -> Name {
+fn name(kind: BufferKind) -> Name {
     core::array::from_fn(|at| kind.name().as_bytes().get(at).map_or(0, |&byte| byte.into()))
 }
 
@@ -55,7 +55,10 @@ fn name(kind: Kind) -> Name {
 /// # Safety
 ///
 /// `protocol` must be a driver's instance.
-pub unsafe fn get_buffer(protocol: *const Protocol, kind: Kind) -> Result<(usize, usize), IoError> {
+pub unsafe fn get_buffer(
+    protocol: *const Protocol,
+    kind: BufferKind,
+) -> Result<(usize, usize), IoError> {
     // SAFETY: Every revision starts with this field.
     check_revision(unsafe { (*protocol).revision }).or(Err(IoError::InvalidValue))?;
     let (info, mut buffer) =
@@ -65,7 +68,8 @@ pub unsafe fn get_buffer(protocol: *const Protocol, kind: Kind) -> Result<(usize
     Ok((buffer.memory.expose_provenance(), buffer.size))
 }
 
-/// A driver's end. A pointer to it is a pointer to the protocol.
+/// A driver's end of the protocol. Its first field is the protocol's table, so a pointer to one is
+/// a pointer to the other.
 #[derive(Debug)]
 #[repr(C)]
 pub struct Provider<F> {
@@ -73,8 +77,9 @@ pub struct Provider<F> {
     answer: F,
 }
 
-impl<F: Fn(Kind) -> Result<(usize, usize), IoError>> Provider<F> {
-    /// Serves `answer`, and asks for no more partitions to be verified.
+impl<F: Fn(BufferKind) -> Result<(usize, usize), IoError>> Provider<F> {
+    /// A provider that answers `GetBuffer()` with `answer`, and asks for no more partitions to be
+    /// verified.
     pub fn new(answer: F) -> Self {
         extern "efiapi" fn no_list(_: *const Protocol, _: *mut usize, _: *mut Name) -> Status {
             Status::UNSUPPORTED
@@ -87,7 +92,7 @@ impl<F: Fn(Kind) -> Result<(usize, usize), IoError>> Provider<F> {
         Self { protocol, answer }
     }
 
-    /// What to install.
+    /// The pointer to install under [`GUID`].
     pub fn as_ptr(&self) -> *const Protocol {
         ptr::from_ref(self).cast()
     }
@@ -104,8 +109,9 @@ impl<F: Fn(Kind) -> Result<(usize, usize), IoError>> Provider<F> {
             return Status::INVALID_PARAMETER;
         };
         let asked = info.image_type.split(|&unit| unit == 0).next();
-        let kind =
-            Kind::ALL.into_iter().find(|&kind| asked == Some(&name(kind)[..kind.name().len()]));
+        let kind = BufferKind::ALL
+            .into_iter()
+            .find(|&kind| asked == Some(&name(kind)[..kind.name().len()]));
         to_status(kind.ok_or(IoError::Unsupported).and_then(&this.answer).map(|(address, size)| {
             // SAFETY: `out` is the caller's place for it.
             unsafe { out.write(Buffer { memory: ptr::with_exposed_provenance_mut(address), size }) }

@@ -13,7 +13,7 @@ mod status;
 
 pub use status::{from_status, to_status};
 
-/// Later revisions with this first half are compatible.
+/// The revision of both protocols. Any revision with the same upper 16 bits is compatible.
 const REVISION: u64 = 0x0001_0000;
 
 fn check_revision(revision: u64) -> Result<(), loader_core::avb_ops::IoError> {

@@ -1,4 +1,4 @@
-//! The AVB protocol's table of statuses.
+//! Converting between UEFI's statuses and the AVB protocol's errors.
 
 use loader_core::avb_ops::IoError;
 use uefi_raw::Status;
@@ -14,12 +14,13 @@ const TABLE: [(Status, Result<(), IoError>); 8] = [
     (Status::UNSUPPORTED, Err(IoError::Unsupported)),
 ];
 
-/// A status that is not listed is a failure, even if UEFI calls it a warning.
+/// The result that `status` stands for. A status that the protocol does not list is a failure, even
+/// if UEFI calls it a warning.
 pub fn from_status(status: Status) -> Result<(), IoError> {
     TABLE.iter().find(|row| row.0 == status).map_or(Err(IoError::Io), |row| row.1)
 }
 
-/// The other way.
+/// The status that stands for `result`.
 pub fn to_status(result: Result<(), IoError>) -> Status {
     TABLE.iter().find(|row| row.1 == result).map_or(Status::DEVICE_ERROR, |row| row.0)
 }

@@ -8,7 +8,7 @@ use std::ptr;
 
 use loader_core::Cause;
 use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
-use loader_core::buffer::{Kind, Origin};
+use loader_core::buffer::{BufferKind, Origin};
 use loader_efi::avb_protocol::{self, Client, Protocol, Provider, VerificationResult};
 use loader_efi::image_loading::{self, Buffer, Info};
 use loader_efi::{from_status, to_status};
@@ -169,10 +169,19 @@ fn a_buffer_is_the_platform_s_or_the_default_and_never_a_bad_one() {
         let answer = unsafe { image_loading::get_buffer(provider.as_ptr(), kind) };
         Origin::choose(kind, answer, &(0x2000..0x3000))
     };
-    assert_eq!(choose(Kind::OsLoad, Err(IoError::Unsupported)), Ok(Origin::Allocate(256 << 20)));
-    assert_eq!(choose(Kind::Fastboot, Err(IoError::Unsupported)), Ok(Origin::Allocate(512 << 20)));
-    assert_eq!(choose(Kind::OsLoad, Ok((0, 5))), Ok(Origin::Allocate(5)));
-    assert_eq!(choose(Kind::Fastboot, Ok((0x1000, 0x1000))), Ok(Origin::Reserved(0x1000..0x2000)));
+    assert_eq!(
+        choose(BufferKind::OsLoad, Err(IoError::Unsupported)),
+        Ok(Origin::Allocate(256 << 20))
+    );
+    assert_eq!(
+        choose(BufferKind::Fastboot, Err(IoError::Unsupported)),
+        Ok(Origin::Allocate(512 << 20))
+    );
+    assert_eq!(choose(BufferKind::OsLoad, Ok((0, 5))), Ok(Origin::Allocate(5)));
+    assert_eq!(
+        choose(BufferKind::Fastboot, Ok((0x1000, 0x1000))),
+        Ok(Origin::Reserved(0x1000..0x2000))
+    );
     for (answer, message) in [
         (Err(IoError::OutOfMemory), "there is no memory"),
         (Ok((0x1000, 0)), "is empty"),
@@ -180,7 +189,7 @@ fn a_buffer_is_the_platform_s_or_the_default_and_never_a_bad_one() {
         (Ok((usize::MAX, 2)), "wraps"),
         (Ok((0x1000, 0x1001)), "overlaps"),
     ] {
-        let error = choose(Kind::Fastboot, answer).unwrap_err();
+        let error = choose(BufferKind::Fastboot, answer).unwrap_err();
         assert!(error.is_fatal() && error.to_string().contains(message), "{error}");
         let cause = if answer.is_ok() { Cause::BadBuffer } else { Cause::PlatformFault };
         assert_eq!(error.cause(), cause);

@@ -11,8 +11,9 @@ use loader_core::misc::BootSlot;
 
 const WAIT_SECONDS: u32 = 30;
 
-/// One of the loader's `androidboot.` keys. It puts them first.
-pub fn told(key: &str) -> Result<String> {
+/// The value of one of the loader's `androidboot.` keys. The loader puts its keys first on the
+/// command line, so the first match counts.
+pub fn loader_key(key: &str) -> Result<String> {
     let (line, prefix) = (fs::read_to_string("/proc/cmdline")?, format!("androidboot.{key}="));
     let value = line.split_whitespace().find_map(|word| word.strip_prefix(&prefix));
     value.map(Into::into).with_context(|| format!("the loader gave no {prefix}"))
@@ -20,7 +21,7 @@ pub fn told(key: &str) -> Result<String> {
 
 /// The slot that runs.
 pub fn slot() -> Result<BootSlot> {
-    BootSlot::named(&told("slot_suffix")?).context("the loader named no slot")
+    BootSlot::named(&loader_key("slot_suffix")?).context("the loader named no slot")
 }
 
 /// The disk that has the vbmeta which the loader verified.
@@ -31,7 +32,7 @@ pub struct BootDisk {
 
 impl BootDisk {
     pub fn find() -> Result<Self> {
-        let wanted = told("vbmeta.device")?;
+        let wanted = loader_key("vbmeta.device")?;
         for _ in 0..100 * WAIT_SECONDS {
             let mut disks =
                 fs::read_dir("/sys/block")?.flatten().filter_map(|it| Self::open(it.path()));
@@ -60,7 +61,7 @@ impl BootDisk {
         Ok(Drive::open(&mut self.disk)?)
     }
 
-    /// Linux's device for a partition.
+    /// The path in `/dev` of the partition `name`.
     pub fn node(&mut self, name: &str) -> Result<String> {
         let number = self.drive()?.partition(name)?.number;
         let joint = if self.path.ends_with(|c: char| c.is_ascii_digit()) { "p" } else { "" };

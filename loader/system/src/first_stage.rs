@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount, mount_move};
 use rustix::system::finit_module;
 
-use crate::device::{self, BootDisk, told};
+use crate::device::{self, BootDisk, loader_key};
 use crate::health::is_corrupted;
 use crate::mapper::Mapper;
 
@@ -27,7 +27,7 @@ pub fn run() -> Result<()> {
             eprintln!("system: cannot load {name}: {error}");
         }
     }
-    if told("force_normal_boot").is_err() {
+    if loader_key("force_normal_boot").is_err() {
         return crate::sample::recovery();
     }
     let mut watcher = Command::new("/init").arg0("watch").spawn()?;
@@ -47,12 +47,12 @@ fn mount_kernel(root: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns only with an error.
+/// Mounts the slot's file systems, and becomes the init there. It returns only on a failure.
 fn start_system() -> Result<anyhow::Error> {
     let (mut disk, suffix) = (BootDisk::find()?, device::slot()?.suffix());
-    let metadata = Metadata::read(&mut disk.drive()?, "vbmeta", suffix, &mut ByDigest)?;
+    let metadata = Metadata::read(&mut disk.drive()?, "vbmeta", suffix, &mut AlreadyVerified)?;
     ensure!(
-        hex::encode(metadata.digest()?.2) == told("vbmeta.digest")?,
+        hex::encode(metadata.digest()?.2) == loader_key("vbmeta.digest")?,
         "the vbmeta is not the one that the loader verified"
     );
     for name in HASH_TREES {
@@ -86,10 +86,11 @@ fn start_system() -> Result<anyhow::Error> {
     Ok(anyhow::Error::new(Command::new(INIT).exec()).context(INIT))
 }
 
-/// The loader has judged them. What counts is that they are the same, which their digest shows.
-struct ByDigest;
+/// Accepts every vbmeta, since the loader has verified them. The caller then compares their digest
+/// with the loader's, to see that they are the same ones.
+struct AlreadyVerified;
 
-impl Judge for ByDigest {
+impl Judge for AlreadyVerified {
     fn judge(&mut self, _: &Image, _: Option<&Chain<'_>>) -> loader_core::Result {
         Ok(())
     }

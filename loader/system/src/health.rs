@@ -1,5 +1,5 @@
-//! What the system tells the loader when its slot fails. A changed block takes the slot out. A block
-//! that cannot be read does not, and the boot is tried again.
+//! What the system tells the loader when its slot fails. A changed block takes the slot out. A
+//! block that cannot be read does not, and the boot is tried again.
 
 use std::time::Duration;
 use std::{io, thread};
@@ -12,7 +12,7 @@ use loader_core::misc::BootSlots;
 use rustix::io::Errno;
 use rustix::system::RebootCommand;
 
-use crate::device::{self, BootDisk, told};
+use crate::device::{self, BootDisk, loader_key};
 use crate::mapper::Mapper;
 
 /// Whether dm-verity has met a changed block. A read that has failed below it does not count.
@@ -20,7 +20,7 @@ pub fn is_corrupted() -> bool {
     Mapper::open().is_ok_and(|mapper| HASH_TREES.iter().any(|name| mapper.is_corrupted(name)))
 }
 
-/// Stays behind for as long as the system runs. At the first changed block it takes the slot out and
+/// Runs for as long as the system does. At the first changed block it marks the slot corrupted and
 /// resets, since a slot that has been successful would otherwise boot for ever.
 pub fn watch() -> Result<()> {
     while !is_corrupted() {
@@ -42,7 +42,7 @@ pub fn count_io_error(error: &anyhow::Error) -> Result<()> {
     });
     // A program gets the same error for a changed block.
     if is_io && !is_corrupted() {
-        let target = told("force_normal_boot").map_or(Target::Recovery, |_| Target::System);
+        let target = loader_key("force_normal_boot").map_or(Target::Recovery, |_| Target::System);
         let (slot, error) = (device::slot()?, loader_core::Error::new(Cause::DiskIo, error));
         let log = |line: std::fmt::Arguments<'_>| println!("system: {line}");
         early::retry(&mut BootDisk::find()?.drive()?, target, slot, error, &log)?;

@@ -1,4 +1,6 @@
-//! One static program that is all of a sample device's user space. Its name says what it does.
+//! One static program that is all of a sample device's user space. The name that it is started
+//! under says what it does: `/init` is the ramdisk's init, `/sbin/init` the system's, and any other
+//! name the update client.
 
 mod device;
 mod first_stage;
@@ -47,7 +49,8 @@ fn run(arguments: &[&str]) -> Result<()> {
         }
         [_, "wipe-data"] => service::wipe_data(),
         _ => bail!(
-            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, or `wipe-data`"
+            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, \
+             or `wipe-data`"
         ),
     }
 }
@@ -59,7 +62,8 @@ fn print_code(source: &str, error: &anyhow::Error) {
     }
 }
 
-/// Once the console has had its say. It returns only if Linux refuses.
+/// Resets or powers off, once the console has sent all its output. It returns only if Linux
+/// refuses.
 fn end(how: RebootCommand) {
     let _ = rustix::termios::tcdrain(std::io::stdout());
     let _ = reboot(how);

@@ -9,7 +9,7 @@ use anyhow::Result;
 use loader_core::misc::{BootSlot, Request};
 use rustix::system::RebootCommand;
 
-use crate::device::{self, BootDisk, told};
+use crate::device::{self, BootDisk, loader_key};
 use crate::{health, service};
 
 const TREE: &str = "/sys/firmware/devicetree/base";
@@ -28,7 +28,8 @@ pub fn system() -> Result<()> {
             return Err(error.into());
         }
     }
-    let (slot, colour, mode) = (device::slot()?, told("verifiedbootstate")?, told("veritymode")?);
+    let (slot, colour, mode) =
+        (device::slot()?, loader_key("verifiedbootstate")?, loader_key("veritymode")?);
     println!("system: hello from slot {slot}, which is {colour}, with dm-verity {mode}");
     for path in ["/vendor/hello", "/product/hello", &format!("{TREE}/sample/hello")] {
         if let Ok(text) = fs::read_to_string(path) {
@@ -45,7 +46,7 @@ pub fn system() -> Result<()> {
 }
 
 pub fn recovery() -> Result<()> {
-    println!("recovery: hello, this boot is {}", told("verifiedbootstate")?);
+    println!("recovery: hello, this boot is {}", loader_key("verifiedbootstate")?);
     let mut disk = BootDisk::find()?;
     let request = Request::read(&mut disk.drive()?)?;
     // The request stays until the wipe is over, so that a power cut has it done again.
@@ -61,7 +62,8 @@ pub fn recovery() -> Result<()> {
     Ok(())
 }
 
-/// A package that is refused is no reason to reset.
+/// Applies the update that the host has attached, if it has. A package that is refused is no reason
+/// to reset.
 fn take_update(running: Option<BootSlot>) {
     if let Some(Err(error)) = service::offered_package().map(|it| service::update(&it, running)) {
         println!("update: refused: {}", format!("{error:#}").replace(char::is_control, "?"));

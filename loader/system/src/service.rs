@@ -12,11 +12,11 @@ use loader_update::{Battery, Client, MIN_BATTERY};
 use rustix::fs::{Mode, OFlags};
 use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
-use crate::device::{self, BootDisk, told};
+use crate::device::{self, BootDisk, loader_key};
 
 const DOWNLOAD_BUFFER: usize = 256 << 20;
 
-/// A terminal that passes bytes as they are.
+/// Opens a terminal so that it passes bytes as they are.
 fn open_raw(path: &str) -> Result<Stream<File>> {
     let open = || {
         let file = File::from(rustix::fs::open(
@@ -59,10 +59,11 @@ pub fn mark_successful() -> Result<()> {
     Ok(())
 }
 
-/// A factory reset. Recovery does it at once. A system, whose data is mounted, asks recovery for it.
+/// A factory reset. Recovery does it at once. A system, whose data is mounted, asks recovery for
+/// it.
 pub fn wipe_data() -> Result<()> {
     let mut disk = BootDisk::find()?;
-    if told("force_normal_boot").is_ok() {
+    if loader_key("force_normal_boot").is_ok() {
         Request::ask_for_wipe(&mut disk.drive()?)?;
         println!("system: the next boot wipes the user's data");
     } else {
@@ -90,7 +91,7 @@ pub fn offered_package() -> Option<String> {
     })
 }
 
-/// Returns when the client asks for a reboot.
+/// Serves fastboot from recovery, until the client asks for a reboot.
 pub fn fastbootd() -> Result<()> {
     let (board, mut disk, mut buffer) = (board()?, BootDisk::find()?, vec![0; DOWNLOAD_BUFFER]);
     let port = open_raw("/dev/hvc0").context("fastbootd has no line to a host")?;

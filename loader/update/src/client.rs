@@ -19,34 +19,34 @@ use crate::http::Http;
 use crate::package::{Package, Unpacked};
 use crate::{KEY_PROPERTY, cause_of, slot};
 
-/// The usual least charge, in percent.
+/// The default for the least charge without a charger, in percent.
 pub const MIN_BATTERY: u8 = 20;
 
-/// The usual time in which a server must send each 64 KiB of a download.
+/// The default for the time in which a server must send each 64 KiB of a download.
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The state of a battery.
 #[derive(Clone, Copy, Debug)]
 pub struct Battery {
-    /// Its charge.
+    /// The charge, in percent.
     pub percent: u8,
     /// Whether a charger is there.
     pub is_charging: bool,
 }
 
-/// The device that is to be updated.
+/// The update client, with what it needs to know of the device.
 pub struct Client<'a> {
-    /// Its fuses and secure element, which are only read.
+    /// The device's fuses and secure element, which are only read.
     pub board: &'a dyn Board,
     /// The slot whose system runs. There is none on a host, and none in recovery.
     pub running: Option<BootSlot>,
-    /// Its battery, if it has one.
+    /// The device's battery, if it has one.
     pub battery: Option<Battery>,
     /// The least charge without a charger.
     pub min_battery: u8,
     /// The folder for a download.
     pub staging: &'a Path,
-    /// Takes a line of progress.
+    /// A function that prints one line of progress.
     pub log: &'a dyn Fn(&str),
 }
 
@@ -56,7 +56,8 @@ impl Client<'_> {
         self.apply_with_timeout(drive, location, TIMEOUT)
     }
 
-    /// Like [`apply`](Self::apply), with another time than [`TIMEOUT`] for each 64 KiB of a download.
+    /// Like [`apply`](Self::apply), with another time than [`TIMEOUT`] for each 64 KiB of a
+    /// download.
     pub fn apply_with_timeout(
         &self,
         drive: &mut Drive<'_>,
@@ -71,16 +72,22 @@ impl Client<'_> {
                 self.min_battery
             );
         }
-        let target = self.choose(&BootSlots::read(drive)?)?;
-        let (key, least) = self.update_key(drive, target.other()).map_err(|error| {
+        let target = self.choose_target(&BootSlots::read(drive)?)?;
+        let (key, min_index) = self.update_key(drive, target.other()).map_err(|error| {
             let cause = cause_of(&error).filter(|it| it.is_io()).unwrap_or(Cause::NoUpdateKey);
             error.context(loader_core::Error::new(
                 cause,
                 "the device has no verified key for updates",
             ))
         })?;
-        let accepted =
-            self.accept(drive, target, location, PublicKey::parse(&key)?, least, timeout);
+        let accepted = self.fetch_and_verify(
+            drive,
+            target,
+            location,
+            PublicKey::parse(&key)?,
+            min_index,
+            timeout,
+        );
         let (package, file) =
             accepted.with_context(|| format!("package {}", location.display()))?;
 
@@ -92,14 +99,16 @@ impl Client<'_> {
         Ok(target)
     }
 
-    /// The slot that is kept must be one that is known to work, unless none is.
-    fn choose(&self, slots: &BootSlots) -> Result<BootSlot> {
+    /// Chooses the slot to overwrite. The slot that is kept must be one that is known to work,
+    /// unless neither is.
+    fn choose_target(&self, slots: &BootSlots) -> Result<BootSlot> {
         let current = self.running.unwrap_or(slots.current());
         let state = slots.get(current);
         if self.running.is_none() && !state.is_bootable() {
             return Ok(current);
         }
-        // A slot that cannot be read stays on trial, and must not keep recovery from replacing a dead one.
+        // A slot that cannot be read stays on trial, and must not keep recovery from replacing a
+        // dead one.
         let is_rescue = self.running.is_none() && !slots.get(current.other()).is_bootable();
         demand!(
             state.is_successful || is_rescue,
@@ -109,29 +118,33 @@ impl Client<'_> {
         Ok(current.other())
     }
 
-    /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
+    /// The key that must sign an update, and the lowest rollback index that it may have. Both come
+    /// from the vbmeta of the `kept` slot. If that does not verify, the key is recovery's and the
+    /// index is 0.
     fn update_key(&self, drive: &mut Drive<'_>, kept: BootSlot) -> Result<(Vec<u8>, u64)> {
         let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
-        let (least, metadata) =
+        let (min_index, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
                 Ok(metadata) => (metadata.images()[0].index, metadata),
-                // The running slot has verified, so a failed read of it must not lower the least index.
+                // The running slot has verified, so a failed read of it must not lower the least
+                // index.
                 Err(error) if self.running.is_some() && is_io(&error) => return Err(error),
                 Err(_) => (0, slot::metadata(drive, self.board, key_hash, "recovery", "")?),
             };
         Ok((
             metadata.property(KEY_PROPERTY).context("it was signed without an ota.pem")?.into(),
-            least,
+            min_index,
         ))
     }
 
-    fn accept(
+    /// Opens or downloads the package, and verifies all of it, without writing to the disk.
+    fn fetch_and_verify(
         &self,
         drive: &Drive<'_>,
         target: BootSlot,
         location: &Path,
         key: PublicKey<'_>,
-        least: u64,
+        min_index: u64,
         timeout: Duration,
     ) -> Result<(Package, File)> {
         let check_room = |package: Package| {
@@ -166,15 +179,16 @@ impl Client<'_> {
         let index = slot::verify(&mut Unpacked(&package, &mut &file), self.board, "")?;
         // The stored indexes rise only at the next boot.
         demand!(
-            index >= least,
+            index >= min_index,
             RolledBack,
-            "its rollback index {index} is below the running system's {least}"
+            "its rollback index {index} is below the running system's {min_index}"
         );
         Ok((package, file))
     }
 
-    /// The slot has no vbmeta from its first write to its last. So it cannot boot half written, even if
-    /// the slot metadata is lost.
+    /// Writes the package to `target`, and verifies what the disk then holds. The slot has no
+    /// vbmeta from the first write to the last, so it cannot boot half written, even if the slot
+    /// metadata is lost.
     fn install(
         &self,
         drive: &mut Drive<'_>,

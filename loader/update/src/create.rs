@@ -14,8 +14,8 @@ use crate::format::*;
 
 const CHUNK: u64 = 2 << 20;
 
-/// Writes the signed `images`, each under its partition's name, to `out`. `scratch` is an empty file
-/// that holds the chunks until the manifest is known.
+/// Writes the signed `images`, each under its partition's name, to `out`. `scratch` is an empty
+/// file that holds the chunks until the manifest is known.
 pub fn create(
     images: &mut [(&str, &mut dyn Read)],
     key: &SigningKey,
@@ -54,6 +54,7 @@ pub fn create(
     Ok(out.write_all(&sign(&whole.finalize())?)?)
 }
 
+/// Appends the chunks of one image to `scratch`, and returns its part of the manifest.
 fn pack(name: &str, image: &mut dyn Read, mut scratch: &File) -> Result<Partition> {
     let (mut partition, mut hash) =
         (Partition { name: name.into(), ..Default::default() }, Sha256::new());
@@ -61,7 +62,8 @@ fn pack(name: &str, image: &mut dyn Read, mut scratch: &File) -> Result<Partitio
     while image.take(CHUNK).read_to_end(&mut plain)? > 0 {
         plain.resize(plain.len().next_multiple_of(BLOCK_SIZE as usize), 0);
         hash.update(&plain);
-        // Free space is the same chunk again and again.
+        // A file system's free space is the same chunk again and again, and is compressed only
+        // once.
         if plain != before {
             packed = xz(&plain)?;
         }
@@ -85,7 +87,8 @@ fn pack(name: &str, image: &mut dyn Read, mut scratch: &File) -> Result<Partitio
     Ok(partition)
 }
 
-/// A quick preset, whose dictionary is smaller than a chunk. Android's decoder knows no CRC-64.
+/// Compresses a chunk with a quick preset, whose dictionary is smaller than a chunk. The checksum
+/// is a CRC-32, since Android's decoder knows no CRC-64.
 fn xz(plain: &[u8]) -> io::Result<Vec<u8>> {
     let mut options = XzOptions::with_preset(1);
     options.set_check_sum_type(CheckType::Crc32);

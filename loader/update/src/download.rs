@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use loader_core::demand;
 
 use crate::http::Http;
-use crate::package::{Origin, Package};
+use crate::package::{Package, PackageSource};
 
 pub const STAGED: &str = "update.part";
 
@@ -22,7 +22,8 @@ pub fn stage(
 ) -> Result<File> {
     let path = folder.join(STAGED);
     let old = File::open(&path).ok().filter(|old| {
-        Origin::read(&mut &*old, 0..package.head.len() as u64).is_ok_and(|it| it == package.head)
+        PackageSource::read(&mut &*old, 0..package.head.len() as u64)
+            .is_ok_and(|it| it == package.head)
     });
     let kept = old
         .as_ref()

@@ -1,5 +1,5 @@
-//! The header, and the part of update_engine's messages that a full update needs. Fields that we
-//! only refuse are read as opaque bytes.
+//! The package's header, and those protobuf messages of Android's update_engine that a full update
+//! needs. A field whose presence is refused is read as opaque bytes.
 
 use anyhow::Result;
 use avb::{HashAlgorithm, PublicKey};
@@ -94,7 +94,8 @@ pub struct Signature {
     pub data: Vec<u8>,
     #[prost(fixed32, optional, tag = 3)]
     pub unpadded_size: Option<u32>,
-    /// Ours. Nothing signs it, so it is only ever a hint in a message.
+    /// The signing key's ID, in a field that Android does not have. Nothing signs it, so it is only
+    /// used to word an error.
     #[prost(bytes = "vec", tag = 1000)]
     pub key_id: Vec<u8>,
 }

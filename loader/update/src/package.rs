@@ -18,12 +18,12 @@ use crate::format::{self, *};
 /// An xz stream that wants a larger dictionary is refused.
 const XZ_KIB: u32 = 20 << 10;
 
-/// Where a package's bytes are.
-pub trait Origin {
+/// A file or a server that holds a package.
+pub trait PackageSource {
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>>;
 }
 
-impl Origin for &File {
+impl PackageSource for &File {
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start).try_into()?];
         match self.read_exact_at(&mut bytes, range.start) {
@@ -36,18 +36,18 @@ impl Origin for &File {
 }
 
 pub struct Chunk {
-    /// Its place in the package.
+    /// The chunk's place in the package.
     pub packed: Range<u64>,
-    /// Its place in its partition.
+    /// The place of the unpacked chunk in its partition.
     pub place: Range<u64>,
     sha256: Vec<u8>,
     is_xz: bool,
 }
 
 impl Chunk {
-    /// Its packed bytes.
-    pub fn read(&self, origin: &mut dyn Origin) -> Result<Vec<u8>> {
-        let bytes = origin.read(self.packed.clone())?;
+    /// Reads the chunk as it is packed, and checks it against its signed hash.
+    pub fn read(&self, source: &mut dyn PackageSource) -> Result<Vec<u8>> {
+        let bytes = source.read(self.packed.clone())?;
         demand!(
             Sha256::digest(&bytes)[..] == self.sha256,
             DigestMismatch,
@@ -57,9 +57,9 @@ impl Chunk {
         Ok(bytes)
     }
 
-    /// What goes into the partition.
-    pub fn unpack(&self, origin: &mut dyn Origin) -> Result<Vec<u8>> {
-        let (packed, size) = (self.read(origin)?, self.place.end - self.place.start);
+    /// Reads and checks the chunk, and returns the bytes that go into the partition.
+    pub fn unpack(&self, source: &mut dyn PackageSource) -> Result<Vec<u8>> {
+        let (packed, size) = (self.read(source)?, self.place.end - self.place.start);
         let mut bytes = Vec::with_capacity(size as usize + 1);
         let reader: Box<dyn Read> = match self.is_xz {
             true => Box::new(lzma_rust2::XzReader::new_mem_limit(&packed[..], false, XZ_KIB)),
@@ -88,18 +88,19 @@ pub struct Image {
 pub struct Package {
     /// The header, the manifest and its signature.
     pub head: Vec<u8>,
-    /// How much of that is signed.
+    /// How many bytes of `head` the manifest's signature covers.
     signed: usize,
-    /// In the package's order. There is one for each partition of a slot.
+    /// One image for each partition of a slot, in the package's order.
     pub images: Vec<Image>,
     /// The place of the last signature, with which the package ends.
     pub tail: Range<u64>,
 }
 
 impl Package {
-    /// The manifest is parsed only once `key` is known to have signed it.
-    pub fn open(origin: &mut dyn Origin, key: PublicKey<'_>) -> Result<Self> {
-        let mut head = origin.read(0..HEADER_SIZE as u64)?;
+    /// Reads a package's header and manifest. The manifest is parsed only once `key` is known to
+    /// have signed it.
+    pub fn open(source: &mut dyn PackageSource, key: PublicKey<'_>) -> Result<Self> {
+        let mut head = source.read(0..HEADER_SIZE as u64)?;
         demand!(
             !head.starts_with(b"PK"),
             UnsupportedPackage,
@@ -124,7 +125,7 @@ impl Package {
             MAX_SIGNATURES >> 10
         );
         let signed = HEADER_SIZE + manifest as usize;
-        head.extend(origin.read(HEADER_SIZE as u64..signed as u64 + signatures)?);
+        head.extend(source.read(HEADER_SIZE as u64..signed as u64 + signatures)?);
         format::verify(&head[signed..], &Sha256::digest(&head[..signed]), key, "manifest")?;
 
         let manifest = Manifest::decode(&head[HEADER_SIZE..signed])
@@ -168,15 +169,15 @@ impl Package {
     }
 
     /// Checks every chunk, every image that they unpack to, and the last signature.
-    pub fn verify(&self, origin: &mut dyn Origin, key: PublicKey<'_>) -> Result<()> {
+    pub fn verify(&self, source: &mut dyn PackageSource, key: PublicKey<'_>) -> Result<()> {
         let mut whole = Sha256::new_with_prefix(&self.head[..self.signed]);
         for chunk in self.chunks() {
-            whole.update(chunk.read(origin)?);
+            whole.update(chunk.read(source)?);
         }
-        format::verify(&origin.read(self.tail.clone())?, &whole.finalize(), key, "payload")?;
+        format::verify(&source.read(self.tail.clone())?, &whole.finalize(), key, "payload")?;
         for image in &self.images {
             let hash =
-                |hash: Sha256, chunk: &Chunk| chunk.unpack(origin).map(|it| hash.chain_update(it));
+                |hash: Sha256, chunk: &Chunk| chunk.unpack(source).map(|it| hash.chain_update(it));
             let digest = image.chunks.iter().try_fold(Sha256::new(), hash)?.finalize();
             demand!(
                 digest[..] == image.sha256,
@@ -190,7 +191,9 @@ impl Package {
 }
 
 impl Image {
-    /// The chunks start at `start` in the package, and `next` is how much of them came before.
+    /// Checks one partition of the manifest. The package's chunks begin at the offset `start`.
+    /// `next` is the number of their bytes that belong to earlier images, and is moved past this
+    /// one.
     fn new(partition: Partition, start: u64, next: &mut u64) -> Result<Self> {
         let name = SLOTTED
             .into_iter()
@@ -250,7 +253,7 @@ impl Image {
 }
 
 /// The images of a package, as the partitions of a slot without a suffix.
-pub struct Unpacked<'a>(pub &'a Package, pub &'a mut dyn Origin);
+pub struct Unpacked<'a>(pub &'a Package, pub &'a mut dyn PackageSource);
 
 fn image<'a>(package: &'a Package, name: &str) -> loader_core::Result<&'a Image> {
     package

@@ -11,7 +11,8 @@ use loader_core::{demand, fault};
 
 const PIECE: u64 = 2 << 20;
 
-/// The verified metadata in `top`, which the key with this hash has signed.
+/// Reads and verifies the vbmeta in the partition `top`, and those that it chains to. The key with
+/// this hash must have signed it.
 pub fn metadata(
     source: &mut dyn Source,
     board: &dyn Board,
@@ -27,7 +28,7 @@ pub fn metadata(
     )?)
 }
 
-/// Verifies all that the loader does, and returns the top-level rollback index.
+/// Verifies every image that the loader would, and returns the top-level rollback index.
 pub fn verify(source: &mut dyn Source, board: &dyn Board, suffix: &'static str) -> Result<u64> {
     let bootloader =
         Bootloader::verify(&Bootloader::read(source, &format!("bootloader{suffix}"))?, board)?;

@@ -13,7 +13,8 @@ mod signing;
 
 use std::ops::Range;
 
-/// A way into some parsers.
+/// One fuzz target: a function that feeds its input to some parsers, and valid inputs to start
+/// from.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
     /// What `scripts/fuzz` calls it.
@@ -24,7 +25,7 @@ pub struct Target {
 }
 
 impl Target {
-    /// The one with this name.
+    /// The target with this name.
     pub fn named(name: &str) -> Option<&'static Self> {
         TARGETS.iter().find(|target| target.name == name)
     }
@@ -45,7 +46,7 @@ fn assert_apart(mut all: Vec<Range<u64>>) {
 
 macro_rules! targets {
     ($($group:ident::$name:ident),* $(,)?) => {
-        /// All of them.
+        /// Every target.
         pub const TARGETS: &[Target] = &[$(Target {
             name: stringify!($name),
             run: $group::$name::run,

@@ -43,7 +43,7 @@ pub fn legacy_lz4(plain: &[u8]) -> Vec<u8> {
     [legacy_lz4::pack(plain), words(&[plain.len() as u32])].concat()
 }
 
-/// It has no checksum of its content, which a mutation would break.
+/// Compresses with xz, without a checksum of the content, which a mutation would break.
 pub fn xz(plain: &[u8]) -> Vec<u8> {
     let mut options = XzOptions::with_preset(0);
     options.set_check_sum_type(CheckType::None);

@@ -9,7 +9,7 @@ thread_local! {
     static FOLDER: TempDir = tempfile::tempdir().unwrap();
 }
 
-/// Writes a file there, in place of the last one of that name.
+/// Writes a file into the scratch folder, in place of the last one of that name.
 pub fn file(name: &str, bytes: &[u8]) -> PathBuf {
     let path: PathBuf = FOLDER.with(|folder| folder.path().join(name));
     // Some file systems flush a file that is cut and written again.

@@ -107,7 +107,7 @@ pub fn resign(bytes: &mut [u8]) {
     }
 }
 
-/// The same for every vbmeta within `bytes`.
+/// Signs every vbmeta within `bytes` again.
 pub fn resign_all(bytes: &mut [u8]) {
     let starts: Vec<usize> = memchr::memmem::find_iter(bytes, b"AVB0").take(4).collect();
     starts.into_iter().for_each(|start| resign(&mut bytes[start..]));

@@ -63,6 +63,7 @@ impl Format {
     }
 }
 
+/// Appends all that `decoder` gives to `out`, within its limit.
 fn drain(decoder: impl Read, out: &mut Output) -> Result<()> {
     match decoder.take(out.limit + 1 - out.bytes.len() as u64).read_to_end(&mut out.bytes) {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => bail!(CUT),
@@ -96,8 +97,8 @@ fn xz(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
 }
 
 fn lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
-    // The decoder takes the end of its input for the end of a frame, so there is more behind it: a
-    // block size that no frame allows.
+    // The decoder mistakes the end of its input for the end of a frame. So the input is followed by
+    // a block size that no frame allows: if the decoder reads into that, the frame was cut short.
     let mut input = bytes.chain(&[0xff; 8][..]);
     let result = drain(lz4_flex::frame::FrameDecoder::new(&mut input), out);
     ensure!(input.get_ref().1.len() == 8, CUT);
@@ -121,7 +122,8 @@ fn legacy_lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     Ok(())
 }
 
-/// An EFI program that unpacks a kernel. Its header says where that is, and names the compression.
+/// Unpacks EFI zboot, which is an EFI program around a compressed kernel. Its header says where the
+/// kernel lies, and names the compression.
 fn zboot(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
     let file = std::mem::take(bytes);
     let place = word_at(file, 8).zip(word_at(file, 12));

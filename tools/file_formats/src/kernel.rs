@@ -11,7 +11,8 @@ use files::{KERNEL, has_at, word_at};
 
 use crate::{android, tree};
 
-/// A signature around a compressed file around a zboot image would be three.
+/// The most layers of compression and signatures that are undone. A signature around a compressed
+/// file around a zboot image would be three.
 const MAX_LAYERS: usize = 8;
 
 /// Files that are mistaken for a kernel, each by its bytes at an offset.
@@ -46,7 +47,8 @@ impl Kernel {
         Self::unwrap(KERNEL.read(path)?, LIMIT).with_context(|| KERNEL.describe(path))
     }
 
-    /// No layer may unpack to more than `limit` bytes.
+    /// Takes every signature and compression off `bytes`. No layer may unpack to more than `limit`
+    /// bytes.
     pub fn unwrap(bytes: Vec<u8>, limit: u64) -> Result<Self> {
         let mut kernel = Self { bytes, old_vbmeta: None, compression: Vec::new() };
         for _ in 0..=MAX_LAYERS {
@@ -88,7 +90,8 @@ impl Kernel {
     }
 }
 
-/// What a file is that could not run as a guest, and what to do about it.
+/// If `bytes` are a known kind of file that cannot run as a guest, says what they are and what to
+/// do about it.
 pub fn mistaken_for_one(bytes: &[u8]) -> Option<&'static str> {
     if pvmfw_core::arm64_image_size(bytes).is_some() {
         return None;

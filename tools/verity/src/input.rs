@@ -1,4 +1,4 @@
-//! A file system image, as users have them.
+//! Opening and checking the file system image that a user gives as a root disk.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -11,8 +11,8 @@ use files::{disk, has_at};
 
 use super::{Geometry, HASH_BLOCK, LIMIT, file_system};
 
-/// The file, how much of it is data, and the disk to make of that. No VM can take the file for
-/// writing while it stays open.
+/// Opens a root disk. Returns the file, the number of its bytes that are data, and the geometry of
+/// the verified disk to make of them. No VM can take the file for writing while it stays open.
 pub fn open(path: &Path) -> Result<(File, u64, Geometry)> {
     open_for(Purpose::Read, path)
 }

@@ -27,9 +27,11 @@ pub use self::prepare::prepare;
 pub use self::write::write;
 
 pub const HASH_BLOCK: u64 = 4096;
-/// The hashes of the tree's second level stay in memory: 64 MiB at this size.
+/// The largest root disk. The hashes of the tree's second level stay in memory, and take 64 MiB at
+/// this size.
 pub const LIMIT: u64 = 1 << 40;
-/// Those of ext4, which cannot be mounted from a device with larger blocks than its own.
+/// The sizes of data blocks that a tree may have. They are ext4's, which cannot be mounted from a
+/// device with larger blocks than its own.
 const BLOCK_SIZES: [u64; 3] = [4096, 2048, 1024];
 const FAN_OUT: u64 = HASH_BLOCK / size_of::<Digest>() as u64;
 
@@ -41,15 +43,17 @@ pub fn examine(path: &Path) -> Result<Option<(Geometry, Digest)>> {
     Geometry::of(&disk, size)?.map(|found| Ok((found, found.stored_root(&disk)?))).transpose()
 }
 
+/// The sizes from which the whole layout of a verified disk follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
-    /// A multiple of [`HASH_BLOCK`], and the superblock's offset.
+    /// The size of the data, which is a multiple of [`HASH_BLOCK`] and is the superblock's offset.
     pub data_size: u64,
     pub block_size: u64,
 }
 
 impl Geometry {
-    /// That of a disk that has a tree already. It is found by the disk's size.
+    /// The geometry of a disk of `size` bytes, if it has a tree already. For each block size only
+    /// one amount of data gives that size, so the superblock can be in only one place.
     pub fn of(disk: &File, size: u64) -> Result<Option<Self>> {
         for block_size in BLOCK_SIZES {
             let with = |pages| Self { data_size: pages * HASH_BLOCK, block_size };
@@ -68,7 +72,7 @@ impl Geometry {
         Ok(None)
     }
 
-    /// The root hash that the disk's own tree claims. The data is not held against it.
+    /// The root hash that the disk's own tree claims. The data is not checked against it.
     fn stored_root(self, disk: &File) -> Result<Digest> {
         let offset = if self.levels().is_empty() { 0 } else { self.data_size + HASH_BLOCK };
         hash_block(disk, offset, &self.salted(disk)?)
@@ -108,6 +112,7 @@ impl Geometry {
         level_sizes(self.data_size / self.block_size, FAN_OUT).collect()
     }
 
+    /// The size of the whole disk: the data, the superblock and the tree.
     pub fn size(self) -> u64 {
         self.data_size + HASH_BLOCK * (1 + self.levels().iter().sum::<u64>())
     }

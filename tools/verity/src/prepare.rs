@@ -1,4 +1,5 @@
-//! Makes a verified root disk ready for its place, and changes nothing there yet.
+//! Prepares the writing of a verified root disk. Its destination does not change until the caller
+//! commits it.
 
 use std::path::Path;
 

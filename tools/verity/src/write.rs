@@ -15,7 +15,8 @@ use super::{Digest, FAN_OUT, Geometry, HASH_BLOCK};
 const MAX_THREADS: usize = 8;
 const NO_ROOM: &str = "cannot write the verified root disk";
 
-/// Takes the first `size` bytes of `input`, and zeroes after them. Returns the root hash.
+/// Writes a verified disk to `output`. Its data is the first `size` bytes of `input`, padded with
+/// zeroes. Returns the root hash.
 pub fn write(input: &File, size: u64, geometry: Geometry, output: &File) -> Result<Digest> {
     write_from(0, input, size, geometry, output)
 }
@@ -25,12 +26,13 @@ pub fn write_tree(input: &File, size: u64, geometry: Geometry, output: &File) ->
     write_from(geometry.data_size, input, size, geometry, output)
 }
 
-/// The root hash alone.
+/// Computes the root hash, and writes nothing.
 pub fn root_hash(input: &File, size: u64, geometry: Geometry) -> Result<Digest> {
     let nowhere = File::options().write(true).open("/dev/null").context("cannot open /dev/null")?;
     write_tree(input, size, geometry, &nowhere)
 }
 
+/// Writes the part of the verified disk from the offset `origin` on to the start of `output`.
 fn write_from(
     origin: u64,
     input: &File,
@@ -63,7 +65,8 @@ fn write_from(
     Ok(digests[0])
 }
 
-/// Its unit of work is the data under one block of the tree's bottom level.
+/// Hashing the data, shared among threads. A unit of work is the data under one block of the tree's
+/// bottom level.
 struct Job<'a> {
     input: &'a File,
     size: u64,
@@ -76,7 +79,7 @@ struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// The digest of each unit.
+    /// Does every unit, and returns the digest of each.
     fn run(&self, units: u64) -> Result<Vec<Digest>> {
         let mut digests = vec![[0; 32]; units.try_into()?];
         let bar = terminal::progress("hashing", self.geometry.data_size);
@@ -131,8 +134,8 @@ impl Job<'_> {
     }
 }
 
-/// So that the disk works while we hash, and the last sync has little left to do. It is a hint, and
-/// may fail.
+/// Asks Linux to start writing these bytes to the disk while the hashing goes on, so that the last
+/// sync has little left to do. It is a hint, and may fail.
 #[cfg(target_os = "linux")]
 fn start_writeback(file: &File, start: u64, size: u64) {
     let _ = rustix::fs::fadvise(file, start, size.try_into().ok(), rustix::fs::Advice::DontNeed);

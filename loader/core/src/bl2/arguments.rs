@@ -15,49 +15,55 @@ use crate::early::{Handoff, Target};
 use crate::images::{Boot, VendorBoot};
 use crate::vbmeta::Metadata;
 
-/// Linux's limits on arm64. It would cut a longer line without a word.
+/// Linux's limit on arm64. It would silently cut a longer command line.
 const MAX_COMMAND_LINE: usize = 2047;
+/// Linux's limit for a bootconfig, which is a second list of arguments at the end of the initrd.
 const MAX_BOOTCONFIG: usize = 32767;
-/// How the keys start that only the loader may set.
-const OWN_KEYS: [&str; 6] =
+/// The `androidboot.` keys that only the loader may set, each by the start of its name.
+const LOADER_KEYS: [&str; 6] =
     ["verifiedbootstate", "slot_suffix", "force_normal_boot", "veritymode", "vbmeta.", "dtbo_idx"];
 
+/// The command line and the bootconfig, while they are put together.
 pub(super) struct Arguments {
-    ours: String,
-    theirs: String,
+    loader_keys: String,
+    image_arguments: String,
     bootconfig: Option<String>,
 }
 
 impl Arguments {
+    /// Collects the arguments of the boot images and of the vbmeta descriptors. It fails if they
+    /// set one of the loader's keys.
     pub fn from_images(
         drive: &Drive<'_>,
         metadata: &Metadata,
         boot: &Boot<'_>,
         vendor: &VendorBoot<'_>,
     ) -> Result<Self> {
-        let mut theirs = format!("{} {}", vendor.arguments, boot.arguments);
+        let mut image_arguments = format!("{} {}", vendor.arguments, boot.arguments);
         for each in metadata.descriptors() {
             if let (_, Descriptor::CommandLine(line)) = each?
                 && line.applies(metadata.are_hash_trees_disabled())
             {
-                theirs = format!("{theirs} {}", substitute(line.text, drive, metadata)?);
+                image_arguments =
+                    format!("{image_arguments} {}", substitute(line.text, drive, metadata)?);
             }
         }
         let bootconfig = vendor.bootconfig.as_ref().map(|text| format!("{}\n", text.trim_end()));
-        let all =
-            format!("{theirs} {}", bootconfig.as_deref().unwrap_or_default()).replace('-', "_");
+        let all = format!("{image_arguments} {}", bootconfig.as_deref().unwrap_or_default())
+            .replace('-', "_");
         for rest in all.split("androidboot.").skip(1) {
-            if let Some(key) = OWN_KEYS.iter().find(|&key| rest.starts_with(key)) {
+            if let Some(key) = LOADER_KEYS.iter().find(|&key| rest.starts_with(key)) {
                 return Err(fault!(
                     BadCommandLine,
                     "the images set androidboot.{key}, which is the loader's"
                 ));
             }
         }
-        Ok(Self { ours: String::new(), theirs, bootconfig })
+        Ok(Self { loader_keys: String::new(), image_arguments, bootconfig })
     }
 
-    pub fn describe(
+    /// Adds the loader's keys, which tell Linux its slot and what was verified.
+    pub fn add_loader_keys(
         &mut self,
         drive: &Drive<'_>,
         handoff: &Handoff,
@@ -98,29 +104,32 @@ impl Arguments {
                 overlays.iter().map(|it| it.0.to_string()).collect::<Vec<_>>().join(","),
             );
         }
-        // These are long, so they leave the command line where there is a bootconfig.
-        let short = self.ours.len();
+        // The images' digests are long. Where a bootconfig holds them, they are taken off the
+        // command line again.
+        let short = self.loader_keys.len();
         for image in loaded {
             self.set(&format!("vbmeta.{}.hash_alg", image.name), image.hash.name());
             self.set(&format!("vbmeta.{}.digest", image.name), hex::encode(&image.digest));
         }
         if self.bootconfig.is_some() {
-            self.ours.replace_range(short.., "bootconfig ");
+            self.loader_keys.replace_range(short.., "bootconfig ");
         }
         Ok(())
     }
 
-    /// In both places, since a kernel may be built without bootconfig.
+    /// Sets a key on the command line and in the bootconfig, since a kernel may be built without
+    /// bootconfig.
     fn set(&mut self, key: &str, value: impl Display) {
-        self.ours += &format!("androidboot.{key}={value} ");
+        self.loader_keys += &format!("androidboot.{key}={value} ");
         if let Some(text) = &mut self.bootconfig {
             *text += &format!("androidboot.{key}={value}\n");
         }
     }
 
-    /// Ours come first, where no `--` or open quote of theirs can reach them.
+    /// The whole command line. The loader's keys come first, where no `--` or open quote in the
+    /// images' arguments can hide them.
     pub fn command_line(&self) -> Result<String> {
-        let line = format!("{}{}", self.ours, self.theirs.trim());
+        let line = format!("{}{}", self.loader_keys, self.image_arguments.trim());
         demand!(
             line.len() <= MAX_COMMAND_LINE,
             BadCommandLine,
@@ -130,7 +139,8 @@ impl Arguments {
         Ok(line)
     }
 
-    /// What follows the ramdisks: the text and its trailer, or nothing.
+    /// The bytes that follow the ramdisks in the initrd: the bootconfig and its trailer, or
+    /// nothing.
     pub fn bootconfig(&self) -> Result<Vec<u8>> {
         let Some(text) = &self.bootconfig else { return Ok(Vec::new()) };
         demand!(

@@ -1,4 +1,5 @@
-//! One partition, read once, and hashed where it then stays.
+//! Loading one image into the load buffer. It is read once and hashed in place, so the disk cannot
+//! change it between the check and the use.
 
 use alloc::vec::Vec;
 
@@ -11,20 +12,22 @@ use crate::disk::{Drive, Source};
 use crate::vbmeta::{Image, Judge, Metadata, Verifier};
 use crate::{Error, Result};
 
-/// Enough for any image's header.
+/// The bytes that hold any image's header. Images are aligned to this size too.
 const HEAD: u64 = 4096;
 
+/// An image in the load buffer. It matches its signed digest, unless the device is unlocked.
 pub(super) struct Loaded<'a> {
     pub name: &'static str,
     bytes: &'a [u8],
     pub hash: HashAlgorithm,
-    /// Of all of `bytes`, whatever the descriptor says.
+    /// The digest of all of `bytes`. On an unlocked device it may differ from the descriptor's.
     pub digest: Vec<u8>,
     /// The vbmeta that covers it. On an unlocked device there may be none.
     pub vbmeta: Option<&'a Image>,
 }
 
 impl<'a> Loaded<'a> {
+    /// Loads the image `name` into `arena`, and checks it against its hash descriptor.
     pub fn read<'b: 'a>(
         drive: &mut Drive<'_>,
         metadata: &'a Metadata,
@@ -39,7 +42,8 @@ impl<'a> Loaded<'a> {
             verifier.tolerate(fault!(Unsigned, "{partition}: no hash descriptor covers it"))?;
         }
         let (mut size, mut head) = (descriptor.map_or(0, |it| it.image_size), Vec::new());
-        // The image may be another than the descriptor's.
+        // An unlocked device may have a larger image than the descriptor says, or no descriptor. So
+        // the image's own header counts too.
         if verifier.colour() == Colour::Orange {
             let limit = drive.size(&partition)?;
             head = drive.read_vec(&partition, 0, HEAD.min(limit) as usize)?;

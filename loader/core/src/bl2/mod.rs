@@ -19,7 +19,7 @@ use crate::avb_ops::{AvbOps, Colour};
 use crate::board::{Board, Report, storage};
 use crate::buffer::{Arena, addresses};
 use crate::disk::Drive;
-use crate::early::{Handoff, Target, give_up, retry};
+use crate::early::{Handoff, Target, give_up_slot, retry};
 use crate::images::{self, Boot, VendorBoot};
 use crate::misc::{BootSlots, Request};
 use crate::vbmeta::{Metadata, Verifier};
@@ -27,15 +27,16 @@ use crate::{Cause, Error, Log, Result};
 
 /// The partitions that a slot's boot reads whole, in the order in which they are measured.
 pub const LOADED: [&str; 4] = ["boot", "vendor_boot", "dtbo", "pvmfw"];
-/// Those that Linux checks as it reads them.
+/// The partitions that Linux checks block by block as it reads them, with dm-verity.
 pub const HASH_TREES: [&str; 3] = ["system", "vendor", "product"];
 /// Every partition of a slot. An update writes vbmeta last.
 pub const SLOTTED: [&str; 9] =
     ["bootloader", "boot", "vendor_boot", "dtbo", "pvmfw", "system", "vendor", "product", "vbmeta"];
-/// The largest page of any kernel or hypervisor.
+/// The largest page size of any kernel or hypervisor. The initrd, the tree and pvmfw are aligned to
+/// it.
 const PAGE: usize = 64 << 10;
 
-/// What BL2 runs on.
+/// The services that the platform gives BL2.
 pub struct Platform<'a> {
     /// The AVB protocol.
     pub ops: &'a dyn AvbOps,
@@ -49,34 +50,36 @@ pub struct Platform<'a> {
     pub log: Log<'a>,
 }
 
-/// Addresses in the load buffer. BOOT_PRIV is gone by the time that there is one of these.
+/// Where BL2 has put each part in the load buffer. [`boot`] returns a plan only after it has
+/// dropped BOOT_PRIV.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Plan {
     /// The kernel, which is entered at its start.
     pub kernel: Range<u64>,
-    /// Its tree.
+    /// The kernel's device tree.
     pub tree: Range<u64>,
-    /// Its initrd.
+    /// The kernel's initrd.
     pub initrd: Range<u64>,
     /// pvmfw and its config data. For recovery it is empty.
     pub pvmfw: Range<u64>,
 }
 
-/// What to do next.
+/// What the caller of [`boot`] must do next.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Outcome {
     /// Start Linux.
     Start(Plan),
-    /// Reset, since the next slot needs its own bootloader and its own secrets, or to try again after
-    /// an I/O error.
+    /// Reset, since the next slot needs its own bootloader and its own secrets, or to try again
+    /// after an I/O error.
     Reset,
     /// Serve fastboot: it was asked for, or nothing else is left.
     Fastboot,
 }
 
-/// Prepares the target of `handoff` in `buffer`. After an error the device must halt.
+/// Verifies the slot or the recovery that `handoff` names, and lays it out in `buffer`. After an
+/// error the device must halt.
 pub fn boot(
     platform: &Platform<'_>,
     drive: &mut Drive<'_>,
@@ -86,17 +89,20 @@ pub fn boot(
     if handoff.target == Target::Fastboot {
         return Ok(Outcome::Fastboot);
     }
-    let error = match start(platform, drive, handoff, buffer) {
+    let error = match try_boot(platform, drive, handoff, buffer) {
         Err(error) if error.is_io() => error,
         outcome => return outcome,
     };
     match retry(drive, handoff.target, handoff.slot, error, platform.log) {
-        Err(error) if handoff.target == Target::Recovery => fail(platform, drive, handoff, error),
+        Err(error) if handoff.target == Target::Recovery => {
+            fall_back(platform, drive, handoff, error)
+        }
         retried => retried.map(|()| Outcome::Reset),
     }
 }
 
-fn start(
+/// One attempt at [`boot`]. An I/O error is returned for the caller to count.
+fn try_boot(
     platform: &Platform<'_>,
     drive: &mut Drive<'_>,
     handoff: &Handoff,
@@ -108,7 +114,7 @@ fn start(
     let (plan, metadata) = match prepared {
         Ok(prepared) => prepared,
         Err(error) if error.is_io() => return Err(error),
-        Err(error) => return fail(platform, drive, handoff, error),
+        Err(error) => return fall_back(platform, drive, handoff, error),
     };
     let colour = verifier.colour();
     let versions = versions(&metadata);
@@ -133,6 +139,7 @@ fn start(
     Ok(Outcome::Start(plan))
 }
 
+/// Reads and verifies every image, and places the initrd, pvmfw, the tree and the kernel.
 fn prepare(
     platform: &Platform<'_>,
     drive: &mut Drive<'_>,
@@ -156,7 +163,7 @@ fn prepare(
         overlays = dtbo.parse(|image| images::overlays(image, platform.id))?;
     }
     let mut arguments = Arguments::from_images(drive, &metadata, &boot, &vendor)?;
-    arguments.describe(drive, handoff, verifier.colour(), &metadata, &loaded, &overlays)?;
+    arguments.add_loader_keys(drive, handoff, verifier.colour(), &metadata, &loaded, &overlays)?;
 
     let bootconfig = arguments.bootconfig()?;
     let initrd = [&vendor.ramdisks[..], &[boot.ramdisk, &bootconfig]].concat();
@@ -185,7 +192,9 @@ fn prepare(
     Ok((Plan { kernel, tree, initrd, pvmfw }, metadata))
 }
 
-fn fail(
+/// Decides what follows a slot or a recovery that does not verify: a reset into the other slot or
+/// into a normal boot, or else fastboot. A fatal `error` is returned.
+fn fall_back(
     platform: &Platform<'_>,
     drive: &mut Drive<'_>,
     handoff: &Handoff,
@@ -196,7 +205,7 @@ fn fail(
     }
     platform.ops.handle_result(Colour::Red, [None; 6])?;
     if handoff.target == Target::System {
-        return give_up(drive, handoff.slot, error, platform.log).map(|()| Outcome::Reset);
+        return give_up_slot(drive, handoff.slot, error, platform.log).map(|()| Outcome::Reset);
     }
     error.of("recovery does not boot").report(platform.log);
     if Request::read(drive)? == Request::Nothing {
@@ -205,6 +214,7 @@ fn fail(
     Request::Nothing.write(drive).map(|()| Outcome::Reset)
 }
 
+/// The versions for [`AvbOps::handle_result`], from the vbmeta's properties.
 fn versions(metadata: &Metadata) -> [Option<CString>; 6] {
     core::array::from_fn(|n| {
         let (part, field) =
@@ -213,7 +223,8 @@ fn versions(metadata: &Metadata) -> [Option<CString>; 6] {
     })
 }
 
-/// The bootloader's own indexes are in its certificates.
+/// Raises each stored rollback index to that of the image that has booted. The indexes of BL1 and
+/// BL2 are the security versions in their DICE certificates.
 fn raise_indexes(ops: &dyn AvbOps, own: &Handover<'_>, metadata: &Metadata) -> Result {
     let stages = own.certificates().iter().map(|stage| stage.security_version.unwrap_or(0));
     let images = metadata.images().iter().map(|image| (image.location as usize, image.index));
@@ -225,7 +236,7 @@ fn raise_indexes(ops: &dyn AvbOps, own: &Handover<'_>, metadata: &Metadata) -> R
     Ok(())
 }
 
-/// Drops BOOT_PRIV, and sees that it is gone.
+/// Drops BOOT_PRIV, and checks that the secure element then refuses a write.
 fn end_boot(board: &dyn Board, report: &Report) -> Result {
     board.end_boot(report)?;
     let storage = storage(board)?;

@@ -15,10 +15,11 @@ use crate::images::Boot;
 use crate::vbmeta::Metadata;
 use crate::{Cause, Error, Result};
 
-/// A guest has scratch memory right behind it.
+/// The most bytes in the region. In a guest, pvmfw's scratch memory starts right behind them.
 const MAX_SIZE: usize = 2 << 20;
 
-/// The last of `loaded` is pvmfw's partition.
+/// Takes the DICE step for pvmfw, and builds its region in `arena`. `own` is BL2's handover, and
+/// the last of `loaded` is pvmfw's partition.
 pub(super) fn prepare<'a>(
     platform: &Platform<'_>,
     own: &Handover<'_>,
@@ -49,8 +50,9 @@ pub(super) fn prepare<'a>(
     Ok(arena.join(&[binary, &padding, &config], PAGE, true).map_err(|error| error.of("pvmfw"))?)
 }
 
-/// The hypervisor is in `boot`, so all that was loaded counts as pvmfw's code. Stored secrets depend
-/// on every byte of the authority and the hidden input.
+/// Sets the DICE inputs of pvmfw's stage. The hypervisor is in `boot`, so all that was loaded
+/// counts as pvmfw's code. A change to how the authority or the hidden input is computed would make
+/// every guest lose its sealed data.
 fn measure(stage: &mut Stage, metadata: &Metadata, loaded: &[Loaded<'_>], lock: &Lock) -> Result {
     let mut code = Vec::from([Stage::digest(&metadata.digest()?.2)]);
     code.extend(loaded.iter().map(|image| Stage::digest(&image.digest)));

@@ -1,4 +1,4 @@
-//! The host's device tree.
+//! The device tree for the device's own Linux, which is the host of the protected VMs.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -11,6 +11,7 @@ use crate::{Cause, Error, Result};
 const COMPATIBLE: &str = "linux,pkvm-guest-firmware-memory";
 const MAX_SIZE: usize = 2 << 20;
 
+/// Applies the `overlays` to `base`, and adds the command line, the initrd and pvmfw's region.
 pub(super) fn build(
     base: Option<&[u8]>,
     overlays: &[(u64, Vec<u8>)],
@@ -40,7 +41,9 @@ pub(super) fn build(
     Ok(bytes)
 }
 
-/// Linux heeds only the first such node, and only under a parent with the root's cells.
+/// Adds the `/reserved-memory` node by which pKVM finds pvmfw's `region`. Linux heeds only the
+/// first such node, so any other is removed. It also needs the parent to have the same cell sizes
+/// as the root.
 fn reserve(root: &mut Node, region: &Range<u64>) -> Result {
     let cells = [("#address-cells", region.start), ("#size-cells", region.end - region.start)];
     let cells = cells.map(|(name, value)| (name, root.property(name).and_then(as_u32), value));

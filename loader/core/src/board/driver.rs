@@ -5,7 +5,8 @@ use avb_storage::Client;
 use super::{Board, Lifecycle, Lock, lock};
 use crate::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 
-/// It keeps its state in the secure element. It knows one key, and no user can enrol another.
+/// An [`AvbOps`] that keeps its state in the secure element. It knows one key, and no user can
+/// enrol another.
 #[derive(Clone, Copy)]
 pub struct Driver<'a> {
     board: &'a dyn Board,
@@ -13,7 +14,7 @@ pub struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    /// `key_hash` is the one that BL2's header has for the device's lifecycle.
+    /// A driver that trusts the key with this SHA-256. BL2's header has one for each lifecycle.
     pub fn new(board: &'a dyn Board, key_hash: [u8; 32]) -> Self {
         Self { board, key_hash }
     }
@@ -47,7 +48,7 @@ impl AvbOps for Driver<'_> {
     }
 
     fn handle_result(&self, colour: Colour, _: Versions<'_>) -> Result<(), IoError> {
-        lock::record(self.board, colour).or(Err(IoError::Io))
+        lock::record_boot_state(self.board, colour).or(Err(IoError::Io))
     }
 }
 

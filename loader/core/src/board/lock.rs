@@ -1,4 +1,6 @@
-//! The two bound registers of the secure element.
+//! The lock state and the permission to unlock. Each is in a bound register of the secure element:
+//! one that can be written with BOOT_PRIV, or while a configuration register has the value that it
+//! is bound to.
 
 use alloc::format;
 
@@ -6,6 +8,7 @@ use super::{Board, storage};
 use crate::Result;
 use crate::avb_ops::Colour;
 
+/// The numbers of the two bound registers.
 const PERMISSION: usize = 0;
 const LOCK: usize = 1;
 const VERSION: u8 = 1;
@@ -24,7 +27,7 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// A device without one does not boot.
+    /// Reads the lock state. A device without a valid one does not boot.
     pub fn read(board: &dyn Board) -> Result<Self> {
         match storage(board)?.bound(LOCK)? {
             [VERSION, flag @ (0 | 1), nonce @ ..] => Ok(Self { is_unlocked: flag == 1, nonce }),
@@ -32,14 +35,15 @@ impl Lock {
         }
     }
 
-    /// The state after a change. Its nonce is a hash of this one, so it needs no entropy.
+    /// The lock state after locking, unlocking or a factory reset. Its nonce is a hash of the old
+    /// nonce, so no entropy is needed.
     #[must_use]
     pub fn changed(&self, is_unlocked: bool) -> Self {
         let digest = bcc_handover::Stage::digest(&self.nonce);
         Self { is_unlocked, nonce: core::array::from_fn(|at| digest[at]) }
     }
 
-    /// It needs BOOT_PRIV.
+    /// Stores the lock state, which needs BOOT_PRIV.
     pub fn write(&self, board: &dyn Board) -> Result {
         let mut value = [VERSION; 32];
         value[1] = self.is_unlocked.into();
@@ -53,20 +57,21 @@ pub fn is_unlock_allowed(board: &dyn Board) -> Result<bool> {
     Ok(storage(board)?.bound(PERMISSION)? == *ALLOWED)
 }
 
-/// Sets that. It needs BOOT_PRIV, or a system that has booted green.
+/// Allows or forbids unlocking. That needs BOOT_PRIV, or a system that has booted green.
 pub fn allow_unlock(board: &dyn Board, is_allowed: bool) -> Result {
     let after_green = avb_storage::extended(&[0; 32], &measurement(Colour::Green));
     let value = if is_allowed { ALLOWED } else { &[0; 32] };
     Ok(storage(board)?.set_bound(PERMISSION, value, &after_green)?)
 }
 
-/// Puts the boot's colour into the first configuration register, and binds the permission to green
-/// again, whatever the last system bound it to.
-pub(super) fn record(board: &dyn Board, colour: Colour) -> Result {
+/// Extends the first configuration register with the boot's colour. It first binds the permission
+/// to unlock to a green boot again, since the last system may have bound it to something else.
+pub(super) fn record_boot_state(board: &dyn Board, colour: Colour) -> Result {
     allow_unlock(board, is_unlock_allowed(board)?)?;
     Ok(storage(board)?.extend(0, &measurement(colour)).map(drop)?)
 }
 
+/// The bytes with which a boot of this colour extends the configuration register.
 fn measurement(colour: Colour) -> [u8; 32] {
     let text = format!("boot state: {colour}");
     core::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))

@@ -1,4 +1,7 @@
 //! The hardware that a boot's trust rests on: fuses, a device secret, and a secure element.
+//!
+//! BOOT_PRIV is the secure element's privileged mode. A reset turns it on, BL2 drops it before
+//! Linux starts, and nothing else turns it on again.
 
 mod driver;
 mod lock;
@@ -16,19 +19,21 @@ pub use self::driver::Driver;
 pub use self::lock::{Lock, allow_unlock, is_unlock_allowed};
 use crate::Result;
 
-/// Its [`Transport`] leads to the `avb_storage` applet, which has BOOT_PRIV from each reset on.
+/// A device's fuses and secure element. The [`Transport`] leads to the secure element's
+/// `avb_storage` applet.
 pub trait Board: Transport {
     /// The fuses that anyone may read.
     fn fuses(&self) -> Result<Fuses>;
 
-    /// The secret from which every other comes. It can be read once after each reset.
+    /// The device's secret, from which DICE derives every other. It can be read once after each
+    /// reset.
     fn take_secret(&self) -> Result<Zeroizing<[u8; 32]>>;
 
     /// Drops BOOT_PRIV until the next reset.
     fn end_boot(&self, report: &Report) -> Result;
 }
 
-/// The applet of a board.
+/// Selects the `avb_storage` applet of `board`, and returns a client for it.
 pub fn storage<'a>(board: &'a (dyn Board + 'a)) -> Result<Client<'a, dyn Board + 'a>> {
     Ok(Client::select(board)?)
 }
@@ -38,13 +43,13 @@ pub fn storage<'a>(board: &'a (dyn Board + 'a)) -> Result<Client<'a, dyn Board +
 #[repr(u8)]
 #[non_exhaustive]
 pub enum Lifecycle {
-    /// With its developers. It boots anything.
+    /// With its developers. The device boots anything.
     Dev = 0x02,
-    /// In the factory. It boots what the factory's key has signed.
+    /// In manufacturing. The device boots what the factory's key has signed.
     Mfg = 0x04,
     /// With its user, who may be able to unlock it.
     Locked = 0x08,
-    /// Back for repair. It boots what the repair key has signed.
+    /// Returned for repair. The device boots what the repair key has signed.
     Rma = 0x10,
 }
 
@@ -59,7 +64,7 @@ impl fmt::Display for Lifecycle {
     }
 }
 
-/// The one-time memory, without the secret.
+/// The board's write-once memory, without the device's secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 #[non_exhaustive]
@@ -70,14 +75,15 @@ pub struct Fuses {
     pub lifecycle: Lifecycle,
     /// Whether the firmware reserves the buffers, or has BL2 allocate them.
     pub reserves_buffers: bool,
-    /// The MiB of the OS load buffer and of fastboot's. With 0 the firmware has no opinion.
+    /// The sizes in MiB of the OS load buffer and of fastboot's buffer. With 0, BL2 uses its
+    /// default.
     pub buffer_sizes: [U32; 2],
     /// What fastboot calls the device.
     pub serial_number: [u8; 8],
 }
 
 impl Fuses {
-    /// With no opinion on buffers.
+    /// Fuses that leave both buffers to BL2's defaults.
     pub fn new(root_key_hash: [u8; 32], lifecycle: Lifecycle, serial_number: [u8; 8]) -> Self {
         Self {
             root_key_hash,
@@ -89,7 +95,8 @@ impl Fuses {
     }
 }
 
-/// What is about to start. A real board has no use for it; a model shows it to its user.
+/// What BL2 is about to start. A real board has no use for this, and the model shows it to its
+/// user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 #[non_exhaustive]

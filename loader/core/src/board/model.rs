@@ -9,18 +9,19 @@ use zeroize::Zeroizing;
 use super::{Board, Fuses, Report};
 use crate::Result;
 
-/// Fuses and a secure element. Until its first reset it is as a running system finds it.
+/// A [`Board`] in memory. Until its first [`reset`](Self::reset) it is as a running system finds
+/// it: without BOOT_PRIV, and with the secret out of reach.
 pub struct Chip<S> {
     fuses: Fuses,
     secret: Zeroizing<[u8; 32]>,
     is_secret_open: Cell<bool>,
     report: Cell<Option<Report>>,
-    /// The card, for a reader.
+    /// The secure element's applet, for a caller that acts as a card reader.
     pub applet: RefCell<Applet<S>>,
 }
 
 impl<S: Store> Chip<S> {
-    /// One with these contents.
+    /// A board with these fuses, this secret and this applet.
     pub fn new(fuses: Fuses, secret: Zeroizing<[u8; 32]>, applet: Applet<S>) -> Self {
         Self {
             fuses,
@@ -31,7 +32,8 @@ impl<S: Store> Chip<S> {
         }
     }
 
-    /// The platform's reset, which opens the secret and asserts BOOT_PRIV.
+    /// Does what the platform's reset does: it makes the secret readable once, and asserts
+    /// BOOT_PRIV.
     pub fn reset(&self) -> Result {
         let mut applet = self.applet.borrow_mut();
         applet.reset();

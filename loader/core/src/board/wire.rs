@@ -1,7 +1,8 @@
 //! A [`Board`] at the other end of a serial line, which is how QEMU reaches the model.
 //!
-//! A message is a size of one byte, then that many. A request starts with its kind, and an answer
-//! with 0 for success. No request asserts BOOT_PRIV, so the system may use the line too.
+//! A message is a size of one byte, then that many bytes. A request starts with its kind, and an
+//! answer with 0 for success. No request asserts BOOT_PRIV, so it is safe for Linux to use the line
+//! too.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -18,7 +19,7 @@ const FUSES: u8 = 1;
 const SECRET: u8 = 2;
 const END_BOOT: u8 = 3;
 
-/// A stream of bytes.
+/// One end of a two-way stream of bytes, such as a serial line or a socket.
 pub trait Port {
     /// Sends all of `bytes`.
     fn send(&self, bytes: &[u8]) -> Result;
@@ -39,7 +40,8 @@ fn receive(port: &dyn Port) -> Result<Zeroizing<Vec<u8>>> {
     port.receive(&mut message).map(|()| message)
 }
 
-/// Answers one request. An error is the port's.
+/// Answers one request from `port`. It fails only if the port does: an error of `board` goes into
+/// the answer.
 pub fn serve(board: &dyn Board, port: &dyn Port) -> Result {
     let answer = match &receive(port)?[..] {
         [APDU, command @ ..] => board.transmit(command).ok(),
@@ -54,7 +56,7 @@ pub fn serve(board: &dyn Board, port: &dyn Port) -> Result {
     send(port, answer.is_none().into(), &Zeroizing::new(answer.unwrap_or_default()))
 }
 
-/// The board that [`serve`] stands for.
+/// A [`Board`] that sends each call over a port, to a [`serve`] at the other end.
 #[derive(Debug)]
 pub struct Remote<P>(pub P);
 

@@ -1,3 +1,5 @@
+//! A [`Disk`] in a file, for a host and for the device's Linux.
+
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
@@ -14,7 +16,7 @@ pub struct FileDisk {
 }
 
 impl FileDisk {
-    /// Its blocks have `block_size` bytes.
+    /// A disk in `file`, whose blocks have `block_size` bytes.
     pub fn new(mut file: File, block_size: u64) -> io::Result<Self> {
         Ok(Self { size: file.seek(SeekFrom::End(0))?, file, block_size })
     }

@@ -21,21 +21,21 @@ const READ_ATTEMPTS: usize = 3;
 
 /// A block device that takes any offset and size. Its caller stays within [`size`](Self::size).
 pub trait Disk {
-    /// Its bytes.
+    /// The disk's size in bytes.
     fn size(&self) -> u64;
 
-    /// The bytes in a block, by which the partition table counts.
+    /// The size of a block in bytes. The partition table counts in blocks.
     fn block_size(&self) -> u64 {
         512
     }
 
-    /// Fills `buffer`.
+    /// Fills `buffer` with the bytes at `offset`.
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result;
 
     /// Writes `bytes`. Until a flush, a power cut may keep any part of them.
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result;
 
-    /// Makes every write so far last.
+    /// Returns once every write so far would survive a power cut.
     fn flush(&mut self) -> Result;
 
     /// Drops what is cached of the disk, so that a read shows what it really holds.
@@ -52,7 +52,7 @@ fn read(disk: &mut dyn Disk, offset: u64, buffer: &mut [u8]) -> Result {
 
 /// Named images to verify: a disk's partitions, or those of an update.
 pub trait Source {
-    /// The bytes in the image.
+    /// The size in bytes of the image `name`.
     fn size(&self, name: &str) -> Result<u64>;
 
     /// Fills `buffer` from within the image.
@@ -65,19 +65,19 @@ pub trait Source {
     }
 }
 
-/// It lies within the disk, apart from the tables and from every other.
+/// A partition. It lies within the disk, and overlaps neither a table nor another partition.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Partition {
-    /// Its name, which no other has.
+    /// The partition's name. No other has it, unless it is empty.
     pub name: String,
-    /// Its place in the table, from 1.
+    /// The partition's place in the table, from 1.
     pub number: usize,
-    /// Its own GUID.
+    /// The partition's unique GUID, which Linux calls its PARTUUID.
     pub guid: Guid,
-    /// Its first byte.
+    /// The offset of the partition on the disk.
     pub start: u64,
-    /// Its bytes.
+    /// The partition's size in bytes.
     pub size: u64,
 }
 
@@ -88,7 +88,7 @@ pub struct Drive<'a> {
 }
 
 impl<'a> Drive<'a> {
-    /// Reads the primary table or, if that is damaged, its copy.
+    /// Reads the primary partition table or, if that is damaged, the backup.
     pub fn open(disk: &'a mut dyn Disk) -> Result<Self> {
         let partitions = gpt::read(disk).map_err(|error| {
             let cause = if error.is_io() { Cause::PartitionTableIo } else { error.cause() };
@@ -97,12 +97,12 @@ impl<'a> Drive<'a> {
         Ok(Self { disk, partitions })
     }
 
-    /// All of them, in the table's order.
+    /// Every partition, in the table's order.
     pub fn partitions(&self) -> &[Partition] {
         &self.partitions
     }
 
-    /// The one with this name.
+    /// The partition with this name.
     pub fn partition(&self, name: &str) -> Result<&Partition> {
         let found = self.partitions.iter().find(|partition| partition.name == name);
         found.ok_or_else(|| fault!(NoPartition, "there is no partition {name:?}"))
@@ -116,8 +116,9 @@ impl<'a> Drive<'a> {
         })
     }
 
-    /// Follows the writing of an image of `size` bytes. A footer is sought at the partition's end,
-    /// so this copies the image's there, or clears an older image's.
+    /// Call this after writing an image of `size` bytes to the partition `name`. AVB looks for a
+    /// footer at the end of the partition, not of the image. So this copies the image's footer
+    /// there or, if it has none, clears an older image's.
     pub fn place_footer(&mut self, name: &str, size: u64) -> Result {
         let (mut footer, length) = ([0; Footer::SIZE], Footer::SIZE as u64);
         let end = self.size(name)?;
@@ -136,16 +137,17 @@ impl<'a> Drive<'a> {
         self.write(name, end - length, &footer)
     }
 
-    /// Makes every write so far last.
+    /// Returns once every write so far would survive a power cut.
     pub fn flush(&mut self) -> Result {
         self.disk.flush().map_err(|error| error.with_cause(Cause::DiskIo))
     }
 
-    /// The same, and then the next read comes from the disk itself.
+    /// Flushes, and drops the disk's cache, so that the next read shows what the disk really holds.
     pub fn flush_and_forget(&mut self) -> Result {
         self.flush().map(|()| self.disk.forget())
     }
 
+    /// The offset on the disk of `size` bytes at `offset` in a partition, if they lie within it.
     fn locate(&self, name: &str, offset: u64, size: usize) -> Result<u64> {
         let partition = self.partition(name)?;
         demand!(

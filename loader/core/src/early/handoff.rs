@@ -8,7 +8,8 @@ use zeroize::Zeroizing;
 use crate::Result;
 use crate::misc::BootSlot;
 
-/// The stages of one bootloader are built together, but the ROM is older than all of them.
+/// The version of the handoff's bytes. BL1 and BL2 are built together, but the ROM never changes,
+/// so later stages must keep reading this version.
 const VERSION: u8 = 1;
 
 /// What BL2 is to start.
@@ -23,7 +24,7 @@ pub enum Target {
     Fastboot,
 }
 
-/// It holds the secrets of the stage that gets it.
+/// What a stage passes to the stage that it starts. It holds the secrets of the stage that gets it.
 #[non_exhaustive]
 pub struct Handoff {
     /// What to start.
@@ -39,14 +40,14 @@ pub struct Handoff {
 }
 
 impl Handoff {
-    /// As bytes.
+    /// The handoff as bytes, to pass to the next program.
     pub fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
         let head = [VERSION, self.target as u8, self.slot as u8];
         let size = (self.handover.len() as u32).to_le_bytes();
         Zeroizing::new([&head[..], &self.key_hash, &size, &self.handover, &self.bl2].concat())
     }
 
-    /// From those bytes.
+    /// Reads what [`to_bytes`](Self::to_bytes) has written.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let read = || {
             let (&[VERSION, target, slot], rest) = bytes.split_first_chunk()? else { return None };

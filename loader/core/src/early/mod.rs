@@ -1,5 +1,5 @@
-//! The two stages before AVB: the ROM, which chooses a slot, and BL1. They verify on an unlocked
-//! device too.
+//! The two stages before BL2: the ROM, which chooses a slot and verifies BL1, and BL1, which
+//! verifies BL2. Unlike BL2, they let nothing pass on an unlocked device.
 
 mod handoff;
 mod retry;
@@ -12,33 +12,33 @@ use bcc_handover::{Algorithm, Handover};
 
 pub use self::handoff::{Handoff, Target};
 pub use self::retry::retry;
-use self::stage::Signed;
+use self::stage::VerifiedStage;
 pub use self::stage::{Bootloader, NEXT_KEY, STAGES, key_property};
 use crate::board::Board;
 use crate::disk::Drive;
-use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
+use crate::misc::{BootSlot, BootSlots, FailingPart, RETRIES, Request};
 use crate::{Cause, Error, Log, Result, factory_reset};
 
-/// The stage to start.
+/// The verified stage that is to start next.
 #[derive(Debug)]
-pub struct Next {
-    /// Its program, which is verified.
+pub struct NextStage {
+    /// The stage's program.
     pub program: Vec<u8>,
-    /// What it is told.
+    /// What the stage must be given.
     pub handoff: Handoff,
 }
 
-/// Says whether the platform could start a verified program.
+/// A function that checks whether the platform could start a verified program, without starting it.
 pub type Probe<'a> = &'a dyn Fn(&[u8]) -> Result;
 
-/// Chooses what to boot, verifies that slot's BL1, and takes the first DICE step. It returns nothing
-/// after an I/O error, and the caller must then reset.
+/// Chooses what to boot, verifies that slot's BL1, and takes the first DICE step. It returns
+/// nothing after an I/O error, and the caller must then reset.
 pub fn rom_or_reset(
     drive: &mut Drive<'_>,
     board: &dyn Board,
     probe: Probe<'_>,
     log: Log<'_>,
-) -> Result<Option<Next>> {
+) -> Result<Option<NextStage>> {
     let request = Request::read(drive)?;
     let tidied = BootSlots::edit(drive, BootSlots::begin_boot).and_then(|()| match request {
         Request::Recovery => Ok(()),
@@ -49,13 +49,13 @@ pub fn rom_or_reset(
         log(format_args!("{error}"));
     }
     let slots = BootSlots::read(drive)?;
-    if let Err(error) = factory_reset::settle(drive, board, log) {
+    if let Err(error) = factory_reset::apply_if_pending(drive, board, log) {
         return retry(drive, Target::Recovery, slots.current(), error, log).map(|()| None);
     }
 
     let may_boot = |&slot: &BootSlot| request == Request::Nothing && slots.get(slot).is_bootable();
     for slot in slots.ranked().into_iter().filter(may_boot) {
-        if slots.failures(Part::Slot(slot)) >= RETRIES {
+        if slots.failures(FailingPart::Slot(slot)) >= RETRIES {
             fault!(DiskIo, "slot {slot} is passed over this time, since it cannot be read")
                 .report(log);
             continue;
@@ -70,14 +70,14 @@ pub fn rom_or_reset(
                 Ok(()) => return Ok(None),
                 Err(error) => {
                     // Nothing of the slot has run, so it keeps its try.
-                    let _ = BootSlots::edit(drive, |slots| slots.refund(slot));
+                    let _ = BootSlots::edit(drive, |slots| slots.refund_try(slot));
                     if error.is_fatal() {
                         return Err(error);
                     }
                     error.of(format_args!("slot {slot} is skipped")).report(log);
                 }
             },
-            Err(error) => give_up(drive, slot, error, log)?,
+            Err(error) => give_up_slot(drive, slot, error, log)?,
             Ok(next) => return Ok(Some(next)),
         }
     }
@@ -110,13 +110,14 @@ pub fn rom_or_reset(
     retry(drive, target, slots.current(), failure, log).map(|()| None)
 }
 
-/// Like [`rom_or_reset`], but after an I/O error it starts over without a reset, within the same bound.
+/// Like [`rom_or_reset`], but after an I/O error it starts over without a reset, within the same
+/// bound.
 pub fn rom(
     drive: &mut Drive<'_>,
     board: &dyn Board,
     probe: Probe<'_>,
     log: Log<'_>,
-) -> Result<Next> {
+) -> Result<NextStage> {
     loop {
         if let Some(next) = rom_or_reset(drive, board, probe, log)? {
             return Ok(next);
@@ -124,39 +125,41 @@ pub fn rom(
     }
 }
 
+/// Verifies the BL1 of `slot` against the fuses, and derives its secrets from the device's.
 fn load_bl1(
     drive: &mut Drive<'_>,
     board: &dyn Board,
     probe: Probe<'_>,
     target: Target,
     slot: BootSlot,
-) -> Result<Next> {
+) -> Result<NextStage> {
     let image = Bootloader::read(drive, &format!("bootloader{}", slot.suffix()))?;
-    let bl1 = Signed::verify(&image, 0, &board.fuses()?.root_key_hash, board)?;
+    let bl1 = VerifiedStage::verify(&image, 0, &board.fuses()?.root_key_hash, board)?;
     probe(bl1.program)?;
-    // Without a slot to give up, BL1 could not fall back from a bad BL2.
+    // On the way to recovery or fastboot, BL1 has no slot to give up if BL2 is bad. So BL2 is
+    // checked here, where the other bootloader can still be tried.
     if target != Target::System {
-        probe(Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?.program)?;
+        probe(VerifiedStage::verify(bl1.rest, 1, &bl1.next_key_hash, board)?.program)?;
     }
     let handover = Handover::create(&*board.take_secret()?, Algorithm::Ed25519, &bl1.measure());
     let handover = handover.map_err(Error::because(Cause::PlatformFault))?;
     let handoff =
         Handoff { target, slot, key_hash: bl1.next_key_hash, handover, bl2: bl1.rest.into() };
-    Ok(Next { program: bl1.program.into(), handoff })
+    Ok(NextStage { program: bl1.program.into(), handoff })
 }
 
 /// Verifies BL2, and takes the second DICE step.
-pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<Next> {
-    let bl2 = Signed::verify(&handoff.bl2, 1, &handoff.key_hash, board)?;
+pub fn bl1(handoff: &Handoff, board: &dyn Board) -> Result<NextStage> {
+    let bl2 = VerifiedStage::verify(&handoff.bl2, 1, &handoff.key_hash, board)?;
     let handover = Handover::verify(&handoff.handover).and_then(|own| own.derive(&bl2.measure()));
     let handover = handover.map_err(Error::because(Cause::PlatformFault))?;
     let handoff = Handoff { key_hash: bl2.next_key_hash, handover, bl2: Vec::new(), ..*handoff };
-    Ok(Next { program: bl2.program.into(), handoff })
+    Ok(NextStage { program: bl2.program.into(), handoff })
 }
 
-/// Takes a slot out after its `error`, so that the next reset tries something else. If the error is
-/// the platform's, it is returned instead. An I/O error takes no slot out, and goes to [`retry`].
-pub fn give_up(drive: &mut Drive<'_>, slot: BootSlot, error: Error, log: Log<'_>) -> Result {
+/// Marks `slot` unbootable after its `error`, so that the next reset tries something else. A fatal
+/// error is returned instead. An I/O error marks no slot, and goes to [`retry`].
+pub fn give_up_slot(drive: &mut Drive<'_>, slot: BootSlot, error: Error, log: Log<'_>) -> Result {
     if error.is_io() || error.is_fatal() {
         return retry(drive, Target::System, slot, error, log);
     }

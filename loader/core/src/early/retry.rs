@@ -5,7 +5,7 @@
 
 use super::Target;
 use crate::disk::Drive;
-use crate::misc::{BootSlot, BootSlots, Part, RETRIES, Request};
+use crate::misc::{BootSlot, BootSlots, FailingPart, RETRIES, Request};
 use crate::{Cause, Error, Log, Result};
 
 /// Prepares a reset after the I/O `error` in a boot of `target` from `slot`. A slot on trial gets
@@ -22,9 +22,9 @@ pub fn retry(
         return Err(error);
     }
     let part = match target {
-        _ if error.is_fatal() => Part::Platform,
-        Target::System => Part::Slot(slot),
-        Target::Recovery | Target::Fastboot => Part::Recovery,
+        _ if error.is_fatal() => FailingPart::Platform,
+        Target::System => FailingPart::Slot(slot),
+        Target::Recovery | Target::Fastboot => FailingPart::Recovery,
     };
     let count = count_failure(drive, target, slot, part).map_err(|failure| {
         // After a slot's error the ROM can still go on to the other slot.
@@ -37,12 +37,13 @@ pub fn retry(
     Ok(())
 }
 
-/// Returns the number of the reset that is now due, or nothing if the part has had them all.
+/// Counts one more I/O error against `part` in `misc`. Returns the number of the reset that is now
+/// due, or `None` if the part has had all its resets.
 fn count_failure(
     drive: &mut Drive<'_>,
     target: Target,
     slot: BootSlot,
-    part: Part,
+    part: FailingPart,
 ) -> Result<Option<u8>> {
     let count = BootSlots::read(drive)?.failures(part).saturating_add(1);
     if count > RETRIES {
@@ -55,7 +56,7 @@ fn count_failure(
     BootSlots::edit(drive, |slots| {
         slots.count_failure(part);
         if target == Target::System {
-            slots.refund(slot);
+            slots.refund_try(slot);
         }
     })?;
     // A disk that loses writes would otherwise have the device reset for ever.

@@ -11,14 +11,15 @@ use crate::board::{Board, Lifecycle, storage};
 use crate::disk::Source;
 use crate::misc::BootSlot;
 
-/// The name in each stage's hash descriptor. Its place here is its rollback location.
+/// The name in each stage's hash descriptor. A stage's index here is its rollback location.
 pub const STAGES: [&str; 2] = ["bl1", "bl2"];
 /// The property that holds the SHA-256 of the next stage's key.
 pub const NEXT_KEY: &str = "next_stage_pubkey_hash";
 /// Both stages are within this many bytes from the partition's start.
 const MAX_SIZE: u64 = 16 << 20;
 
-/// The property of BL2's header for the key that signs vbmeta on such a device.
+/// The property in BL2's header that holds the hash of the vbmeta key for a device in this
+/// `lifecycle`.
 pub fn key_property(lifecycle: Lifecycle) -> &'static str {
     match lifecycle {
         Lifecycle::Dev | Lifecycle::Locked => NEXT_KEY,
@@ -27,7 +28,7 @@ pub fn key_property(lifecycle: Lifecycle) -> &'static str {
     }
 }
 
-/// Both stages, verified as a boot would.
+/// What BL1 and BL2 say, once both have been verified as a boot would verify them.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Bootloader {
@@ -40,12 +41,12 @@ pub struct Bootloader {
 }
 
 impl Bootloader {
-    /// The bytes that hold them.
+    /// Reads the part of a bootloader partition that can hold both stages.
     pub fn read(source: &mut dyn Source, partition: &str) -> Result<Vec<u8>> {
         source.read_vec(partition, 0, source.size(partition)?.min(MAX_SIZE) as usize)
     }
 
-    /// That of the first slot in which it verifies.
+    /// The bootloader of the first of `slots` in which it verifies.
     pub fn find(source: &mut dyn Source, slots: [BootSlot; 2], board: &dyn Board) -> Result<Self> {
         let mut of = |slot: BootSlot| {
             Self::verify(&Self::read(source, &format!("bootloader{}", slot.suffix()))?, board)
@@ -55,10 +56,10 @@ impl Bootloader {
             .map_err(|error| error.of("neither bootloader verifies"))
     }
 
-    /// Verifies those bytes against the fuses and the stored rollback indexes.
+    /// Verifies both stages in `image` against the fuses and the stored rollback indexes.
     pub fn verify(image: &[u8], board: &dyn Board) -> Result<Self> {
-        let bl1 = Signed::verify(image, 0, &board.fuses()?.root_key_hash, board)?;
-        let bl2 = Signed::verify(bl1.rest, 1, &bl1.next_key_hash, board)?;
+        let bl1 = VerifiedStage::verify(image, 0, &board.fuses()?.root_key_hash, board)?;
+        let bl2 = VerifiedStage::verify(bl1.rest, 1, &bl1.next_key_hash, board)?;
         Ok(Self {
             key_hash: bl2.next_key_hash,
             rollback_indexes: [bl1.index, bl2.index],
@@ -67,8 +68,8 @@ impl Bootloader {
     }
 }
 
-/// One verified stage.
-pub(super) struct Signed<'a> {
+/// BL1 or BL2, once its signature, its digest and its rollback index have been checked.
+pub(super) struct VerifiedStage<'a> {
     name: &'static str,
     key: PublicKey<'a>,
     index: u64,
@@ -79,7 +80,9 @@ pub(super) struct Signed<'a> {
     pub rest: &'a [u8],
 }
 
-impl<'a> Signed<'a> {
+impl<'a> VerifiedStage<'a> {
+    /// Verifies stage `number` of [`STAGES`] at the start of `bytes`. The key that signs it must
+    /// have the SHA-256 `key_hash`.
     pub fn verify(
         bytes: &'a [u8],
         number: usize,
@@ -133,7 +136,8 @@ impl<'a> Signed<'a> {
         Ok(Self { name, key, index, lifecycle, program, next_key_hash, rest })
     }
 
-    /// Stored secrets depend on every byte of this.
+    /// The stage's DICE inputs. A change to how they are computed would make every guest lose its
+    /// sealed data.
     pub fn measure(&self) -> Stage {
         let mode = if self.lifecycle == Lifecycle::Locked { Mode::Normal } else { Mode::Debug };
         let mut stage = Stage::new(self.name, self.index, mode);

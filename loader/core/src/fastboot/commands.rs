@@ -3,7 +3,7 @@
 use alloc::string::String;
 use alloc::vec;
 
-use super::logical::{Super, Target};
+use super::logical::{FlashTarget, Super};
 use super::policy::{Action, Rule, permit};
 use super::sparse::{Content, Image};
 use super::{Done, Fastboot, keep_waiting, reply, signed};
@@ -38,10 +38,12 @@ impl Fastboot<'_, '_> {
                 let answer = u8::from(is_unlock_allowed(self.board)?);
                 reply(port, "INFO", &alloc::format!("get_unlock_ability: {answer}"))
             }
-            "create-logical-partition" => self
-                .edit_super(|all| sized(argument).and_then(|(name, size)| all.create(name, size))),
-            "resize-logical-partition" => self
-                .edit_super(|all| sized(argument).and_then(|(name, size)| all.resize(name, size))),
+            "create-logical-partition" => self.edit_super(|all| {
+                name_and_size(argument).and_then(|(name, size)| all.create(name, size))
+            }),
+            "resize-logical-partition" => self.edit_super(|all| {
+                name_and_size(argument).and_then(|(name, size)| all.resize(name, size))
+            }),
             "delete-logical-partition" => self.edit_super(|all| all.delete(argument)),
             _ => Err(fault!(BadCommand, "there is no command {name:?}")),
         }?;
@@ -56,12 +58,13 @@ impl Fastboot<'_, '_> {
         Ok(Done::Reboot(request))
     }
 
-    /// Finds a partition that is about to change.
-    fn target(&mut self, name: &str) -> Result<Target> {
+    /// Finds a partition that is about to change, and checks that it may change in this state and
+    /// mode.
+    fn target(&mut self, name: &str) -> Result<FlashTarget> {
         if name == "persist" {
             permit(self.board, Action::Persist)?;
         }
-        let target = Target::find(self.drive, name)?;
+        let target = FlashTarget::find(self.drive, name)?;
         demand!(
             self.is_userspace || !target.is_logical(),
             BadCommand,
@@ -74,14 +77,14 @@ impl Fastboot<'_, '_> {
         let (rule, target) = (permit(self.board, Action::Flash)?, self.target(name)?);
         demand!(self.downloaded > 0, BadCommand, "nothing has been downloaded");
         let mut image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
-        let (base, slot) = split(name);
+        let (base, slot) = split_slot(name);
         if rule == Rule::Signed {
             let flash =
                 signed::Flash { board: self.board, target: &target, name: base, slot, port };
             let checked = flash.check(self.drive, image);
             image = checked.map_err(|error| error.of("only signed images are allowed"))?;
         }
-        announce(self.drive, self.board, self.is_userspace, name)?;
+        record_before_write(self.drive, self.board, self.is_userspace, name)?;
         for (offset, content) in image.chunks() {
             match content {
                 Content::Raw(bytes) => target.write(self.drive, offset, bytes)?,
@@ -100,7 +103,7 @@ impl Fastboot<'_, '_> {
 
     fn erase(&mut self, name: &str, port: &dyn Port) -> Result {
         let target = permit(self.board, Action::Change).and_then(|_| self.target(name))?;
-        announce(self.drive, self.board, self.is_userspace, name)?;
+        record_before_write(self.drive, self.board, self.is_userspace, name)?;
         fill(self.drive, &target, 0, target.size(), [0; 4], port)
     }
 
@@ -111,8 +114,8 @@ impl Fastboot<'_, '_> {
         BootSlots::edit(self.drive, |slots| slots.activate(slot))
     }
 
-    /// The data is gone for good before the state changes, so a power cut never leaves the old data
-    /// under the new state.
+    /// Locks or unlocks the device. The user's data is wiped before the state changes, so a power
+    /// cut never leaves the old data under the new state.
     fn set_lock(&mut self, is_unlocked: bool, port: &dyn Port) -> Result {
         permit(self.board, if is_unlocked { Action::Unlock } else { Action::Lock })?;
         demand!(
@@ -120,7 +123,7 @@ impl Fastboot<'_, '_> {
             BadCommand,
             "only the bootloader can do that; use `fastboot reboot bootloader` first"
         );
-        let [metadata, userdata] = USER_DATA.map(|name| Target::find(self.drive, name));
+        let [metadata, userdata] = USER_DATA.map(|name| FlashTarget::find(self.drive, name));
         for target in [metadata?, userdata?] {
             fill(self.drive, &target, 0, target.size(), [0; 4], port)?;
         }
@@ -141,22 +144,28 @@ impl Fastboot<'_, '_> {
     }
 }
 
-/// A name without its slot, and that slot.
-fn split(name: &str) -> (&str, Option<BootSlot>) {
+/// Splits a partition's name into the name without a slot's suffix, and that slot.
+fn split_slot(name: &str) -> (&str, Option<BootSlot>) {
     let found = BootSlot::ALL
         .into_iter()
         .find_map(|slot| Some((name.strip_suffix(slot.suffix())?, Some(slot))));
     found.unwrap_or((name, None))
 }
 
-fn sized(argument: &str) -> Result<(&str, u64)> {
+/// Parses `NAME:SIZE`.
+fn name_and_size(argument: &str) -> Result<(&str, u64)> {
     let parsed = argument.split_once(':').and_then(|(name, size)| Some((name, size.parse().ok()?)));
     parsed.ok_or_else(|| fault!(BadCommand, "give a name, and a size in decimal"))
 }
 
-/// Does what must be on record before the first write to a partition. A slot goes back on trial, and a
-/// change to the user's data is a factory reset.
-fn announce(drive: &mut Drive<'_>, board: &dyn Board, is_userspace: bool, name: &str) -> Result {
+/// Does what must be on record before the first write to a partition. A slot goes back on trial,
+/// and a change to the user's data is a factory reset.
+fn record_before_write(
+    drive: &mut Drive<'_>,
+    board: &dyn Board,
+    is_userspace: bool,
+    name: &str,
+) -> Result {
     if USER_DATA.contains(&name) {
         return match is_userspace {
             true => factory_reset::leave_note(drive),
@@ -168,13 +177,16 @@ fn announce(drive: &mut Drive<'_>, board: &dyn Board, is_userspace: bool, name: 
         Denied,
         "a factory reset is pending in misc; boot the device first"
     );
-    split(name).1.map_or(Ok(()), |slot| BootSlots::edit(drive, |slots| slots.distrust(slot)))
+    split_slot(name)
+        .1
+        .map_or(Ok(()), |slot| BootSlots::edit(drive, |slots| slots.put_back_on_trial(slot)))
 }
 
-/// What holds the pattern already is not written, which spares flash and keeps a file's holes.
+/// Fills `size` bytes of `target` from `start` on with `pattern`. A piece that holds the pattern
+/// already is not written, which spares flash memory and keeps a file's holes.
 fn fill(
     drive: &mut Drive<'_>,
-    target: &Target,
+    target: &FlashTarget,
     start: u64,
     size: u64,
     pattern: [u8; 4],

@@ -21,7 +21,7 @@ pub fn send(line: &dyn Port, bytes: &[u8]) -> Result {
     line.send(&[&(bytes.len() as u32).to_le_bytes()[..], bytes].concat())
 }
 
-/// The size of the next frame.
+/// Receives the size of the next frame.
 pub fn next_size(line: &dyn Port) -> Result<usize> {
     let mut size = [0; 4];
     line.receive(&mut size)?;
@@ -46,6 +46,7 @@ pub fn serve(fastboot: &mut Fastboot<'_, '_>, line: &dyn Port) -> Result<Request
     }
 }
 
+/// One client's connection, as a [`Port`] over the line's frames.
 struct Connection<'a> {
     line: &'a dyn Port,
     /// What is left of the frame, or nothing once the host has closed its half.
@@ -53,7 +54,8 @@ struct Connection<'a> {
 }
 
 impl Connection<'_> {
-    /// Fills the start of `buffer`, and returns how much. At the end that is 0.
+    /// Receives some bytes into the start of `buffer`, and returns how many. Once the host has
+    /// closed its half, that is 0.
     fn take(&self, buffer: &mut [u8]) -> Result<usize> {
         if self.left.get() == Some(0) {
             self.left.set(Some(next_size(self.line)?).filter(|&size| size > 0));

@@ -1,4 +1,5 @@
-//! fastboot. One engine serves BL2, fastbootd and a host.
+//! The device's side of fastboot, Android's protocol for flashing. The same code serves in BL2, in
+//! recovery as fastbootd, and on a host in `pvmfw-device fastboot`.
 
 mod commands;
 pub mod line;
@@ -21,7 +22,7 @@ const HANDSHAKE: &[u8; 4] = b"FB01";
 const MAX_COMMAND: u64 = 4096;
 const MAX_REPLY: usize = 256;
 
-/// The device's side of the protocol.
+/// A fastboot server for one device.
 pub struct Fastboot<'a, 'd> {
     drive: &'a mut Drive<'d>,
     board: &'a dyn Board,
@@ -31,15 +32,15 @@ pub struct Fastboot<'a, 'd> {
     is_userspace: bool,
 }
 
-/// How a command has ended well.
+/// What follows a command that has succeeded.
 enum Done {
     Okay(String),
     Reboot(Request),
 }
 
 impl<'a, 'd> Fastboot<'a, 'd> {
-    /// `buffer` takes downloads. In user space, as fastbootd, there is no BOOT_PRIV, and there are
-    /// logical partitions.
+    /// A server whose downloads go into `buffer`. With `is_userspace` it acts as fastbootd, which
+    /// has no BOOT_PRIV but can change logical partitions.
     pub fn new(
         drive: &'a mut Drive<'d>,
         board: &'a dyn Board,
@@ -49,8 +50,8 @@ impl<'a, 'd> Fastboot<'a, 'd> {
         Self { drive, board, buffer, downloaded: 0, is_userspace }
     }
 
-    /// Serves one TCP connection. It ends in an error when the client goes, and otherwise in a
-    /// reboot, whose request is on the disk by then.
+    /// Serves one TCP connection. It returns an error when the client goes. If the client asks for
+    /// a reboot, it returns that request, which is in `misc` by then.
     pub fn serve(&mut self, port: &dyn Port) -> Result<Request> {
         let mut hello = [0; 4];
         port.receive(&mut hello)?;
@@ -120,7 +121,8 @@ impl<'a, 'd> Fastboot<'a, 'd> {
     }
 }
 
-/// After an error here the stream cannot be followed, so it is fatal to the connection.
+/// Receives the size of the next packet. After an error here the stream cannot be followed, so the
+/// connection ends.
 fn packet_size(port: &dyn Port, limit: u64) -> Result<usize> {
     let mut size = [0; 8];
     port.receive(&mut size).map_err(Error::because(Cause::ConnectionLost))?;
@@ -139,8 +141,9 @@ fn reply(port: &dyn Port, kind: &str, text: &str) -> Result {
     port.send(&[&(packet.len() as u64).to_be_bytes()[..], &packet].concat())
 }
 
-/// The client gives up after 30 seconds of silence, so long work tells it of each 256 MiB. `more` bytes
-/// have just followed those that were `done`. A client that has gone must not stop a wipe.
+/// Tells the client of each 256 MiB of long work, since it gives up after 30 seconds of silence.
+/// `more` bytes have just followed those that were `done`. A failure to tell it is ignored: a
+/// client that has gone must not stop a wipe.
 fn keep_waiting(port: &dyn Port, done: u64, more: u64) {
     if (done + more) >> 28 != done >> 28 {
         let _ = reply(port, "INFO", &format!("{} MiB", (done + more) >> 20));

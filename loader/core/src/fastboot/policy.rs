@@ -1,4 +1,4 @@
-//! Who may do what.
+//! Which fastboot commands each lifecycle and lock state allows.
 
 use crate::Result;
 use crate::board::{Board, Lifecycle, Lock};
@@ -8,7 +8,7 @@ pub(super) enum Action {
     Flash,
     /// Any other change: download, erase, the active slot, logical partitions.
     Change,
-    /// Flashing or erasing `persist`, on top of the rule for that.
+    /// Flashing or erasing `persist`. The rule for `Flash` or `Change` applies as well.
     Persist,
     Unlock,
     Lock,
@@ -23,10 +23,10 @@ pub(super) enum Rule {
     Signed,
     /// Only if the user has allowed unlocking.
     IfFlag,
-    /// Only what does not tell one device from another.
+    /// Only the variables that do not tell one device from another.
     Limited,
     Denied,
-    /// It has no meaning in that state.
+    /// The action has no meaning in that state.
     Never,
 }
 
@@ -45,7 +45,8 @@ const POLICY: [(Action, [Rule; 5]); 7] = [
     (Action::Reboot,  [Allowed, Allowed, Allowed, Allowed, Allowed]),
 ];
 
-/// The rule under which `action` may go on. A state that cannot be read allows nothing.
+/// The rule under which `action` may go on, or an error if it may not. A state that cannot be read
+/// allows nothing.
 pub(super) fn permit(board: &dyn Board, action: Action) -> Result<Rule> {
     let column = match (board.fuses()?.lifecycle, Lock::read(board)?.is_unlocked) {
         (Lifecycle::Dev, _) => 0,

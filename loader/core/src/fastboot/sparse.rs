@@ -5,7 +5,8 @@ use zerocopy::FromBytes;
 
 use crate::{CRC, Result};
 
-/// What goes to one offset. What is skipped stays as it is: another piece may have written it.
+/// What one chunk writes: bytes as they are, or a pattern and the size that it fills. What an image
+/// skips stays as it is, since another piece of the same file may have written it.
 #[derive(Clone, Copy)]
 pub(super) enum Content<'a> {
     Raw(&'a [u8]),
@@ -25,11 +26,12 @@ impl Content<'_> {
 pub(super) struct Image<'a> {
     bytes: &'a [u8],
     header: Option<&'a Header>,
-    /// Its size once unpacked.
+    /// The image's size once unpacked.
     pub size: u64,
 }
 
 impl<'a> Image<'a> {
+    /// Checks a download for a partition of `room` bytes.
     pub fn parse(bytes: &'a [u8], room: u64) -> Result<Self> {
         let mut image = Self::plain(bytes);
         if bytes.starts_with(&MAGIC.to_le_bytes()) {
@@ -72,7 +74,7 @@ impl<'a> Image<'a> {
         self.header.is_none().then_some(self.bytes)
     }
 
-    /// Each offset that gets something.
+    /// Each chunk that writes something, with its offset in the partition.
     pub fn chunks(&self) -> impl Iterator<Item = (u64, Content<'a>)> {
         let sparse =
             self.walk().map_while(Result::ok).filter_map(|(kind, offset, size, body)| match kind {

@@ -36,6 +36,7 @@ pub(super) fn copy(input: &[u8], out: &mut [u8]) -> Result<usize> {
     Ok(input.len())
 }
 
+/// Unpacks deflate data, which with `is_zlib` has zlib's header.
 pub(super) fn inflate(input: &[u8], out: &mut [u8], is_zlib: bool) -> Result<usize> {
     decompress_slice_iter_to_slice(out, iter::once(input), is_zlib, true).map_err(|status| {
         match status {
@@ -45,6 +46,7 @@ pub(super) fn inflate(input: &[u8], out: &mut [u8], is_zlib: bool) -> Result<usi
     })
 }
 
+/// Skips gzip's header, and unpacks the deflate data behind it.
 pub(super) fn gzip(input: &[u8], out: &mut [u8]) -> Result<usize> {
     const CHECKSUM: u8 = 2;
     const EXTRA: u8 = 4;

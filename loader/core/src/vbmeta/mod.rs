@@ -19,13 +19,14 @@ const MAX_IMAGES: usize = 32;
 const HASH_TREES_DISABLED: u32 = 1;
 const VERIFICATION_DISABLED: u32 = 2;
 
-/// One vbmeta.
+/// One vbmeta, as it was read from a partition. It has not been verified for that alone.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Image {
     /// The partition that it came from.
     pub partition: String,
-    /// The location of its rollback index: its chain descriptor's, or at the top its own.
+    /// Where its rollback index is stored. A chained vbmeta's location is in its chain descriptor,
+    /// and the top-level one names its own.
     pub location: u32,
     /// Its rollback index.
     pub index: u64,
@@ -33,7 +34,8 @@ pub struct Image {
 }
 
 impl Image {
-    /// It is behind a footer or, if there is none, at the partition's start.
+    /// Reads the vbmeta of `partition`, if it has one. A footer says where it lies. Without one, it
+    /// is at the partition's start.
     pub fn read(source: &mut dyn Source, partition: &str) -> Result<Option<Self>> {
         let size = source.size(partition)?;
         let mut place = 0..size.min(MAX_VBMETA_SIZE as u64);
@@ -59,7 +61,7 @@ impl Image {
         }))
     }
 
-    /// What it says.
+    /// The vbmeta's fields and descriptors.
     pub fn claims(&self) -> Result<Claims<'_>> {
         Ok(Claims::parse(&self.bytes)?)
     }
@@ -67,10 +69,11 @@ impl Image {
 
 /// Judges each vbmeta before anything that it says is used.
 pub trait Judge {
-    /// `chain` is the descriptor that led to it. The top-level one has none.
+    /// Accepts or refuses `image`. `chain` is the descriptor that led to it, and the top-level
+    /// vbmeta has none.
     fn judge(&mut self, image: &Image, chain: Option<&Chain<'_>>) -> Result;
 
-    /// Whether the boot may go on after this fault.
+    /// Returns `Ok` if the boot may go on in spite of `fault`, and else the fault.
     fn tolerate(&mut self, fault: crate::Error) -> Result;
 }
 
@@ -83,7 +86,8 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    /// Reads them all, from the partition `top` with this slot `suffix`.
+    /// Reads the top-level vbmeta from the partition `top` with this slot `suffix`, and each that
+    /// it chains to.
     pub fn read(
         source: &mut dyn Source,
         top: &str,
@@ -110,6 +114,7 @@ impl Metadata {
         Ok(all)
     }
 
+    /// Reads and judges the vbmeta in the partition `name`, to which `chain` leads.
     fn follow(
         &mut self,
         source: &mut dyn Source,
@@ -144,7 +149,7 @@ impl Metadata {
         Ok(format!("{plain}{}", if has_slots { self.suffix } else { "" }))
     }
 
-    /// All of them. The first is the top-level one.
+    /// Every vbmeta. The first is the top-level one.
     pub fn images(&self) -> &[Image] {
         &self.images
     }
@@ -168,7 +173,7 @@ impl Metadata {
 
     /// The one hash descriptor for this name, if there is any.
     pub fn hash(&self, name: &str) -> Result<Option<(&Image, HashDescriptor<'_>)>> {
-        self.only(|image, descriptor| match descriptor {
+        self.only_descriptor(|image, descriptor| match descriptor {
             Descriptor::Hash(hash) if hash.partition == name.as_bytes() => {
                 demand!(
                     !hash.digest.is_empty(),
@@ -183,7 +188,7 @@ impl Metadata {
 
     /// The one hash tree descriptor for this name, if there is any.
     pub fn hash_tree(&self, name: &str) -> Result<Option<HashTree<'_>>> {
-        self.only(|_, descriptor| match descriptor {
+        self.only_descriptor(|_, descriptor| match descriptor {
             Descriptor::HashTree { body, .. } => {
                 Ok(Some(HashTree::parse(body)?).filter(|it| it.partition == name.as_bytes()))
             }
@@ -199,7 +204,9 @@ impl Metadata {
         })
     }
 
-    fn only<'a, T>(
+    /// What `pick` makes of the one descriptor that it accepts. A second such descriptor is an
+    /// error.
+    fn only_descriptor<'a, T>(
         &'a self,
         pick: impl Fn(&'a Image, Descriptor<'a>) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
@@ -212,7 +219,8 @@ impl Metadata {
         Ok(found)
     }
 
-    /// AVB's vbmeta digest, with its hash and the number of bytes that it covers.
+    /// AVB's digest over every vbmeta: its algorithm, the number of bytes that it covers, and its
+    /// value.
     pub fn digest(&self) -> Result<(HashAlgorithm, usize, Vec<u8>)> {
         let hash = self.images[0].claims()?.hash().unwrap_or(HashAlgorithm::Sha256);
         let mut hasher = Hasher::new(hash, &[]);

@@ -9,17 +9,18 @@ use crate::avb_ops::{AvbOps, Colour, IoError, KeyStatus};
 use crate::early::STAGES;
 use crate::{Error, Log, Result};
 
-/// On a locked device every fault ends the slot. An unlocked one boots past a bad signature, key,
-/// digest or index, but not past malformed metadata or a failing disk.
+/// The loader's [`Judge`]. On a locked device every fault ends the slot. An unlocked one boots past
+/// a bad signature, key, digest or index, but not past malformed metadata or a failing disk.
 pub struct Verifier<'a> {
     ops: &'a dyn AvbOps,
     log: Log<'a>,
     colour: Colour,
+    /// The rollback locations that are taken. The first two are those of BL1 and BL2.
     locations: Vec<u32>,
 }
 
 impl<'a> Verifier<'a> {
-    /// For one slot.
+    /// A verifier for one boot of a slot or of recovery.
     pub fn new(ops: &'a dyn AvbOps, is_unlocked: bool, log: Log<'a>) -> Self {
         let colour = if is_unlocked { Colour::Orange } else { Colour::Green };
         Self { ops, log, colour, locations: (0..).take(STAGES.len()).collect() }

@@ -1,3 +1,5 @@
+//! `apdu`: sends commands to a device's secure element. APDU is ISO 7816's word for such a command.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -8,14 +10,14 @@ use serde_json::Value;
 use crate::device::Device;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  pvmfw-device apdu phone 00A4040010A000000476504958454C424F4F540100 80010200"
-)]
+#[command(after_help = "Example:
+  pvmfw-device apdu phone 00A4040010A000000476504958454C424F4F540100 80010200")]
 pub struct Apdu {
     /// The device
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// Assert BOOT_PRIV for these commands, as a reset does. That clears the configuration registers
+    /// Assert BOOT_PRIV for these commands, as a reset does. That clears the configuration
+    /// registers
     #[arg(long)]
     boot_priv: bool,
     /// The commands. The first must select the applet

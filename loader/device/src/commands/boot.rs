@@ -1,4 +1,5 @@
-//! Plays the board. Each run of QEMU is one reset.
+//! `boot`: runs a device in QEMU, and serves it its fuses and secure element. Each reset of the
+//! device starts a new QEMU.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -24,7 +25,8 @@ use crate::console::{self, Refusal, STAGES, SYSTEM, UPDATE, explain};
 use crate::device::{DISK, Device};
 use crate::{built, relay};
 
-/// Both slots' tries and recovery take 7, and two slots and a recovery that cannot be read take 9.
+/// The most resets before the command gives up. Going through both slots' tries to recovery takes
+/// 7, and two slots and a recovery that cannot be read take 9.
 const MAX_RESETS: u32 = 12;
 const MODES: [(&str, Request); 3] = [
     ("recovery", Request::Recovery),
@@ -42,8 +44,8 @@ pub struct Boot {
     /// The device
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// Write pvmfw and its config data as the loader left them in memory, for `pvmfw-tool run`. They
-    /// hold secrets
+    /// Write pvmfw and its config data as the loader left them in memory, for `pvmfw-tool run`.
+    /// They hold secrets
     #[arg(long, value_name = "F")]
     out_image: Option<PathBuf>,
     /// Start there, and not in a system
@@ -81,7 +83,7 @@ impl Boot {
             self.uefi.display()
         );
         if let Some(output) = &self.out_image {
-            device.keep(output)?;
+            device.check_output(output)?;
         }
         if let Some(path) = self.package() {
             files::disk::open(path).with_context(|| format!("package {}", path.display()))?;
@@ -154,7 +156,8 @@ impl Boot {
         self.out_image.as_ref().map_or(Ok(()), |path| save(report, &folder.path.join("ram"), path))
     }
 
-    /// Returns whether the device powered off, and the start of its console.
+    /// Runs QEMU until the device resets or powers off. Returns whether it powered off, and the
+    /// start of its console.
     fn run_once(
         &self,
         device: &mut Device,
@@ -197,14 +200,15 @@ impl Boot {
         thread::scope(|scope| {
             scope.spawn(move || while wire::serve(chip, &line).is_ok() {});
             if let Some((listener, line)) = listener.zip(fastboot) {
-                // It ends, with an error or without, when QEMU does.
-                scope.spawn(move || relay::pass(listener, line.accept()?.0));
+                // The relay ends, with an error or without, when QEMU does.
+                scope.spawn(move || relay::pass_clients(listener, line.accept()?.0));
             }
             vm.wait("rom: ")
         })
     }
 }
 
+/// Copies pvmfw's region out of the file that holds the device's RAM.
 fn save(report: &Report, ram: &Path, path: &Path) -> Result<()> {
     let [address, size] = report.pvmfw.map(u64::from);
     ensure!(size > 0, "recovery gets no pvmfw, so there is no image to write");

@@ -1,4 +1,5 @@
-//! The card's side of vpcd's protocol: each message is a big-endian u16, then that many bytes.
+//! `card`: offers a device's secure element to vpcd, a virtual smart card reader. Each message of
+//! vpcd's protocol is a big-endian u16, then that many bytes.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -8,7 +9,7 @@ use anyhow::{Context, Result};
 
 use crate::device::Device;
 
-/// The least answer to reset that offers T=1.
+/// The shortest "answer to reset", by which a card says that it speaks the protocol T=1.
 const ATR: &[u8] = b"\x3b\x80\x80\x01\x01";
 const SEND_ATR: u8 = 4;
 

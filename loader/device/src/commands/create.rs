@@ -1,3 +1,5 @@
+//! `create`: makes the folder of a new device.
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -16,8 +18,10 @@ use zeroize::Zeroizing;
 use crate::device::{DISK, Device, random};
 use crate::release::{RECOVERY, Release, STATES, State, image, samples};
 
-/// The least MiB of each of [`SLOTTED`]. A partition also has room for twice its first image.
+/// The least size in MiB of each partition in [`SLOTTED`]. A partition also has room for twice its
+/// first image.
 const SLOTTED_SIZES: [u64; 9] = [4, 96, 64, 8, 4, 64, 16, 16, 1];
+/// The partitions that belong to no slot, each with its least size in MiB.
 const SHARED: [(&str, u64); 6] = [
     (RECOVERY, 96),
     ("misc", 1),
@@ -70,7 +74,7 @@ impl Create {
         Ok(())
     }
 
-    /// Returns the ID of the root key.
+    /// Writes the device's files into `folder`. Returns the ID of its DICE root key.
     fn fill(&self, folder: &Path) -> Result<String> {
         let release = Release {
             keys: self.keys.clone().unwrap_or(folder.join("keys")),

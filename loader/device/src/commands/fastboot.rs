@@ -1,10 +1,12 @@
+//! `fastboot` and `allow-unlock`: service a device from the host, without QEMU.
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use loader_core::board::wire::Stream;
 use loader_core::board::{self, Board};
-use loader_core::buffer::Kind;
+use loader_core::buffer::BufferKind;
 use loader_core::disk::Drive;
 use loader_core::fastboot;
 use loader_core::misc::Request;
@@ -14,9 +16,10 @@ use crate::device::Device;
 use crate::relay;
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  pvmfw-device fastboot phone --listen 127.0.0.1:5554\n\nThen: fastboot -s tcp:127.0.0.1:5554 getvar all"
-)]
+#[command(after_help = "Example:
+  pvmfw-device fastboot phone --listen 127.0.0.1:5554
+
+Then: fastboot -s tcp:127.0.0.1:5554 getvar all")]
 pub struct Fastboot {
     /// The device
     #[arg(value_name = "DIR")]
@@ -34,8 +37,8 @@ impl Fastboot {
         let device = Device::open(&self.folder)?;
         let mut disk = device.disk(true)?;
         let mut drive = Drive::open(&mut disk)?;
-        let size = match device.chip.fuses()?.buffer_sizes[Kind::Fastboot as usize].get() {
-            0 => Kind::Fastboot.default_size(),
+        let size = match device.chip.fuses()?.buffer_sizes[BufferKind::Fastboot as usize].get() {
+            0 => BufferKind::Fastboot.default_size(),
             mib => (mib as usize) << 20,
         };
         let mut buffer = vec![0; size];

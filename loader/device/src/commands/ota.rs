@@ -1,3 +1,5 @@
+//! `ota`: makes and applies over-the-air updates.
+
 use std::fs;
 use std::fs::File;
 use std::io::{Read, Write};
@@ -24,9 +26,8 @@ use crate::release::{Release, image, samples};
   pvmfw-device ota mark-successful phone")]
 pub enum Ota {
     /// Sign a release, and write it as a full update
-    #[command(
-        after_help = "Example:\n  pvmfw-device ota create --keys phone/keys --images phone/images -o update.bin"
-    )]
+    #[command(after_help = "Example:
+  pvmfw-device ota create --keys phone/keys --images phone/images -o update.bin")]
     Create {
         #[command(flatten)]
         release: Release,
@@ -70,13 +71,15 @@ pub struct Apply {
     #[arg(long)]
     charging: bool,
     /// The least charge without a charger
-    #[arg(long, value_name = "PERCENT", default_value_t = MIN_BATTERY.into(), value_parser = between::<0, 100>)]
+    #[arg(long, value_name = "PERCENT", default_value_t = MIN_BATTERY.into())]
+    #[arg(value_parser = between::<0, 100>)]
     min_battery: u64,
     /// Where a download stays until it is applied [default: DIR/ota]
     #[arg(long, value_name = "DIR")]
     staging: Option<PathBuf>,
     /// The time in which the server must send each 64 KiB
-    #[arg(long, value_name = "SECONDS", default_value_t = TIMEOUT.as_secs(), value_parser = between::<1, 86400>)]
+    #[arg(long, value_name = "SECONDS", default_value_t = TIMEOUT.as_secs())]
+    #[arg(value_parser = between::<1, 86400>)]
     timeout: u64,
 }
 

@@ -1,3 +1,5 @@
+//! `sign`: writes the signed image of each partition to a folder.
+
 use std::path::PathBuf;
 
 use anyhow::Result;

@@ -1,3 +1,5 @@
+//! `status`: shows a device's slots, lock state and rollback indexes.
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -22,7 +24,7 @@ pub struct Status {
 
 impl Status {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let device = Device::look_at(&self.folder)?;
+        let device = Device::open_read_only(&self.folder)?;
         let (chip, mut disk) = (&device.chip, device.disk(false)?);
         let mut drive = Drive::open(&mut disk)?;
         let slots = BootSlots::read(&mut drive)?;
@@ -41,8 +43,10 @@ impl Status {
         let index =
             |(location, name): (usize, &str)| Ok((name.into(), storage.index(location)?.into()));
         let state = (chip.fuses()?.lifecycle, Lock::read(chip)?.is_unlocked);
+        let state_name = STATES.iter().find(|it| it.1 == state).map(|it| it.0.to_owned());
+        let indexes = LOCATIONS.into_iter().enumerate().map(index);
         *facts = json!({
-            "state": STATES.iter().find(|it| it.1 == state).map_or(state.0.to_string(), |it| it.0.into()),
+            "state": state_name.unwrap_or(state.0.to_string()),
             "unlocked": Driver::new(chip, [0; 32]).is_unlocked()?,
             "unlock_allowed": board::is_unlock_allowed(chip)?,
             "active_slot": slots.ranked()[0].to_string(),
@@ -54,7 +58,7 @@ impl Status {
             },
             "factory_reset_pending": factory_reset::is_pending(&mut drive)?,
             "slots": Map::from_iter(BootSlot::ALL.map(describe)),
-            "rollback_indexes": LOCATIONS.into_iter().enumerate().map(index).collect::<Result<Map<_, _>>>()?,
+            "rollback_indexes": indexes.collect::<Result<Map<_, _>>>()?,
         });
         outline::print(facts)?;
         // In no other state do the stored indexes ever rise.
@@ -65,7 +69,8 @@ impl Status {
     }
 }
 
-/// A slot that has spent its tries counts too, since the device has then gone back to the old one.
+/// Warns of each slot that is not yet successful. One that has spent its tries counts too, since
+/// the device has then gone back to the old firmware.
 fn warn_of_old_firmware(slots: &BootSlots) {
     for (slot, state) in BootSlot::ALL.map(|slot| (slot, slots.get(slot))) {
         if state.priority > 0 && !state.is_successful && !state.is_corrupted {

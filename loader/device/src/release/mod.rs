@@ -30,7 +30,8 @@ const STATE_KEYS: [(&str, Lifecycle); 3] =
 /// The flags of a command that signs.
 #[derive(clap::Args)]
 pub struct Release {
-    /// A folder of RSA keys: root.pem for BL1, bl2.pem, avb.pem for the other images, and ota.pem for updates
+    /// A folder of RSA keys: root.pem for BL1, bl2.pem, avb.pem for the other images, and ota.pem
+    /// for updates
     #[arg(long, value_name = "DIR")]
     pub keys: PathBuf,
     /// A folder of plain images: boot.img, vendor_boot.img, dtbo.img, pvmfw.img, system.img,
@@ -87,7 +88,8 @@ impl Release {
         builder
     }
 
-    /// Without one the device takes no update.
+    /// Puts the public key for updates into a vbmeta, if there is an `ota.pem`. Without one the
+    /// device takes no update.
     fn add_update_key(&self, builder: &mut Builder) -> Result<()> {
         if self.key_path("ota").exists() {
             builder
@@ -137,7 +139,8 @@ impl Release {
         self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)
     }
 
-    /// An earlier signature is replaced.
+    /// Writes the image `name` into `out` with a footer that `key` has signed. An earlier signature
+    /// is replaced.
     fn sign_image(
         &self,
         name: &str,
@@ -161,7 +164,8 @@ impl Release {
         files::write(&image(out, name), &bytes, Access::Public)
     }
 
-    /// `bl1.efi` and `bl2.efi` among the images replace our own.
+    /// The signed content of the `bootloader` partition. A `bl1.efi` or `bl2.efi` among the images
+    /// replaces the built-in one.
     fn bootloader(&self) -> Result<Vec<u8>> {
         let [mut bl1, mut bl2] = [self.builder(), self.builder()];
         bl1.property(NEXT_KEY, &self.key_hash("bl2")?);

@@ -25,7 +25,7 @@ pub const SYSTEM: &[u8] = built!("device-system");
 const ARGUMENTS: &str = "quiet panic=-1";
 const FETCH: &str = include_str!("../../../../scripts/debian-arm64");
 
-/// They have 2048 bits, so that they are quick to make.
+/// Makes the sample keys in `folder`. They have only 2048 bits, so that they are quick to make.
 pub fn keys(folder: &Path) -> Result<()> {
     fs::create_dir(folder)?;
     for name in ["root", "bl2", "avb", "mfg", "rma", "ota", "guest"] {
@@ -35,7 +35,8 @@ pub fn keys(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// `linux` is an unpacked kernel package. The guests of this pvmfw are signed by `guest_key`.
+/// Makes the sample images in `folder`. `linux` is an unpacked kernel package. The sample pvmfw
+/// boots guests that `guest_key` has signed.
 pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<()> {
     let mut pvmfw = built!("pvmfw.bin").to_vec();
     let key =
@@ -100,7 +101,7 @@ fn find_kernel(linux: &Path, release: &str) -> Result<PathBuf> {
     found.with_context(|| format!("{} has none of {}", linux.display(), places.join(", ")))
 }
 
-/// An ext4 image with these folders and one file.
+/// Makes an ext4 image with these folders and one file.
 fn file_system(
     path: &Path,
     size: &str,
@@ -112,7 +113,7 @@ fn file_system(
     folders.iter().try_for_each(|folder| fs::create_dir(root.path.join(folder)))?;
     fs::write(root.path.join(name), content)?;
     fs::set_permissions(root.path.join(name), Permissions::from_mode(0o755))?;
-    // It is not on a user's PATH.
+    // mke2fs is usually not on the PATH of a user other than root.
     let program =
         ["/usr/sbin/mke2fs", "/sbin/mke2fs"].into_iter().find(|it| Path::new(it).exists());
     let mut mke2fs = Command::new(program.unwrap_or("mke2fs"));

@@ -1,5 +1,5 @@
-//! Each hash tree alone, as a sparse image. In MFG and RMA, fastboot takes an image in pieces only once
-//! its tree is on the device, since it checks each piece before it writes it.
+//! Each hash tree alone, as a sparse image. In MFG and RMA, fastboot takes an image in pieces only
+//! once its tree is on the device, since it checks each piece before it writes it.
 
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;

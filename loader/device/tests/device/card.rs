@@ -38,8 +38,8 @@ fn opensc_talks_to_the_applet_through_pcscd() {
             zeroes = "00".repeat(32),
         ),
     );
-    // pcscd's socket has a fixed path, and vpcd listens on every address. So they get a /run of their
-    // own, and a network that has only loopback.
+    // pcscd's socket has a fixed path, and vpcd listens on every address. So they get a /run of
+    // their own, and a network that has only loopback.
     let text =
         String::from_utf8(folder.shell("unshare --map-root-user --mount --net client")).unwrap();
     for expected in [

@@ -27,7 +27,7 @@ pub fn kernel(tail: &[u8]) -> Vec<u8> {
     header.into_iter().chain(code).flat_map(u32::to_le_bytes).chain(tail.iter().copied()).collect()
 }
 
-/// One that resets instead, as after a panic.
+/// A kernel that resets instead, as after a panic.
 pub fn crashing_kernel() -> Vec<u8> {
     let mut kernel = kernel(b"");
     kernel[68] |= 0x20;
@@ -62,14 +62,14 @@ pub fn release() -> Folder {
     folder
 }
 
-/// That, and the device `d`.
+/// The folder of [`release`], with the device `d` in it.
 pub fn device(flags: &str) -> Folder {
     let folder = release();
     folder.run(format!("create d {RELEASE} {flags}").trim_end());
     folder
 }
 
-/// `image` with a footer, signed by `key` after `more` has had its say.
+/// `image` with a footer that `signer` has signed. `more` may add to the vbmeta first.
 pub fn signed(
     name: &str,
     image: &[u8],
@@ -102,7 +102,7 @@ pub fn flip(drive: &mut Drive<'_>, partition: &str, offset: u64) {
     drive.write(partition, offset, &[byte ^ 1]).unwrap();
 }
 
-/// It differs after any write to the disk, and after any change in the secure element.
+/// A value that differs after any write to the disk, and after any change in the secure element.
 pub fn contents(folder: &Folder) -> (std::time::SystemTime, Vec<u8>) {
     (
         folder.0.path().join("d/disk.img").metadata().unwrap().modified().unwrap(),
@@ -114,7 +114,8 @@ pub fn read(folder: &Folder, partition: &str, size: usize) -> Vec<u8> {
     on_disk(folder, |drive| drive.read_vec(partition, 0, size)).unwrap()
 }
 
-/// Has QEMU fail each read of the sector at `offset` in a partition, until it has reset `resets` times.
+/// Has QEMU fail each read of the sector at `offset` in a partition, until it has reset `resets`
+/// times.
 pub fn break_sector(folder: &Folder, partition: &str, offset: u64, resets: usize) {
     let start = on_disk(folder, |drive| drive.partition(partition).unwrap().start);
     folder.write("sector", ((start + offset) / 512).to_string().as_bytes());

@@ -1,4 +1,5 @@
-//! A disk that cannot be read, and a line to the secure element that fails. Neither is a slot's fault.
+//! A disk that cannot be read, and a line to the secure element that fails. Neither is a slot's
+//! fault.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -56,7 +57,7 @@ impl<F: Fn() -> bool> Port for Line<'_, F> {
     }
 }
 
-/// Slot b is the only one that is left. It is successful, or else on its last try.
+/// A device on which only slot b can boot. It is successful, or else on its last try.
 fn with_one_slot(is_successful: bool) -> Device {
     let mut device = Device::new("--rollback-index 1");
     device.edit_slots(|slots| {

@@ -55,7 +55,8 @@ fn resigned(package: &[u8], head: &[u8]) -> Vec<u8> {
     [&head[..], &sign(&head), chunks, &sign(&[&head[..], chunks].concat())].concat()
 }
 
-/// A package that is signed as it should be, around images that `edit` has changed after their signing.
+/// A package that is signed as it should be, around images that `edit` has changed after their
+/// signing.
 fn repack(folder: &Folder, edit: impl Fn(&str, &mut Vec<u8>)) {
     folder.shell("rm -rf signed");
     folder.run(&format!("sign {RELEASE} --rollback-index 2 -o signed"));

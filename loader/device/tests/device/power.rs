@@ -49,8 +49,8 @@ pub fn after<'a>(before: &Device, events: impl IntoIterator<Item = &'a Event>) -
     device
 }
 
-/// The device after a cut at each write. The write is whole, or stops halfway in a sector that is left
-/// as garbage, or overtakes every write since the last flush.
+/// The device after a cut at each write. The write is whole, or stops halfway in a sector that is
+/// left as garbage, or overtakes every write since the last flush.
 pub fn cuts(before: &Device, events: &[Event]) -> Vec<Device> {
     let mut all = vec![];
     for (at, event) in events.iter().enumerate().filter(|it| !matches!(it.1, Event::Flush)) {
@@ -71,7 +71,8 @@ pub fn cuts(before: &Device, events: &[Event]) -> Vec<Device> {
     all
 }
 
-/// Demands that each boots a green slot, whose hash trees are whole as they are before or at the end.
+/// Demands that the device boots a green slot after each cut, and that the slot's hash trees are
+/// whole: as they were before the work, or as they are after it.
 fn assert_all_boot(what: &str, before: &mut Device, end: &mut Device, events: &[Event]) -> usize {
     let trees = |device: &mut Device, slot: BootSlot| {
         let sizes =
@@ -101,7 +102,7 @@ fn every_cut_of_an_update_leaves_a_verified_slot() {
     let folder = with_update();
     let mut device = Device::load(&folder);
     device.boot();
-    // Both ways, since lost metadata favours slot a.
+    // Updates in both directions, since lost metadata favours slot a.
     for slot in BootSlot::ALL.map(BootSlot::other) {
         let mut before = device.clone();
         let events = update(&mut device, &folder);

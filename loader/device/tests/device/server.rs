@@ -19,7 +19,7 @@ pub struct State {
     pub pace: Option<(usize, Duration)>,
 }
 
-/// Returns its URL.
+/// Starts a server for the package. Returns its URL, and the state that controls it.
 pub fn serve(file: Vec<u8>) -> (String, Arc<Mutex<State>>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (url, state) = (

@@ -29,7 +29,8 @@ const PAGE: u64 = 4096;
 /// A boot that resets more often than this is taken for endless.
 const MAX_RESETS: usize = 20;
 
-/// Says whether an access fails, from what it is about and the number of resets in this boot so far.
+/// Says whether an access fails, from what it is about and the number of resets in this boot so
+/// far.
 pub type Fault<T> = Rc<dyn Fn(&T, usize) -> bool>;
 
 /// One access, in order.
@@ -42,7 +43,7 @@ pub enum Event {
     Commit(Vec<u8>),
 }
 
-/// A clone is another device in the same state.
+/// A device in memory. A clone is another device in the same state.
 #[derive(Clone)]
 pub struct Device {
     pub disk: Overlay,
@@ -50,7 +51,7 @@ pub struct Device {
     pub fuses: Fuses,
     pub secret: [u8; 32],
     pub buffer_size: usize,
-    /// It is asked about each request on the line to the secure element.
+    /// Says whether each request on the line to the secure element fails.
     pub line_fault: Fault<()>,
 }
 
@@ -213,7 +214,8 @@ impl Device {
         self.boot_with(&|driver| Box::new(driver))
     }
 
-    /// `wrap` may put another driver in the place of the reference one.
+    /// Boots until something starts or the device halts. `wrap` may put another driver in the place
+    /// of the reference one.
     pub fn boot_with(&mut self, wrap: &dyn for<'a> Fn(Driver<'a>) -> Box<dyn AvbOps + 'a>) -> Boot {
         let (lines, mut buffer) = (RefCell::new(String::new()), vec![0xaa; self.buffer_size]);
         let log = |line: std::fmt::Arguments<'_>| *lines.borrow_mut() += &format!("{line}\n");
@@ -227,7 +229,7 @@ impl Device {
             let handoff = match early::bl1(&handoff, board) {
                 Ok(next) => pass(next.handoff),
                 Err(error) => {
-                    return early::give_up(drive, handoff.slot, error, &log)
+                    return early::give_up_slot(drive, handoff.slot, error, &log)
                         .map(|()| Outcome::Reset);
                 }
             };
@@ -273,7 +275,7 @@ impl Store for Keeper<'_> {
 }
 
 impl Boot {
-    /// Such as `a green`, `recovery orange`, or `nothing`.
+    /// What has started, such as `a green`, `recovery orange`, or `nothing`.
     pub fn summary(&self) -> String {
         let Some((report, _)) = &self.started else { return "nothing".into() };
         let what = if report.is_recovery {
@@ -322,7 +324,8 @@ impl Boot {
             .into()
     }
 
-    /// The fixture's pvmfw.bin takes two pages.
+    /// The handover in pvmfw's config data. That follows the fixture's pvmfw.bin, which takes two
+    /// pages.
     pub fn handover(&self) -> Handover<'_> {
         Handover::verify(
             Config::parse(&self.memory(&self.plan().pvmfw)[8192..]).unwrap().handover(),

@@ -7,7 +7,7 @@ use core::fmt::Arguments;
 use core::ops::Range;
 
 use loader_core::bl2::{self, Outcome, Plan, Platform};
-use loader_core::buffer::{Kind, Origin};
+use loader_core::buffer::{BufferKind, Origin};
 use loader_core::disk::Drive;
 use loader_core::early::{self, Handoff};
 use loader_core::fastboot::{Fastboot, line};
@@ -20,7 +20,7 @@ const NAME: &str = "bl2";
 
 #[entry]
 fn main() -> Status {
-    match firmware::privately(run) {
+    match firmware::on_wiped_stack(run) {
         Ok(Some(plan)) => firmware::start_linux(&plan),
         Ok(None) => firmware::reset(),
         Err(error) => firmware::halt(NAME, &error),
@@ -31,6 +31,7 @@ fn log(line: Arguments<'_>) {
     firmware::say(NAME, line);
 }
 
+/// Returns the plan for starting Linux, or `None` if the device must reset.
 fn run() -> Result<Option<Plan>> {
     let handoff = firmware::take_handoff()?;
     let error = match BootDisk::find() {
@@ -51,11 +52,11 @@ fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
     let platform =
         Platform { ops: &ops, board: &board, tree: firmware::firmware_tree(), id: 0, log: &log };
     let mut held = 0..0;
-    match bl2::boot(&platform, &mut drive, handoff, buffer(Kind::OsLoad, &mut held)?)? {
+    match bl2::boot(&platform, &mut drive, handoff, buffer(BufferKind::OsLoad, &mut held)?)? {
         Outcome::Start(plan) => Ok(Some(plan)),
         Outcome::Reset => Ok(None),
         _ => {
-            let buffer = buffer(Kind::Fastboot, &mut held)?;
+            let buffer = buffer(BufferKind::Fastboot, &mut held)?;
             let console = Console::find()?;
             log(format_args!("serving fastboot"));
             line::serve(&mut Fastboot::new(&mut drive, &board, buffer, false), &console)
@@ -64,7 +65,7 @@ fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
     }
 }
 
-/// Without the protocol nothing boots.
+/// Finds the AVB protocol, without which nothing boots.
 #[allow(unsafe_code)]
 fn avb() -> Result<Client> {
     let protocol = firmware::locate(&avb_protocol::GUID)
@@ -73,7 +74,7 @@ fn avb() -> Result<Client> {
     Ok(unsafe { Client::new(protocol) }?)
 }
 
-fn buffer(kind: Kind, held: &mut Range<usize>) -> Result<&'static mut [u8]> {
+fn buffer(kind: BufferKind, held: &mut Range<usize>) -> Result<&'static mut [u8]> {
     let (buffer, origin) = firmware::buffer(kind, held)?;
     let how = if matches!(origin, Origin::Reserved(_)) { "reserved" } else { "allocated" };
     log(format_args!("{} buffer: {} MiB, {how}", kind.name(), buffer.len() >> 20));

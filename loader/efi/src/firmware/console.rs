@@ -14,11 +14,11 @@ use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
 use super::{allocate, firmware_tree};
 
-/// The first one on virtio-mmio.
-pub struct Console(RefCell<VirtIOConsole<Identity, MmioTransport<'static>>>);
+/// The first virtio console on virtio-mmio.
+pub struct Console(RefCell<VirtIOConsole<IdentityMapping, MmioTransport<'static>>>);
 
 impl Console {
-    /// Finds it in the firmware's tree.
+    /// Finds the console through the firmware's device tree.
     pub fn find() -> Result<Self> {
         const DEVICE_ID: usize = 2;
         const CONSOLE: u32 = 3;
@@ -36,7 +36,8 @@ impl Console {
             };
             // SAFETY: The firmware's tree names these registers, and the firmware has mapped them.
             if unsafe { header.add(DEVICE_ID).read_volatile() } == CONSOLE {
-                // SAFETY: The same, and from here on the device is ours until the next reset.
+                // SAFETY: The registers are mapped, as above, and from here on the device is ours
+                // until the next reset.
                 let transport =
                     unsafe { MmioTransport::new(header.cast(), usize::from_be_bytes(size)) };
                 let console =
@@ -64,10 +65,11 @@ impl core::fmt::Debug for Console {
     }
 }
 
-struct Identity;
+/// Gives the virtio driver its memory. A device sees the same addresses as the CPU.
+struct IdentityMapping;
 
 // SAFETY: UEFI maps memory one to one, the device is coherent, and the pages are new and zeroed.
-unsafe impl Hal for Identity {
+unsafe impl Hal for IdentityMapping {
     fn dma_alloc(pages: usize, _: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         // The address 0 tells the driver that there is no memory.
         let start = allocate(pages * PAGE_SIZE)

@@ -6,9 +6,9 @@ use uefi::boot::{self, ScopedProtocol, SearchType};
 use uefi::proto::media::block::BlockIO;
 use uefi::proto::media::disk::DiskIo;
 
-use super::{failed, shared};
+use super::{failed, open_shared};
 
-/// The firmware starts its drivers only for a boot of its own.
+/// Starts UEFI's driver for each device. UEFI does that itself only when it boots from a disk.
 pub fn connect_drivers() -> Result {
     let handles =
         boot::locate_handle_buffer(SearchType::AllHandles).map_err(failed("list the devices"))?;
@@ -25,18 +25,20 @@ pub struct BootDisk {
 }
 
 impl BootDisk {
-    /// Finds it.
+    /// Finds the first whole disk that has a `misc` partition.
     pub fn find() -> Result<Self> {
         let mut last = fault!(NoBootDisk, "there is no disk");
         for handle in boot::find_handles::<DiskIo>().unwrap_or_default() {
-            let (Ok(blocks), Ok(bytes)) = (shared::<BlockIO>(handle), shared(handle)) else {
+            let (Ok(blocks), Ok(bytes)) = (open_shared::<BlockIO>(handle), open_shared(handle))
+            else {
                 continue;
             };
             let mut disk = Self { blocks, bytes };
             if !disk.blocks.media().is_logical_partition() {
                 match Drive::open(&mut disk).and_then(|drive| drive.partition("misc").map(drop)) {
                     Ok(()) => return Ok(disk),
-                    // The disk that cannot be read may be the one.
+                    // A disk that cannot be read may be the boot disk, so its error is the one to
+                    // keep.
                     Err(_) if last.is_io() => {}
                     Err(error) if error.is_fatal() => last = error,
                     Err(error) => last = error.with_cause(Cause::NoBootDisk),

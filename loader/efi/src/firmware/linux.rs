@@ -8,7 +8,7 @@ use dtbo_apply::{Blob, HEADER_SIZE};
 use loader_core::bl2::Plan;
 use uefi::{Guid, boot, guid, system};
 
-use super::memory::clean;
+use super::memory::clean_cache;
 
 const TREE: Guid = guid!("b1b621d5-f19c-41a5-830b-d9152c69aae0");
 
@@ -29,7 +29,7 @@ pub fn start_linux(plan: &Plan) -> ! {
     core::mem::forget(unsafe { boot::exit_boot_services(None) });
     let code = jump as *const () as u64;
     for range in [&plan.kernel, &plan.tree, &plan.initrd, &plan.pvmfw, &(code..code + JUMP_SIZE)] {
-        clean(range.clone());
+        clean_cache(range.clone());
     }
     // SAFETY: The plan has a kernel and its tree, and all of it is in memory.
     unsafe { jump(plan.tree.start, plan.kernel.start) }

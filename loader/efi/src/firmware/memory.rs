@@ -1,5 +1,5 @@
-//! Memory. A stage leaves no secret behind, because its heap and its stack are wiped whole: no code
-//! has to remember a copy.
+//! A stage's heap, stack and large buffers. A stage leaves no secret behind, because its heap and
+//! its stack are wiped whole: no code has to keep track of its copies.
 
 use alloc::vec;
 use core::alloc::{GlobalAlloc, Layout};
@@ -8,7 +8,7 @@ use core::ops::Range;
 use core::{ptr, slice};
 
 use loader_core::avb_ops::IoError;
-use loader_core::buffer::{Kind, Origin};
+use loader_core::buffer::{BufferKind, Origin};
 use loader_core::{Result, fault};
 use uefi::allocator::Allocator;
 use uefi::boot::{self, AllocateType, MemoryType, PAGE_SIZE};
@@ -18,13 +18,14 @@ use crate::image_loading;
 /// Twice the stack that UEFI promises an application.
 const STACK_SIZE: usize = 256 << 10;
 
-struct Wiping;
+/// UEFI's allocator, but each block is zeroed as it is freed.
+struct WipingAllocator;
 
 #[global_allocator]
-static HEAP: Wiping = Wiping;
+static HEAP: WipingAllocator = WipingAllocator;
 
 // SAFETY: It is the firmware's allocator, with one more write to a block that is being given up.
-unsafe impl GlobalAlloc for Wiping {
+unsafe impl GlobalAlloc for WipingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: The caller's promises are passed on.
         unsafe { Allocator.alloc(layout) }
@@ -45,8 +46,8 @@ unsafe impl GlobalAlloc for Wiping {
 unsafe fn zero(start: *mut u8, size: usize) {
     // SAFETY: The caller vouches for them.
     unsafe { start.write_bytes(0, size) };
-    // This also keeps the compiler from dropping the write.
-    clean(start.expose_provenance() as u64..(start.addr() + size) as u64);
+    // Cleaning the cache also keeps the compiler from dropping the write.
+    clean_cache(start.expose_provenance() as u64..(start.addr() + size) as u64);
 }
 
 pub(super) fn wipe(bytes: &mut [u8]) {
@@ -55,7 +56,7 @@ pub(super) fn wipe(bytes: &mut [u8]) {
 }
 
 /// Cleans mapped addresses to the point of coherency, for code that runs with its caches off.
-pub(super) fn clean(range: Range<u64>) {
+pub(super) fn clean_cache(range: Range<u64>) {
     let cache_type: u64;
     // SAFETY: Reading this register has no effect.
     unsafe { asm!("mrs {}, ctr_el0", out(reg) cache_type, options(nomem, nostack)) };
@@ -70,7 +71,7 @@ pub(super) fn clean(range: Range<u64>) {
 
 /// Runs `work` on a stack of its own, which is then wiped, as are the registers that it may have
 /// left something in.
-pub fn privately<T>(work: impl FnOnce() -> T) -> T {
+pub fn on_wiped_stack<T>(work: impl FnOnce() -> T) -> T {
     extern "C" fn enter(call: &mut &mut dyn FnMut()) {
         call();
     }
@@ -105,7 +106,7 @@ pub fn privately<T>(work: impl FnOnce() -> T) -> T {
     result.expect("the work has run")
 }
 
-/// The address of pages that are never freed.
+/// Allocates `size` bytes in pages that are never freed, and returns their address.
 pub fn allocate(size: usize) -> Result<usize, IoError> {
     let pages = boot::allocate_pages(
         AllocateType::AnyPages,
@@ -115,8 +116,9 @@ pub fn allocate(size: usize) -> Result<usize, IoError> {
     pages.map(|start| start.as_ptr().expose_provenance()).or(Err(IoError::OutOfMemory))
 }
 
-/// One of the large buffers. `held` is where the other one is, and becomes where this one is.
-pub fn buffer(kind: Kind, held: &mut Range<usize>) -> Result<(&'static mut [u8], Origin)> {
+/// Gets one of the two large buffers. `held` comes in as the place of the other buffer, and goes
+/// out as the place of this one.
+pub fn buffer(kind: BufferKind, held: &mut Range<usize>) -> Result<(&'static mut [u8], Origin)> {
     // SAFETY: What is installed under this GUID is such a protocol.
     let answer = super::locate(&image_loading::GUID)
         .map(|it| unsafe { image_loading::get_buffer(it, kind) });

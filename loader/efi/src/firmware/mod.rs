@@ -12,7 +12,7 @@ use core::fmt::{Arguments, Write};
 use core::slice;
 
 use loader_core::board::wire::Remote;
-use loader_core::early::{Handoff, Next};
+use loader_core::early::{Handoff, NextStage};
 use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::{
     self, LoadImageSource, OpenProtocolAttributes, OpenProtocolParams, ScopedProtocol,
@@ -25,7 +25,7 @@ use uefi::{Guid, Handle, Status, system};
 pub use self::console::Console;
 pub use self::disk::{BootDisk, connect_drivers};
 pub use self::linux::{firmware_tree, start_linux};
-pub use self::memory::{allocate, buffer, privately};
+pub use self::memory::{allocate, buffer, on_wiped_stack};
 pub use self::serial::Serial;
 
 /// The PCI slot of the serial port that leads to the fuses and the secure element.
@@ -41,7 +41,8 @@ pub fn say(stage: &str, line: Arguments<'_>) {
     system::with_stdout(|out| _ = writeln!(out, "{stage}: {line}"));
 }
 
-/// A stage never returns, since UEFI would then start whatever it finds on a disk.
+/// Prints `error` and its code, and powers off. A stage must never return, since UEFI would then
+/// start whatever it finds on a disk.
 pub fn halt(stage: &str, error: &Error) -> ! {
     error.clone().of("halted").report(&|line| say(stage, line));
     runtime::reset(ResetType::SHUTDOWN, Status::SECURITY_VIOLATION, None)
@@ -58,12 +59,13 @@ fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
     runtime::reset(ResetType::SHUTDOWN, Status::ABORTED, None)
 }
 
+/// A function for `map_err`, which says that UEFI could not do `what`.
 fn failed<T: core::fmt::Debug>(what: &'static str) -> impl Fn(uefi::Error<T>) -> Error {
     move |error| fault!(PlatformFault, "cannot {what}: {}", error.status())
 }
 
-/// A protocol, without taking it from the drivers that use it.
-fn shared<P: ProtocolPointer>(handle: Handle) -> uefi::Result<ScopedProtocol<P>> {
+/// Opens a protocol, without taking it from the drivers that use it.
+fn open_shared<P: ProtocolPointer>(handle: Handle) -> uefi::Result<ScopedProtocol<P>> {
     let parameters = OpenProtocolParams { handle, agent: boot::image_handle(), controller: None };
     // SAFETY: Nothing is uninstalled or disconnected while the loader runs.
     unsafe { boot::open_protocol(parameters, OpenProtocolAttributes::GetProtocol) }
@@ -91,47 +93,49 @@ pub unsafe fn install<P>(guid: &Guid, instance: *const P) -> Result {
     handle.map(drop).map_err(failed("install a protocol"))
 }
 
-/// A program that UEFI cannot load is the slot's fault.
+/// Has UEFI load a program. One that it cannot load is the slot's fault, not the platform's.
 fn load(program: &[u8]) -> Result<Handle> {
     let source = LoadImageSource::FromBuffer { buffer: program, file_path: None };
     let handle = boot::load_image(boot::image_handle(), source);
     handle.map_err(|error| failed("load the next stage")(error).with_cause(Cause::BadImage))
 }
 
-/// Whether UEFI can load a program.
+/// Checks that UEFI can load a program, and unloads it again.
 pub fn probe(program: &[u8]) -> Result {
     boot::unload_image(load(program)?).map_err(failed("unload a stage"))
 }
 
 /// A stage that is loaded, and has its handoff.
 #[derive(Debug)]
-pub struct Ready(Handle);
+pub struct LoadedStage(Handle);
 
-impl Ready {
-    /// Loads it.
-    pub fn load(next: &Next) -> Result<Self> {
+impl LoadedStage {
+    /// Loads the program of `next`, and gives it its handoff as its load options.
+    pub fn load(next: &NextStage) -> Result<Self> {
         let handle = load(&next.program)?;
-        // The next stage wipes it.
+        // The next stage wipes these bytes once it has read them.
         let handoff = Vec::leak(next.handoff.to_bytes().to_vec());
-        let mut image = shared::<LoadedImage>(handle).map_err(failed("open the next stage"))?;
+        let mut image =
+            open_shared::<LoadedImage>(handle).map_err(failed("open the next stage"))?;
         // SAFETY: The bytes are never freed.
         unsafe { image.set_load_options(handoff.as_mut_ptr(), handoff.len() as u32) };
         Ok(Self(handle))
     }
 
-    /// Starts it. If it returns, the device halts.
+    /// Starts the loaded stage. If that returns, the calling `stage` halts the device.
     pub fn start(self, stage: &str) -> ! {
         let status = boot::start_image(self.0).map_or_else(|it| it.status(), |()| Status::SUCCESS);
         halt(stage, &fault!(PlatformFault, "the next stage returned {status}"))
     }
 }
 
-/// What the stage before has left for this one, which is wiped from where it was.
+/// Reads the handoff that the stage before has left for this one, and wipes the original.
 pub fn take_handoff() -> Result<Handoff> {
-    let image = shared::<LoadedImage>(boot::image_handle()).map_err(failed("open this stage"))?;
+    let image =
+        open_shared::<LoadedImage>(boot::image_handle()).map_err(failed("open this stage"))?;
     let options = image.load_options_as_bytes().unwrap_or_default();
     let (handoff, start, size) = (Handoff::parse(options)?, options.as_ptr(), options.len());
-    // SAFETY: They have parsed, so they are the bytes that `Ready::load` gave away.
+    // SAFETY: They have parsed, so they are the bytes that `LoadedStage::load` gave away.
     memory::wipe(unsafe { slice::from_raw_parts_mut(start.cast_mut(), size) });
     Ok(handoff)
 }

@@ -1,4 +1,4 @@
-//! A 16550 on PCI, for which the firmware has no driver.
+//! A driver for a 16550 serial port on PCI, for which UEFI has none.
 
 use core::cell::RefCell;
 use core::time::Duration;
@@ -9,7 +9,7 @@ use uefi::boot::{self, ScopedProtocol};
 use uefi::proto::pci::PciIoAddress;
 use uefi::proto::pci::root_bridge::PciRootBridgeIo;
 
-use super::{failed, shared};
+use super::{failed, open_shared};
 
 /// The vendor and the device of QEMU's `pci-serial`.
 const ID: u32 = 0x0002_1b36;
@@ -19,7 +19,7 @@ const HAS_ROOM: u8 = 0x20;
 const POLL: Duration = Duration::from_micros(20);
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// One such port.
+/// An open serial port.
 #[derive(Debug)]
 pub struct Serial {
     bridge: RefCell<ScopedProtocol<PciRootBridgeIo>>,
@@ -27,13 +27,13 @@ pub struct Serial {
 }
 
 impl Serial {
-    /// The one in this slot of bus 0.
+    /// Opens the serial port in this `slot` of PCI bus 0.
     pub fn open(slot: u8) -> Result<Self> {
         const COMMAND: u8 = 4;
         const FIRST_BAR: u8 = 0x10;
         const IO_SPACE: u16 = 1;
-        let bridge =
-            boot::get_handle_for_protocol::<PciRootBridgeIo>().and_then(shared::<PciRootBridgeIo>);
+        let bridge = boot::get_handle_for_protocol::<PciRootBridgeIo>()
+            .and_then(open_shared::<PciRootBridgeIo>);
         let mut bridge = bridge.map_err(failed("find PCI"))?;
         let register = |offset| PciIoAddress::new(0, slot, 0).with_register(offset);
         let pci = bridge.pci();

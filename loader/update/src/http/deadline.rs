@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use ureq::unversioned::transport::{Buffers, ConnectionDetails, Connector, NextTimeout, Transport};
 use ureq::{Error, Timeout};
 
-/// A clone is the same deadline.
+/// A time limit for the current step of a download. Its clones share it: renewing one renews all.
 #[derive(Clone, Debug)]
 pub struct Deadline {
     pub allowance: Duration,

@@ -1,6 +1,7 @@
 //! A package's bytes over HTTP. The signatures make TLS unnecessary.
 //!
-//! A download may take any time, as long as it gets on: each [`STEP`] must come within the timeout.
+//! A download may take any time, as long as it makes progress: each [`STEP`] must come within the
+//! timeout.
 
 mod deadline;
 
@@ -15,7 +16,7 @@ use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Connector, TcpConnector};
 
 use self::deadline::Deadline;
-use crate::package::Origin;
+use crate::package::PackageSource;
 
 const STEP: u64 = 64 << 10;
 /// How often a server without ranges may have the client wait for bytes that it has already.
@@ -23,7 +24,8 @@ const MAX_RESTARTS: u32 = 8;
 /// Progress is shown at each tenth of the package, and also after this long.
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
-/// One open response, which serves reads for as long as they follow each other.
+/// A package at a URL. One response stays open, and serves reads for as long as they follow each
+/// other.
 pub struct Http<'a> {
     agent: Agent,
     url: String,
@@ -60,7 +62,7 @@ impl<'a> Http<'a> {
         self.size = Some(size);
     }
 
-    /// A body that goes on at `offset`.
+    /// Requests the package from `offset` on, and returns a reader at that offset.
     fn request(&mut self, offset: u64) -> Result<Box<dyn Read>> {
         let response =
             self.agent.get(&self.url).header("Range", format!("bytes={offset}-")).call()?;
@@ -99,7 +101,8 @@ impl<'a> Http<'a> {
         Ok(Box::new(body))
     }
 
-    /// Appends one step to `bytes`. It asks again for as long as each request brings something.
+    /// Appends the bytes of one step to `bytes`. After a broken connection it asks again, for as
+    /// long as each request brings something.
     fn fetch(&mut self, step: Range<u64>, bytes: &mut Vec<u8>) -> Result<()> {
         let mut at = step.start;
         self.deadline.renew();
@@ -113,7 +116,8 @@ impl<'a> Http<'a> {
             if at == step.end {
                 self.open = Some((body, at));
             } else if !is_new {
-                // A connection that has served until now may have died, so a new one gets its chance.
+                // A connection that has served until now may have died, so a new one gets its
+                // chance.
                 self.deadline.renew();
             } else if bytes.len() == before || self.deadline.has_passed() {
                 result?;
@@ -133,7 +137,7 @@ impl<'a> Http<'a> {
     }
 }
 
-impl Origin for Http<'_> {
+impl PackageSource for Http<'_> {
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity((range.end - range.start).try_into()?);
         for step in steps(range) {

@@ -22,7 +22,7 @@ pub fn apply(tree: &mut Tree, edit: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// Only some levels, or a few copies of the root would fill the memory.
+/// Copies only the top levels of a node. Otherwise a few copies of the root would fill the memory.
 fn copy_into(node: &mut Node, original: &Node, levels: usize) {
     original.properties().for_each(|(name, value)| _ = node.set(name, value));
     for child in original.children().filter(|_| levels > 1) {

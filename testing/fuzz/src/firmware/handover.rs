@@ -26,7 +26,7 @@ static STAGE: LazyLock<Stage> = LazyLock::new(|| {
     guest.measure(&[3; 64])
 });
 
-/// The first is the one whose certificate is signed again.
+/// Valid handovers to start from. The first is the one whose certificate is signed again.
 static GENUINE: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let create = |algorithm| Handover::create(&[4; 32], algorithm, &STAGE).unwrap().to_vec();
     let created = [Algorithm::Ed25519, Algorithm::P256, Algorithm::P384].map(create);

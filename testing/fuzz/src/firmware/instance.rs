@@ -54,7 +54,7 @@ pub fn run(data: &[u8]) -> bool {
     open(&mut disk(data)).map_err(assert_printable) == Ok(true)
 }
 
-/// Two boots. Returns whether there is a partition.
+/// Opens the disk as two boots in a row would. Returns whether there is a partition.
 fn open(disk: &mut Sparse) -> Result<bool, Error> {
     let Some(partition) = Partition::find(disk)? else { return Ok(false) };
     if let Entry::Free(place) = partition.entry(disk, KEY)? {

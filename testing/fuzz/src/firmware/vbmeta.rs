@@ -26,7 +26,8 @@ static GENUINE: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     [sign(&all)].into_iter().chain(avbtool).collect()
 });
 
-/// An odd first byte has it signed again. The rest is a vbmeta, or an image with a footer.
+/// The input is one byte, then a vbmeta or an image with a footer. If that byte is odd, the vbmeta
+/// is signed again, so that a mutation gets past the signature.
 pub fn run(data: &[u8]) -> bool {
     let [options, bytes @ ..] = data else { return false };
     let (mut bytes, is_resigned): (Vec<u8>, bool) = (bytes.into(), options & 1 != 0);

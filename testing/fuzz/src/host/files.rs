@@ -18,10 +18,11 @@ use crate::input::{padded, put, words};
 use crate::signing::{builder, sign};
 use crate::{packing, scratch};
 
-/// In place of 512 MiB, which a few KiB can unpack to.
+/// The limit for unpacking, in place of the commands' 512 MiB, which an input of a few KiB can
+/// reach.
 const LIMIT: u64 = MIB;
 
-/// The first byte chooses one.
+/// The readers under test. The input's first byte chooses one.
 const READERS: [fn(&[u8]) -> bool; 6] = [kernel, module, key, chain, root, text];
 
 pub fn run(data: &[u8]) -> bool {
@@ -37,7 +38,7 @@ fn kernel(file: &[u8]) -> bool {
     true
 }
 
-/// It is `ext4`, and `jbd2` is the one other module.
+/// Reads the input as the module `ext4`, beside which there is one other, `jbd2`.
 fn module(file: &[u8]) -> bool {
     if Format::of(file).is_some_and(|format| format.unpack_within(file, LIMIT).is_err()) {
         return false;

@@ -22,7 +22,7 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// One with partitions of these names and KiB.
+    /// A disk with partitions of these names and sizes in KiB.
     pub fn with(partitions: &[(&str, u32)]) -> Self {
         let (mut header, table) = gpt::build(partitions, 512);
         gpt::seal(&mut header, &table);
@@ -75,7 +75,7 @@ pub fn board(root_key_hash: [u8; 32], lifecycle: Lifecycle, is_unlocked: bool) -
     board
 }
 
-/// A peer that says its piece, and then goes.
+/// The other end of a line. It sends fixed bytes, records what it is sent, and then goes.
 pub struct Peer<'a> {
     pub unsaid: Cell<&'a [u8]>,
     pub heard: RefCell<Vec<Vec<u8>>>,

@@ -82,7 +82,7 @@ pub fn image(name: &str) -> &'static [u8] {
     &IMAGES.iter().find(|it| it.0 == name).unwrap().1
 }
 
-/// Its partition in slot `a`.
+/// The name of an image's partition in slot `a`.
 pub fn partition(name: &str) -> String {
     if name == "recovery" { name.into() } else { format!("{name}_a") }
 }

@@ -1,4 +1,5 @@
-//! liblp's metadata, version 10. Each slot gets the same table, as from Android's fastbootd.
+//! The table of logical partitions as it is stored in `super`: the metadata of Android's liblp,
+//! version 10. Each slot gets the same table, as from Android's fastbootd.
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -16,31 +17,91 @@ pub const SECTOR: u64 = 512;
 pub const LINEAR: u32 = 0;
 const GEOMETRY_MAGIC: u32 = 0x616c_4467;
 const HEADER_MAGIC: u32 = 0x414c_5030;
+/// The offsets of the geometry and its copy. The geometry says how many tables there are, and how
+/// large.
 const GEOMETRIES: [u64; 2] = [4096, 8192];
+/// The offset of the first area. Each area holds one copy of the table.
 const AREAS: u64 = 12288;
 const MIB: u32 = 1 << 20;
 
-macro_rules! stored {
-    ($(struct $name:ident { $($field:ident: $type:ty,)* })*) => {$(
-        #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-        #[repr(C)]
-        pub struct $name { $(pub $field: $type,)* }
-    )*};
+/// How many areas for the table there are, and how large each is.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Geometry {
+    pub magic: U32,
+    pub size: U32,
+    pub checksum: [u8; 32],
+    pub area_size: U32,
+    pub slots: U32,
+    pub block_size: U32,
 }
 
-stored! {
-    struct Geometry { magic: U32, size: U32, checksum: [u8; 32], area_size: U32, slots: U32, block_size: U32, }
-    struct Table { offset: U32, count: U32, entry_size: U32, }
-    struct Header {
-        magic: U32, major: U16, minor: U16, size: U32, checksum: [u8; 32],
-        tables_size: U32, tables_checksum: [u8; 32], tables: [Table; 4],
-    }
-    struct Partition { name: [u8; 36], attributes: U32, first_extent: U32, extents: U32, group: U32, }
-    struct Extent { sectors: U64, kind: U32, start: U64, device: U32, }
-    struct Group { name: [u8; 36], flags: U32, max_size: U64, }
-    struct Device { first_sector: U64, alignment: U32, alignment_offset: U32, size: U64, name: [u8; 36], flags: U32, }
+/// Where one list of entries lies behind the header.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Table {
+    pub offset: U32,
+    pub count: U32,
+    pub entry_size: U32,
 }
 
+/// The start of an area. Its `tables` list the partitions, extents, groups and devices.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Header {
+    pub magic: U32,
+    pub major: U16,
+    pub minor: U16,
+    pub size: U32,
+    pub checksum: [u8; 32],
+    pub tables_size: U32,
+    pub tables_checksum: [u8; 32],
+    pub tables: [Table; 4],
+}
+
+/// A logical partition, which is made of some extents in a row.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Partition {
+    pub name: [u8; 36],
+    pub attributes: U32,
+    pub first_extent: U32,
+    pub extents: U32,
+    pub group: U32,
+}
+
+/// A run of sectors on a device.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Extent {
+    pub sectors: U64,
+    pub kind: U32,
+    pub start: U64,
+    pub device: U32,
+}
+
+/// A set of partitions with a limit on their total size. 0 is no limit.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Group {
+    pub name: [u8; 36],
+    pub flags: U32,
+    pub max_size: U64,
+}
+
+/// A physical partition that holds extents.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Device {
+    pub first_sector: U64,
+    pub alignment: U32,
+    pub alignment_offset: U32,
+    pub size: U64,
+    pub name: [u8; 36],
+    pub flags: U32,
+}
+
+/// One copy of the table, whose checksums are right. Its entries have not been checked.
 pub struct Metadata {
     geometry: Geometry,
     minor: U16,
@@ -78,14 +139,15 @@ impl Geometry {
             && has_sectors
     }
 
-    /// The slots' areas come first, then their copies.
+    /// The offset of area `number`. The slots' areas come first, then their copies.
     fn area(&self, number: u32) -> u64 {
         AREAS + u64::from(number) * u64::from(self.area_size.get())
     }
 }
 
 impl Metadata {
-    /// An erased `super` has an empty table.
+    /// Reads the table of the slot that boots next, or its copy. An erased `super` has an empty
+    /// table.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let mut geometries = [Geometry::new_zeroed(); 2];
         for (geometry, offset) in geometries.iter_mut().zip(GEOMETRIES) {
@@ -186,7 +248,8 @@ impl Metadata {
         u64::from(self.device.alignment.get()).max(1).next_multiple_of(self.block_size())
     }
 
-    /// Each copy is whole on the disk before the next is touched, so a power cut leaves one.
+    /// Writes every copy of the table. Each is whole on the disk before the next is touched, so a
+    /// power cut leaves a valid one.
     pub fn write(&self, drive: &mut Drive<'_>) -> Result {
         let parts = [
             self.partitions.as_bytes(),

@@ -1,4 +1,4 @@
-//! Logical partitions, within `super`.
+//! Logical partitions, which fastbootd creates and resizes within the physical partition `super`.
 
 mod layout;
 
@@ -14,14 +14,15 @@ use crate::disk::{Drive, Source};
 
 const SUPER: &str = "super";
 
-/// A partition of either kind: runs of bytes within a physical one.
-pub(super) struct Target {
+/// The partition that a command writes, physical or logical, as runs of bytes within a physical
+/// one.
+pub(super) struct FlashTarget {
     physical: String,
     runs: Vec<Range<u64>>,
     is_logical: bool,
 }
 
-impl Target {
+impl FlashTarget {
     pub fn find(drive: &mut Drive<'_>, name: &str) -> Result<Self> {
         if let Ok(size) = drive.size(name) {
             return Ok(Self {
@@ -55,7 +56,8 @@ impl Target {
             .try_for_each(|(at, part)| drive.write(&self.physical, at, &bytes[part]))
     }
 
-    /// For `size` bytes at `offset`: each physical offset, and the bytes that go there.
+    /// Splits `size` bytes at `offset` by the runs that hold them. Each piece is its offset in the
+    /// physical partition, and its place among those bytes.
     fn pieces(&self, offset: u64, size: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut end = 0;
         self.runs.iter().filter_map(move |run| {
@@ -79,7 +81,8 @@ struct Logical {
     runs: Vec<Range<u64>>,
 }
 
-/// The table, whose runs are not empty, and lie apart in the usable part of `super`.
+/// The checked table of logical partitions. No run is empty, none overlaps another, and all lie in
+/// the usable part of `super`.
 pub(super) struct Super {
     metadata: Metadata,
     partitions: Vec<Logical>,
@@ -166,7 +169,8 @@ impl Super {
         self.find(name).map(|index| drop(self.partitions.remove(index)))
     }
 
-    /// What stays of a partition keeps its content.
+    /// Shrinks a partition at its end, or grows it into free space. What stays of it keeps its
+    /// content.
     pub fn resize(&mut self, name: &str, size: u64) -> Result {
         let (index, no_room) =
             (self.find(name)?, || fault!(NoSpace, "{SUPER} has no room for {size} bytes"));

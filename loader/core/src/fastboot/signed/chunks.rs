@@ -6,11 +6,12 @@ use core::ops::Range;
 use crate::Result;
 use crate::fastboot::sparse::{Content, Image};
 
-/// Their list has 32 MiB at this length.
+/// The most chunks in a signed image. A list of that many takes 32 MiB.
 const MAX_CHUNKS: usize = 1 << 20;
 
+/// The chunks of an image that write something.
 pub(super) struct Chunks<'a> {
-    /// They are in order and apart, and none is empty.
+    /// Each chunk with its offset. They are in order and do not overlap, and none is empty.
     all: Vec<(u64, Content<'a>)>,
     /// The image's size, with its holes.
     pub size: u64,
@@ -39,7 +40,8 @@ impl<'a> Chunks<'a> {
         self.parts(range).map(|part| part.0)
     }
 
-    /// Changes `buffer`, which stands for the bytes from `offset` on, as the image would change those.
+    /// Changes `buffer`, which stands for the bytes from `offset` on, as the image would change
+    /// those.
     pub fn apply(&self, offset: u64, buffer: &mut [u8]) {
         for (part, start, content) in self.parts(offset..offset + buffer.len() as u64) {
             let into = &mut buffer[(part.start - offset) as usize..(part.end - offset) as usize];

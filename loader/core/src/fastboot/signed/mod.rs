@@ -14,7 +14,7 @@ use avb::{Chain, Descriptor, Footer, HashTree, Unverified, Vbmeta};
 
 use self::chunks::Chunks;
 use self::tree::Tree;
-use super::logical::Target;
+use super::logical::FlashTarget;
 use super::sparse::Image;
 use crate::board::Board;
 use crate::board::wire::Port;
@@ -26,7 +26,7 @@ use crate::{Error, Result, vbmeta};
 /// A command to flash one partition.
 pub(super) struct Flash<'a> {
     pub board: &'a dyn Board,
-    pub target: &'a Target,
+    pub target: &'a FlashTarget,
     /// The partition's name without its slot.
     pub name: &'a str,
     pub slot: Option<BootSlot>,
@@ -34,7 +34,7 @@ pub(super) struct Flash<'a> {
 }
 
 impl Flash<'_> {
-    /// Returns what may be written of `image`.
+    /// Checks that a signature covers `image`, and returns the part of it that may be written.
     pub fn check<'i>(&self, drive: &mut Drive<'_>, image: Image<'i>) -> Result<Image<'i>> {
         let (name, raw) = (self.name, image.raw());
         let whole = || raw.ok_or_else(|| fault!(BadImage, "it must come raw, and in one piece"));
@@ -88,6 +88,8 @@ impl Flash<'_> {
             .or_else(|error: Error| if error.is_io() { Err(error) } else { Ok(None) })
     }
 
+    /// Checks an image against the vbmeta behind its own footer, which the key with this hash must
+    /// have signed.
     fn check_own_signature(&self, image: &[u8], key_hash: &[u8; 32]) -> Result {
         let footer = Footer::parse(image).or(Err(fault!(
             Unsigned,
@@ -111,8 +113,9 @@ fn verify<'a>(bytes: &'a [u8], key_hash: &[u8; 32]) -> Result<Vbmeta<'a>> {
     Ok(unverified.verify(unverified.key())?)
 }
 
-/// avbtool puts a footer, a vbmeta and perhaps error correction behind an image that the top-level
-/// vbmeta covers. No signature covers those, and no boot reads them, so they are left out.
+/// Cuts a raw image that ends in a footer down to its `covered` bytes. avbtool puts a footer, a
+/// vbmeta and perhaps error correction behind an image that the top-level vbmeta covers. No
+/// signature covers those, and no boot reads them.
 fn without_footer(image: Image<'_>, covered: u64) -> Image<'_> {
     let with_footer = image.raw().filter(|bytes| Footer::parse(bytes).is_ok());
     with_footer.and_then(|bytes| bytes.get(..covered.try_into().ok()?)).map_or(image, Image::plain)

@@ -14,7 +14,7 @@ const HEADER_SIZE: usize = 256;
 const AUTHENTICATION_SIZE: usize = 12;
 const SPANS: [[usize; 2]; 2] = [[32, 40], [48, 56]];
 
-/// Demands `expected` of each of these bytes of `image`.
+/// Demands that `expected` accepts the offset and the value of each byte of `image` in `range`.
 fn check(image: &[u8], range: Range<usize>, expected: impl Fn(usize, u8) -> bool) -> Result {
     let mut bytes = image.iter().enumerate().take(range.end).skip(range.start);
     bytes.find(|&(at, &byte)| !expected(at, byte)).map_or(Ok(()), |it| Err(uncovered(it.0 as u64)))
@@ -40,8 +40,8 @@ pub(super) fn check_vbmeta(image: &[u8], start: usize) -> Result<usize> {
     Ok(start + vbmeta.len())
 }
 
-/// Demands that the `size` signed bytes are followed only by zeroes, the verified vbmeta, and a footer
-/// that says no more than where those are.
+/// Demands that the `size` signed bytes are followed only by zeroes, the verified vbmeta, and a
+/// footer that says no more than where those are.
 pub(super) fn check_footer(image: &[u8], size: usize) -> Result {
     let start = Footer::locate(image, image.len() as u64)?.start as usize;
     let (end, footer) = (check_vbmeta(image, start)?, image.len() - Footer::SIZE);

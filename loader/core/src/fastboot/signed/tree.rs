@@ -1,8 +1,8 @@
 //! An image under a dm-verity hash tree, whole or in pieces.
 //!
-//! Each block that a piece touches is checked as it would be after the write: the piece's bytes over
-//! the disk's. So are the blocks of the tree above it, up to the signed root. A piece that has data
-//! but not the tree therefore passes only once the tree is on the disk.
+//! Each block that a piece touches is checked as it would be after the write: the piece's bytes
+//! over the disk's. So are the blocks of the tree above it, up to the signed root. A piece that has
+//! data but not the tree therefore passes only once the tree is on the disk.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -33,6 +33,7 @@ pub(super) struct Tree<'a> {
     levels: Vec<Level>,
 }
 
+/// The data, or one level of the tree.
 struct Level {
     place: Range<u64>,
     block_size: u64,
@@ -53,7 +54,7 @@ fn mismatch() -> Error {
 impl<'a> Tree<'a> {
     pub fn new(signed: HashTree<'a>) -> Result<Self> {
         let hash: Hash = match signed.algorithm {
-            // It is avbtool's default.
+            // SHA-1 is avbtool's default.
             b"sha1" => {
                 |salt, block| Sha1::new_with_prefix(salt).chain_update(block).finalize().to_vec()
             }
@@ -137,13 +138,15 @@ impl<'a> Tree<'a> {
         check_unsigned(chunks, self.end()..chunks.size, &[])
     }
 
-    /// One block of a level, once it is known to lead to the root.
+    /// Returns block `number` of the level at `depth`, once its hashes are known to lead to the
+    /// signed root.
     fn verify(&mut self, piece: &mut Piece<'_, '_>, depth: usize, number: u64) -> Result<&[u8]> {
         let kept = self.levels[depth].verified.take().filter(|it| it.0 == number);
         let block = kept.map_or_else(|| self.load(piece, depth, number), |it| Ok(it.1))?;
         Ok(&self.levels[depth].verified.insert((number, block)).1)
     }
 
+    /// Reads a block as it would be after the write, and checks it against the level above.
     fn load(&mut self, piece: &mut Piece<'_, '_>, depth: usize, number: u64) -> Result<Vec<u8>> {
         let Level { ref place, block_size, .. } = self.levels[depth];
         let start = place.start + number * block_size;
@@ -176,8 +179,8 @@ impl<'a> Tree<'a> {
         Err(mismatch())
     }
 
-    /// veritysetup's superblock, as `pvmfw-device sign` puts it between the data and the tree. Each field
-    /// follows from the descriptor.
+    /// veritysetup's superblock, as `pvmfw-device sign` puts it between the data and the tree. Each
+    /// field follows from the descriptor.
     fn superblock(&self) -> Superblock {
         let HashTree { root, algorithm, image_size, data_block_size, hash_block_size, .. } =
             self.signed;
@@ -193,7 +196,8 @@ struct Piece<'a, 'd> {
     chunks: &'a Chunks<'a>,
 }
 
-/// Demands that `chunks` write only zeroes in `range`, or else the `known` bytes with which it starts.
+/// Demands that `chunks` write only zeroes in `range`, or else the `known` bytes with which it
+/// starts.
 fn check_unsigned(chunks: &Chunks<'_>, range: Range<u64>, known: &[u8]) -> Result {
     let mut buffer = vec![0; MAX_BLOCK as usize];
     for part in chunks.written(range.clone()) {
