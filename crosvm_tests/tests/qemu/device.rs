@@ -1,12 +1,14 @@
-//! The whole chain: UEFI, the loader, Debian's kernel on dm-verity, then a guest of the loader's pvmfw.
+//! The whole chain: UEFI, the loader, Debian's kernel on dm-verity, then a guest of the loader's
+//! pvmfw.
 
 use std::fs::File;
 use std::os::unix::fs::symlink;
 
 use bcc_handover::Handover;
 use crosvm_tests::debian_kernel;
+use loader_core::Cause;
 use loader_core::disk::{Drive, FileDisk, Source};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use test_support::{Folder, Server, debian, repository, vector};
 
 /// A folder with Debian's kernel, and with both commands on its PATH.
@@ -23,7 +25,7 @@ fn commands() -> Folder {
     folder
 }
 
-/// That, and the sample device `d`.
+/// The folder of [`commands`], with the sample device `d` in it.
 fn sample(flags: &str) -> Folder {
     let folder = commands();
     folder.run(format!("create d --linux linux {flags}").trim_end());
@@ -93,9 +95,9 @@ fn a_changed_byte_under_dm_verity_sends_the_device_to_the_other_slot() {
         let flip = |drive: &mut Drive<'_>| {
             let byte = drive.read_vec(partition, at, 1).unwrap()[0];
             drive.write(partition, at, &[!byte]).unwrap();
-            Slots::edit(drive, |slots| {
-                slots.activate(Slot::A);
-                slots.mark_successful(Slot::A);
+            BootSlots::edit(drive, |slots| {
+                slots.activate(BootSlot::A);
+                slots.mark_successful(BootSlot::A);
             })
         };
         on_disk(&folder, flip).unwrap();
@@ -120,7 +122,7 @@ fn a_read_error_under_dm_verity_is_not_corruption_and_costs_no_try() {
     // The first stage meets the first of these, in a superblock. The system meets the second.
     for (partition, at) in [("vendor_b", 1024), ("system_b", (6 << 20) - 512)] {
         let start = on_disk(&folder, |drive| {
-            Slots::edit(drive, |slots| slots.activate(Slot::B)).unwrap();
+            BootSlots::edit(drive, |slots| slots.activate(BootSlot::B)).unwrap();
             drive.partition(partition).unwrap().start
         });
         folder.write("sector", ((start + at) / 512).to_string().as_bytes());
@@ -150,7 +152,9 @@ fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     folder.shell("cp d/images/pvmfw.img d/images/boot.img");
     let mut package = folder.make("ota create --keys d/keys --images d/images");
     on_disk(&folder, |drive| {
-        Slots::edit(drive, |slots| Slot::ALL.into_iter().for_each(|it| slots.mark_unbootable(it)))
+        BootSlots::edit(drive, |slots| {
+            BootSlot::ALL.into_iter().for_each(|it| slots.mark_unbootable(it))
+        })
     })
     .unwrap();
     let slot = || {
@@ -162,14 +166,16 @@ fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     package[middle] ^= 1;
     folder.write("bad", &package);
 
-    let output = folder.call("boot d --sideload bad");
-    let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+    let output = folder.call("boot d --sideload bad --json");
+    let text = String::from_utf8(output.stderr).unwrap();
+    let facts: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(
         text.contains("starting recovery, green")
             && text.contains("does not match its signed hash"),
         "{text}"
     );
     assert!(output.status.code() == Some(1) && slot() == before, "{text}");
+    assert_eq!(facts["code"], Cause::DigestMismatch.code(), "{text}");
     assert_eq!(folder.json("status d")["next_boot"], "recovery");
 
     assert!(folder.run("boot d --sideload out").contains("update: slot a boots next"));
@@ -246,7 +252,7 @@ END
         mke2fs -q -t ext4 -O ^has_journal -d root d/images/system.img 8M
         mv d first && pvmfw-device create d --keys first/keys --images first/images"#,
     );
-    on_disk(&folder, |drive| Slots::edit(drive, |slots| slots.activate(Slot::B))).unwrap();
+    on_disk(&folder, |drive| BootSlots::edit(drive, |slots| slots.activate(BootSlot::B))).unwrap();
     let text = folder.run("boot d");
     assert!(text.contains("answers: 0300900003006985"), "{text}");
     let status = folder.json("status d");

@@ -1,10 +1,11 @@
 //! Ending the VM on a failure, and text without a heap.
 
 use core::ffi::CStr;
-use core::fmt::{self, Display, Write};
+use core::fmt::Display;
 
 use linux_calls::File;
 
+/// Prints one line to the kernel's log.
 macro_rules! say {
     ($($message:tt)+) => {{
         let line = format_args!("initramfs: {}\n", format_args!($($message)+));
@@ -12,6 +13,7 @@ macro_rules! say {
     }};
 }
 
+/// Prints one line, and resets the VM.
 macro_rules! fail {
     ($($message:tt)+) => {{
         say!($($message)+);
@@ -19,25 +21,21 @@ macro_rules! fail {
     }};
 }
 
+/// The value of `result`. On an error, it says that the init cannot do `what`, and resets the VM.
 pub fn must<T>(result: Result<T, impl Display>, what: impl Display) -> T {
     result.unwrap_or_else(|error| fail!("cannot {what}: {error}"))
 }
 
+/// Reads a whole file into `buffer`, or resets the VM.
 pub fn read<'a>(path: &CStr, buffer: &'a mut [u8]) -> &'a [u8] {
     must(File::open(path).and_then(|file| file.read(buffer)), format_args!("read {path:?}"))
 }
 
-pub fn terminated<'a>(text: &str, zeroes: &'a mut [u8]) -> &'a CStr {
-    must(Cursor(zeroes).write_str(text), "hold an argument");
-    must(CStr::from_bytes_until_nul(zeroes), "hold an argument")
-}
-
-/// Writes text, and always leaves a NUL behind it.
-pub struct Cursor<'a>(pub &'a mut [u8]);
-
-impl Write for Cursor<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        let room = self.0.split_off_mut(..text.len()).filter(|_| !self.0.is_empty());
-        room.map(|room| room.copy_from_slice(text.as_bytes())).ok_or(fmt::Error)
+/// Copies `text` into a buffer of `zeroes`, so that it ends in a NUL.
+pub fn c_string<'a>(text: &str, zeroes: &'a mut [u8]) -> &'a CStr {
+    if text.len() >= zeroes.len() {
+        fail!("cannot hold an argument of {} bytes", text.len());
     }
+    zeroes[..text.len()].copy_from_slice(text.as_bytes());
+    must(CStr::from_bytes_until_nul(zeroes), "hold an argument")
 }

@@ -1,4 +1,5 @@
-//! Linux's system calls, for an init. With these, the bare-metal target is all that a build needs.
+//! Linux's system calls, for an init that has no C library. With these, a Linux program builds for
+//! the bare-metal target, and needs no other.
 
 #![no_std]
 #![cfg(target_os = "none")]
@@ -7,6 +8,8 @@
 use core::arch::asm;
 use core::ffi::{CStr, c_char};
 use core::fmt;
+
+use device_mapper::{Command, Request};
 
 const DUP3: usize = 24;
 const UNLINKAT: usize = 35;
@@ -29,10 +32,10 @@ const FINIT_MODULE: usize = 273;
 const CURRENT_FOLDER: usize = -100_isize as usize;
 const STDOUT: usize = 1;
 
-/// What a call gives, or its error's number.
+/// The result of a system call.
 pub type Result<T = ()> = core::result::Result<T, Errno>;
 
-/// An error's number.
+/// The error number that a system call has returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub usize);
 
@@ -118,7 +121,7 @@ impl File {
         unsafe { syscall(IOCTL, [self.0, number, words.as_ptr() as usize, 0, 0]) }.map(drop)
     }
 
-    /// Reads all of it, which must be less than `buffer` holds.
+    /// Reads the rest of the file, which must be shorter than `buffer`.
     pub fn read<'a>(&self, buffer: &'a mut [u8]) -> Result<&'a [u8]> {
         let mut size = 0;
         loop {
@@ -130,18 +133,18 @@ impl File {
         }
     }
 
-    /// Loads it as a kernel module.
+    /// Loads the file as a kernel module.
     pub fn load_module(&self) -> Result {
         // SAFETY: The pointer is to a string that ends in NUL.
         unsafe { syscall(FINIT_MODULE, [self.0, address(c""), 0, 0, 0]) }.map(drop)
     }
 
-    /// Sends the device mapper a command. Its size, in the fourth word of `request`, is set here.
-    pub fn ask_mapper(&self, command: u8, request: &mut [u8; 1024]) -> Result {
-        request[12..16].copy_from_slice(&1024_u32.to_le_bytes());
-        let number = 0xc138_fd00 | usize::from(command);
-        // SAFETY: The device mapper stays within the size that the request declares.
-        unsafe { syscall(IOCTL, [self.0, number, request.as_mut_ptr() as usize, 0, 0]) }.map(drop)
+    /// Sends the device mapper a command. Its answer replaces `request`.
+    pub fn ask_mapper(&self, command: Command, request: &mut Request) -> Result {
+        let (number, request) = (command.ioctl() as usize, core::ptr::from_mut(request) as usize);
+        // SAFETY: The device mapper stays within the size that a `Request` declares, which is at
+        // most its own, and any bytes are a valid `Request`.
+        unsafe { syscall(IOCTL, [self.0, number, request, 0, 0]) }.map(drop)
     }
 }
 
@@ -186,7 +189,8 @@ pub const MOVE: usize = 0x2000;
 /// A flag for [`mount`]: the file system does not log that it is of another kind.
 pub const SILENT: usize = 0x8000;
 
-/// Becomes `program`, with the arguments and the environment that this one got.
+/// Replaces this program by `program`, with the same arguments and environment. It returns only on
+/// a failure.
 ///
 /// # Safety
 ///
@@ -209,7 +213,8 @@ pub fn sleep(milliseconds: u64) {
     let _ = unsafe { syscall(NANOSLEEP, [time.as_ptr() as usize, 0, 0, 0, 0]) };
 }
 
-/// Powers off after a success, and resets after a failure, once the console has had its say.
+/// Powers off after a success, and resets after a failure, once the console has sent all its
+/// output.
 pub fn end(has_succeeded: bool) -> ! {
     const DRAIN: usize = 0x5409;
     let command = if has_succeeded { 0x4321_fedc } else { 0x0123_4567 };

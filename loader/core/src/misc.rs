@@ -16,7 +16,7 @@ const MAGIC: u32 = 0x4241_4342;
 const TOP_PRIORITY: u8 = 15;
 /// The boots that a new slot gets before it must be marked successful.
 pub const TRIES: u8 = 2;
-/// The resets in a row that the I/O errors of one [`Part`] may cause.
+/// The most resets in a row that the I/O errors of one [`FailingPart`] may cause.
 pub(crate) const RETRIES: u8 = 3;
 /// The bootloader message has recovery's arguments here, one on each line.
 const ARGUMENTS_OFFSET: u64 = 64;
@@ -24,15 +24,15 @@ const ARGUMENTS_SIZE: usize = 768;
 
 /// What an I/O error is counted against.
 #[derive(Clone, Copy)]
-pub(crate) enum Part {
-    Slot(Slot),
+pub(crate) enum FailingPart {
+    Slot(BootSlot),
     /// Recovery, and the bootloader that leads to it or to fastboot.
     Recovery,
     /// What every boot needs: the board, and the partition table.
     Platform,
 }
 
-impl Part {
+impl FailingPart {
     fn index(self) -> usize {
         match self {
             Self::Slot(slot) => slot as usize,
@@ -42,73 +42,77 @@ impl Part {
     }
 }
 
-/// One of the two sets of partitions.
+/// One of an A/B device's two sets of partitions. The device runs from one while it updates the
+/// other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "they are their names")]
-pub enum Slot {
+pub enum BootSlot {
     A,
     B,
 }
 
-impl Slot {
-    /// Both.
+impl BootSlot {
+    /// Both slots.
     pub const ALL: [Self; 2] = [Self::A, Self::B];
 
-    /// From `a` or `_a`.
+    /// The slot with a name such as `a`, or a suffix such as `_a`.
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|slot| [slot.suffix(), &slot.suffix()[1..]].contains(&name))
     }
 
-    /// What follows the names of its partitions.
+    /// The suffix of the names of the slot's partitions.
     pub fn suffix(self) -> &'static str {
         ["_a", "_b"][self as usize]
     }
 
-    /// The other one.
+    /// The other slot.
     #[must_use]
     pub fn other(self) -> Self {
         Self::ALL[1 - self as usize]
     }
 }
 
-impl fmt::Display for Slot {
+impl fmt::Display for BootSlot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.suffix()[1..])
     }
 }
 
-/// What is known of one slot.
+/// What the slot metadata says of one slot. A slot that is bootable and not yet successful is "on
+/// trial".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct SlotState {
-    /// 0 to 15. The highest boots.
+pub struct BootSlotState {
+    /// From 0 to 15. Of the bootable slots, the one with the highest priority boots.
     pub priority: u8,
-    /// How many more boots it gets while it is not successful.
+    /// How many more boots the slot gets while it is not successful.
     pub tries: u8,
-    /// Whether its system has said that it works.
+    /// Whether the slot's system has said that it works.
     pub is_successful: bool,
-    /// Whether dm-verity has found a changed block in it.
+    /// Whether dm-verity has found a changed block in the slot.
     pub is_corrupted: bool,
 }
 
-impl SlotState {
-    /// Whether it may be chosen.
+impl BootSlotState {
+    /// Whether the ROM may choose the slot.
     pub fn is_bootable(self) -> bool {
         self.priority > 0 && !self.is_corrupted && (self.is_successful || self.tries > 0)
     }
 }
 
-/// Android's `bootloader_control`. What we do not use of it is kept.
+/// The slot metadata of both slots: Android's `bootloader_control`. Fields that the loader does not
+/// use are written back unchanged.
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Slots {
+pub struct BootSlots {
     suffix: [u8; 4],
     magic: U32,
     version: u8,
     counts: U16,
     reserved: u8,
     slots: [U16; 4],
-    /// The I/O errors of each [`Part`] in this run of resets. Android reserves this field and the next.
+    /// The I/O errors of each [`FailingPart`] in this run of resets. Android reserves this field
+    /// and the next.
     failures: [u8; 4],
     /// 1 from an I/O error until the ROM runs again.
     is_retrying: u8,
@@ -117,7 +121,7 @@ pub struct Slots {
 }
 
 /// Both slots on trial, and `a` first.
-impl Default for Slots {
+impl Default for BootSlots {
     fn default() -> Self {
         let mut slots = Self {
             suffix: *b"_a\0\0",
@@ -126,14 +130,14 @@ impl Default for Slots {
             counts: 2.into(),
             ..Self::new_zeroed()
         };
-        slots.activate(Slot::B);
-        slots.activate(Slot::A);
+        slots.activate(BootSlot::B);
+        slots.activate(BootSlot::A);
         slots
     }
 }
 
-impl Slots {
-    /// Damaged metadata counts as the default.
+impl BootSlots {
+    /// Reads the slot metadata from `misc`. Damaged metadata counts as the default.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let mut slots = Self::new_zeroed();
         drive.read(MISC, CONTROL_OFFSET, slots.as_mut_bytes())?;
@@ -141,7 +145,8 @@ impl Slots {
         Ok(if is_known && slots.crc == slots.checksum() { slots } else { Self::default() })
     }
 
-    /// Changes the metadata on the disk, and makes that last. Without a change nothing is written.
+    /// Applies `change` to the metadata on the disk, and flushes. If nothing changes, nothing is
+    /// written.
     pub fn edit(drive: &mut Drive<'_>, change: impl FnOnce(&mut Self)) -> Result {
         let old = Self::read(drive)?;
         let mut new = old.clone();
@@ -159,9 +164,9 @@ impl Slots {
     }
 
     /// One slot's state.
-    pub fn get(&self, slot: Slot) -> SlotState {
+    pub fn get(&self, slot: BootSlot) -> BootSlotState {
         let [low, high] = self.slots[slot as usize].to_bytes();
-        SlotState {
+        BootSlotState {
             priority: low & 15,
             tries: low >> 4 & 7,
             is_successful: low & 0x80 != 0,
@@ -169,53 +174,57 @@ impl Slots {
         }
     }
 
-    fn set(&mut self, slot: Slot, state: SlotState) {
+    fn set(&mut self, slot: BootSlot, state: BootSlotState) {
         let [low, high] = self.slots[slot as usize].as_mut_bytes() else { return };
         *low = state.priority | state.tries << 4 | u8::from(state.is_successful) << 7;
         *high = *high & !1 | u8::from(state.is_corrupted);
     }
 
-    /// Both slots, the better one first: a bootable one, the higher priority, a successful one, `a`.
-    pub fn ranked(&self) -> [Slot; 2] {
-        let [a, b] = Slot::ALL
+    /// Both slots, in the order in which the ROM tries them. A bootable slot comes first, then the
+    /// higher priority, then a successful slot, and then `a`.
+    pub fn ranked(&self) -> [BootSlot; 2] {
+        let [a, b] = BootSlot::ALL
             .map(|slot| self.get(slot))
             .map(|it| (it.is_bootable(), it.priority, it.is_successful));
-        if a >= b { Slot::ALL } else { [Slot::B, Slot::A] }
+        if a >= b { BootSlot::ALL } else { [BootSlot::B, BootSlot::A] }
     }
 
     /// The slot that boots next, if any does.
-    pub fn active(&self) -> Option<Slot> {
+    pub fn active(&self) -> Option<BootSlot> {
         Some(self.ranked()[0]).filter(|&slot| self.get(slot).is_bootable())
     }
 
     /// The slot that was started last.
-    pub fn current(&self) -> Slot {
-        if self.suffix.starts_with(b"_b") { Slot::B } else { Slot::A }
+    pub fn current(&self) -> BootSlot {
+        if self.suffix.starts_with(b"_b") { BootSlot::B } else { BootSlot::A }
     }
 
     /// Notes that a slot is being started, which costs it a try until it is successful.
-    pub fn attempt(&mut self, slot: Slot) {
+    pub fn attempt(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         self.set(
             slot,
-            SlotState { tries: state.tries.saturating_sub((!state.is_successful).into()), ..state },
+            BootSlotState {
+                tries: state.tries.saturating_sub((!state.is_successful).into()),
+                ..state
+            },
         );
         self.suffix = [b'_', b'a' + slot as u8, 0, 0];
     }
 
     /// Gives back the try that [`attempt`](Self::attempt) took.
-    pub(crate) fn refund(&mut self, slot: Slot) {
+    pub(crate) fn refund_try(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.priority > 0 && !state.is_successful {
-            self.set(slot, SlotState { tries: (state.tries + 1).min(7), ..state });
+            self.set(slot, BootSlotState { tries: (state.tries + 1).min(7), ..state });
         }
     }
 
-    pub(crate) fn failures(&self, part: Part) -> u8 {
+    pub(crate) fn failures(&self, part: FailingPart) -> u8 {
         self.failures[part.index()]
     }
 
-    pub(crate) fn count_failure(&mut self, part: Part) {
+    pub(crate) fn count_failure(&mut self, part: FailingPart) {
         self.failures[part.index()] = self.failures(part).saturating_add(1);
         self.is_retrying = 1;
     }
@@ -227,41 +236,46 @@ impl Slots {
         }
     }
 
-    /// Puts a slot first, and on trial.
-    pub fn activate(&mut self, slot: Slot) {
+    /// Gives a slot the highest priority, and puts it on trial.
+    pub fn activate(&mut self, slot: BootSlot) {
         let other = self.get(slot.other());
         self.set(
             slot.other(),
-            SlotState { priority: other.priority.min(TOP_PRIORITY - 1), ..other },
+            BootSlotState { priority: other.priority.min(TOP_PRIORITY - 1), ..other },
         );
-        self.set(slot, SlotState { priority: TOP_PRIORITY, tries: TRIES, ..SlotState::default() });
+        self.set(
+            slot,
+            BootSlotState { priority: TOP_PRIORITY, tries: TRIES, ..BootSlotState::default() },
+        );
     }
 
     /// Puts a bootable slot back on trial, since its content changes.
-    pub fn distrust(&mut self, slot: Slot) {
+    pub fn put_back_on_trial(&mut self, slot: BootSlot) {
         let state = self.get(slot);
         if state.is_bootable() {
-            self.set(slot, SlotState { tries: TRIES, is_successful: false, ..state });
+            self.set(slot, BootSlotState { tries: TRIES, is_successful: false, ..state });
         }
     }
 
     /// Ends a slot's trial. It keeps one try, since Android reads none as unbootable.
-    pub fn mark_successful(&mut self, slot: Slot) {
-        self.set(slot, SlotState { tries: 1, is_successful: true, ..self.get(slot) });
+    pub fn mark_successful(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState { tries: 1, is_successful: true, ..self.get(slot) });
     }
 
-    /// Takes a slot out until it is activated.
-    pub fn mark_unbootable(&mut self, slot: Slot) {
-        self.set(slot, SlotState::default());
+    /// Keeps a slot from booting until it is activated again.
+    pub fn mark_unbootable(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState::default());
     }
 
-    /// The same, for a changed block that dm-verity has found.
-    pub fn mark_corrupted(&mut self, slot: Slot) {
-        self.set(slot, SlotState { is_corrupted: true, ..self.get(slot) });
+    /// Keeps a slot from booting until it is activated again, because dm-verity has found a changed
+    /// block in it.
+    pub fn mark_corrupted(&mut self, slot: BootSlot) {
+        self.set(slot, BootSlotState { is_corrupted: true, ..self.get(slot) });
     }
 }
 
-/// What the bootloader message asks for. An unknown command asks for nothing.
+/// What the bootloader message, at the start of `misc`, asks the next boot to start. An unknown
+/// command asks for nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Request {
@@ -282,7 +296,7 @@ impl Request {
         (Self::Bootloader, b"bootonce-bootloader"),
     ];
 
-    /// Reads it.
+    /// Reads the request from `misc`.
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         let field = drive.read_vec(MISC, 0, 32)?;
         let command = field.split(|&byte| byte == 0).next();
@@ -300,7 +314,8 @@ impl Request {
         Self::Recovery.write(drive)
     }
 
-    /// Clears a `--wipe_data` that a recovery has left behind, or a later visit would wipe again.
+    /// Clears a `--wipe_data` that a recovery has left behind. Otherwise the next start of recovery
+    /// would wipe again.
     pub(crate) fn forget_wipe(drive: &mut Drive<'_>) -> Result {
         if has_wipe_argument(drive)? {
             drive.write(MISC, ARGUMENTS_OFFSET, &[0; ARGUMENTS_SIZE])?;
@@ -309,7 +324,7 @@ impl Request {
         Ok(())
     }
 
-    /// Writes it, and makes that last.
+    /// Writes the request to `misc`, and flushes.
     pub fn write(self, drive: &mut Drive<'_>) -> Result {
         let mut field =
             Self::COMMANDS.iter().find(|it| it.0 == self).map_or(&[][..], |it| it.1).to_vec();

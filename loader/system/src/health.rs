@@ -1,17 +1,18 @@
-//! What the system tells the loader when its slot fails. A changed block takes the slot out. A block
-//! that cannot be read does not, and the boot is tried again.
+//! What the system tells the loader when its slot fails. A changed block takes the slot out. A
+//! block that cannot be read does not, and the boot is tried again.
 
 use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::Result;
+use loader_core::Cause;
 use loader_core::bl2::HASH_TREES;
 use loader_core::early::{self, Target};
-use loader_core::misc::Slots;
+use loader_core::misc::BootSlots;
 use rustix::io::Errno;
 use rustix::system::RebootCommand;
 
-use crate::device::{self, BootDisk, told};
+use crate::device::{self, BootDisk, loader_key};
 use crate::mapper::Mapper;
 
 /// Whether dm-verity has met a changed block. A read that has failed below it does not count.
@@ -19,14 +20,14 @@ pub fn is_corrupted() -> bool {
     Mapper::open().is_ok_and(|mapper| HASH_TREES.iter().any(|name| mapper.is_corrupted(name)))
 }
 
-/// Stays behind for as long as the system runs. At the first changed block it takes the slot out and
+/// Runs for as long as the system does. At the first changed block it marks the slot corrupted and
 /// resets, since a slot that has been successful would otherwise boot for ever.
 pub fn watch() -> Result<()> {
     while !is_corrupted() {
         thread::sleep(Duration::from_millis(250));
     }
     let slot = device::slot()?;
-    Slots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
+    BootSlots::edit(&mut BootDisk::find()?.drive()?, |slots| slots.mark_corrupted(slot))?;
     println!("system: slot {slot} is corrupted");
     crate::end(RebootCommand::Restart);
     Ok(())
@@ -41,8 +42,8 @@ pub fn count_io_error(error: &anyhow::Error) -> Result<()> {
     });
     // A program gets the same error for a changed block.
     if is_io && !is_corrupted() {
-        let target = told("force_normal_boot").map_or(Target::Recovery, |_| Target::System);
-        let (slot, error) = (device::slot()?, loader_core::Error::new(error).into_io());
+        let target = loader_key("force_normal_boot").map_or(Target::Recovery, |_| Target::System);
+        let (slot, error) = (device::slot()?, loader_core::Error::new(Cause::DiskIo, error));
         let log = |line: std::fmt::Arguments<'_>| println!("system: {line}");
         early::retry(&mut BootDisk::find()?.drive()?, target, slot, error, &log)?;
     }

@@ -1,4 +1,6 @@
-//! One static program that is all of a sample device's user space. Its name says what it does.
+//! One static program that is all of a sample device's user space. The name that it is started
+//! under says what it does: `/init` is the ramdisk's init, `/sbin/init` the system's, and any other
+//! name the update client.
 
 mod device;
 mod first_stage;
@@ -19,6 +21,7 @@ fn main() -> ExitCode {
     let result = run(&arguments.iter().map(String::as_str).collect::<Vec<_>>());
     if let Err(error) = &result {
         eprintln!("system: {error:#}");
+        print_code("system", error);
     }
     // Linux would panic at the end of its first process.
     if rustix::process::getpid().is_init() {
@@ -26,6 +29,7 @@ fn main() -> ExitCode {
         let counted = result.as_ref().map_or_else(health::count_io_error, |()| Ok(()));
         if let Err(error) = &counted {
             eprintln!("system: halted: {error:#}");
+            print_code("system", error);
         }
         let resets = result.is_err() && counted.is_ok();
         end(if resets { RebootCommand::Restart } else { RebootCommand::PowerOff });
@@ -45,12 +49,21 @@ fn run(arguments: &[&str]) -> Result<()> {
         }
         [_, "wipe-data"] => service::wipe_data(),
         _ => bail!(
-            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, or `wipe-data`"
+            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, \
+             or `wipe-data`"
         ),
     }
 }
 
-/// Once the console has had its say. It returns only if Linux refuses.
+/// Follows the line about a refusal with its code, as the loader's stages do.
+fn print_code(source: &str, error: &anyhow::Error) {
+    if let Some(cause) = loader_update::cause_of(error) {
+        eprintln!("{source}: code: {}", cause.code());
+    }
+}
+
+/// Resets or powers off, once the console has sent all its output. It returns only if Linux
+/// refuses.
 fn end(how: RebootCommand) {
     let _ = rustix::termios::tcdrain(std::io::stdout());
     let _ = reboot(how);

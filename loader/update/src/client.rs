@@ -4,139 +4,160 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use avb::PublicKey;
 use fast_sha2::{Digest, Sha256};
 use loader_core::bl2::SLOTTED;
 use loader_core::board::Board;
 use loader_core::disk::{Drive, Source};
 use loader_core::early::Bootloader;
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
+use loader_core::{Cause, demand};
 
 use crate::download::{self, STAGED};
 use crate::http::Http;
 use crate::package::{Package, Unpacked};
-use crate::{KEY_PROPERTY, slot};
+use crate::{KEY_PROPERTY, cause_of, slot};
 
-/// The usual least charge, in percent.
+/// The default for the least charge without a charger, in percent.
 pub const MIN_BATTERY: u8 = 20;
 
-/// The usual time in which a server must send each 64 KiB of a download.
+/// The default for the time in which a server must send each 64 KiB of a download.
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The state of a battery.
 #[derive(Clone, Copy, Debug)]
 pub struct Battery {
-    /// Its charge.
+    /// The charge, in percent.
     pub percent: u8,
     /// Whether a charger is there.
     pub is_charging: bool,
 }
 
-/// The device that is to be updated.
+/// The update client, with what it needs to know of the device.
 pub struct Client<'a> {
-    /// Its fuses and secure element, which are only read.
+    /// The device's fuses and secure element, which are only read.
     pub board: &'a dyn Board,
     /// The slot whose system runs. There is none on a host, and none in recovery.
-    pub running: Option<Slot>,
-    /// Its battery, if it has one.
+    pub running: Option<BootSlot>,
+    /// The device's battery, if it has one.
     pub battery: Option<Battery>,
     /// The least charge without a charger.
     pub min_battery: u8,
     /// The folder for a download.
     pub staging: &'a Path,
-    /// Takes a line of progress.
+    /// A function that prints one line of progress.
     pub log: &'a dyn Fn(&str),
 }
 
 impl Client<'_> {
     /// Applies the package at a path or an `http://` URL. Returns the slot that now boots next.
-    pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<Slot> {
+    pub fn apply(&self, drive: &mut Drive<'_>, location: &Path) -> Result<BootSlot> {
         self.apply_with_timeout(drive, location, TIMEOUT)
     }
 
-    /// Like [`apply`](Self::apply), with another time than [`TIMEOUT`] for each 64 KiB of a download.
+    /// Like [`apply`](Self::apply), with another time than [`TIMEOUT`] for each 64 KiB of a
+    /// download.
     pub fn apply_with_timeout(
         &self,
         drive: &mut Drive<'_>,
         location: &Path,
         timeout: Duration,
-    ) -> Result<Slot> {
+    ) -> Result<BootSlot> {
         if let Some(Battery { percent, is_charging: false }) = self.battery {
-            ensure!(
+            demand!(
                 percent >= self.min_battery,
+                LowBattery,
                 "the battery is at {percent}%; charge it to {}%, or connect a charger",
                 self.min_battery
             );
         }
-        let target = self.choose(&Slots::read(drive)?)?;
-        let (key, least) = self
-            .trust(drive, target.other())
-            .context("the device has no verified key for updates")?;
-        let accepted =
-            self.accept(drive, target, location, PublicKey::parse(&key)?, least, timeout);
+        let target = self.choose_target(&BootSlots::read(drive)?)?;
+        let (key, min_index) = self.update_key(drive, target.other()).map_err(|error| {
+            let cause = cause_of(&error).filter(|it| it.is_io()).unwrap_or(Cause::NoUpdateKey);
+            error.context(loader_core::Error::new(
+                cause,
+                "the device has no verified key for updates",
+            ))
+        })?;
+        let accepted = self.fetch_and_verify(
+            drive,
+            target,
+            location,
+            PublicKey::parse(&key)?,
+            min_index,
+            timeout,
+        );
         let (package, file) =
             accepted.with_context(|| format!("package {}", location.display()))?;
 
         (self.log)(&format!("the package is verified; writing slot {target}"));
         self.install(drive, target, &package, &file)
             .with_context(|| format!("slot {target} is left unbootable"))?;
-        Slots::edit(drive, |slots| slots.activate(target))?;
+        BootSlots::edit(drive, |slots| slots.activate(target))?;
         let _ = fs::remove_file(self.staging.join(STAGED));
         Ok(target)
     }
 
-    /// The slot that is kept must be one that is known to work, unless none is.
-    fn choose(&self, slots: &Slots) -> Result<Slot> {
+    /// Chooses the slot to overwrite. The slot that is kept must be one that is known to work,
+    /// unless neither is.
+    fn choose_target(&self, slots: &BootSlots) -> Result<BootSlot> {
         let current = self.running.unwrap_or(slots.current());
         let state = slots.get(current);
         if self.running.is_none() && !state.is_bootable() {
             return Ok(current);
         }
-        // A slot that cannot be read stays on trial, and must not keep recovery from replacing a dead one.
+        // A slot that cannot be read stays on trial, and must not keep recovery from replacing a
+        // dead one.
         let is_rescue = self.running.is_none() && !slots.get(current.other()).is_bootable();
-        ensure!(
+        demand!(
             state.is_successful || is_rescue,
+            SlotOnTrial,
             "slot {current} is still on trial; mark it successful first"
         );
         Ok(current.other())
     }
 
-    /// The key for updates and the lowest rollback index: the kept slot's, or else recovery's key.
-    fn trust(&self, drive: &mut Drive<'_>, kept: Slot) -> Result<(Vec<u8>, u64)> {
+    /// The key that must sign an update, and the lowest rollback index that it may have. Both come
+    /// from the vbmeta of the `kept` slot. If that does not verify, the key is recovery's and the
+    /// index is 0.
+    fn update_key(&self, drive: &mut Drive<'_>, kept: BootSlot) -> Result<(Vec<u8>, u64)> {
         let key_hash = Bootloader::find(drive, [kept, kept.other()], self.board)?.key_hash;
-        let (least, metadata) =
+        let (min_index, metadata) =
             match slot::metadata(drive, self.board, key_hash, "vbmeta", kept.suffix()) {
                 Ok(metadata) => (metadata.images()[0].index, metadata),
-                // The running slot has verified, so a failed read of it must not lower the least index.
+                // The running slot has verified, so a failed read of it must not lower the least
+                // index.
                 Err(error) if self.running.is_some() && is_io(&error) => return Err(error),
                 Err(_) => (0, slot::metadata(drive, self.board, key_hash, "recovery", "")?),
             };
         Ok((
             metadata.property(KEY_PROPERTY).context("it was signed without an ota.pem")?.into(),
-            least,
+            min_index,
         ))
     }
 
-    fn accept(
+    /// Opens or downloads the package, and verifies all of it, without writing to the disk.
+    fn fetch_and_verify(
         &self,
         drive: &Drive<'_>,
-        target: Slot,
+        target: BootSlot,
         location: &Path,
         key: PublicKey<'_>,
-        least: u64,
+        min_index: u64,
         timeout: Duration,
     ) -> Result<(Package, File)> {
         let check_room = |package: Package| {
             for image in &package.images {
                 let (name, size) = (image.name, image.size);
                 let room = drive.size(&format!("{name}{}", target.suffix()))?;
-                ensure!(
+                demand!(
                     size <= room,
+                    NoSpace,
                     "insufficient space: its {name} has {size} bytes, and the partition {room}"
                 );
             }
-            Ok(package)
+            anyhow::Ok(package)
         };
         let (package, file) =
             match location.to_str().and_then(|it| Some((it, it.split_once("://")?.0))) {
@@ -157,21 +178,26 @@ impl Client<'_> {
         package.verify(&mut &file, key)?;
         let index = slot::verify(&mut Unpacked(&package, &mut &file), self.board, "")?;
         // The stored indexes rise only at the next boot.
-        ensure!(index >= least, "its rollback index {index} is below the running system's {least}");
+        demand!(
+            index >= min_index,
+            RolledBack,
+            "its rollback index {index} is below the running system's {min_index}"
+        );
         Ok((package, file))
     }
 
-    /// The slot has no vbmeta from its first write to its last. So it cannot boot half written, even if
-    /// the slot metadata is lost.
+    /// Writes the package to `target`, and verifies what the disk then holds. The slot has no
+    /// vbmeta from the first write to the last, so it cannot boot half written, even if the slot
+    /// metadata is lost.
     fn install(
         &self,
         drive: &mut Drive<'_>,
-        target: Slot,
+        target: BootSlot,
         package: &Package,
         mut file: &File,
     ) -> Result<()> {
         let partition = |name: &str| format!("{name}{}", target.suffix());
-        Slots::edit(drive, |slots| slots.mark_unbootable(target))?;
+        BootSlots::edit(drive, |slots| slots.mark_unbootable(target))?;
         drive.write(&partition("vbmeta"), 0, &[0; 256])?;
         for image in
             SLOTTED.iter().filter_map(|&name| package.images.iter().find(|it| it.name == name))
@@ -188,8 +214,9 @@ impl Client<'_> {
         for image in &package.images {
             let (name, mut hash) = (partition(image.name), Sha256::new());
             slot::stream(drive, &name, image.size, &mut |piece| hash.update(piece))?;
-            ensure!(
+            demand!(
                 hash.finalize()[..] == image.sha256,
+                WriteLost,
                 "{name} does not read back as it was written"
             );
         }
@@ -198,23 +225,24 @@ impl Client<'_> {
 }
 
 fn is_io(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(loader_core::Error::is_io)
+    cause_of(error).is_some_and(Cause::is_io)
 }
 
 /// Ends the trial of the slot that runs, or on a host of the one that was started last.
-pub fn mark_successful(drive: &mut Drive<'_>, running: Option<Slot>) -> Result<Slot> {
-    let slots = Slots::read(drive)?;
+pub fn mark_successful(drive: &mut Drive<'_>, running: Option<BootSlot>) -> Result<BootSlot> {
+    let slots = BootSlots::read(drive)?;
     let slot = running.unwrap_or(slots.current());
     let state = slots.get(slot);
-    ensure!(
+    demand!(
         state.priority > 0 && !state.is_corrupted,
+        SlotNotProven,
         "slot {slot} has failed, so it cannot be successful"
     );
     let waiting = slots.active().filter(|&it| it != slot && !slots.get(it).is_successful);
     if let (Some(waiting), None, true) = (waiting, running, state.is_successful) {
-        bail!("slot {waiting} has not booted yet");
+        refuse!(SlotNotProven, "slot {waiting} has not booted yet");
     }
-    Slots::edit(drive, |slots| slots.mark_successful(slot))?;
+    BootSlots::edit(drive, |slots| slots.mark_successful(slot))?;
     Ok(slot)
 }
 

@@ -4,10 +4,11 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use loader_core::demand;
 
 use crate::http::Http;
-use crate::package::{Origin, Package};
+use crate::package::{Package, PackageSource};
 
 pub const STAGED: &str = "update.part";
 
@@ -21,7 +22,8 @@ pub fn stage(
 ) -> Result<File> {
     let path = folder.join(STAGED);
     let old = File::open(&path).ok().filter(|old| {
-        Origin::read(&mut &*old, 0..package.head.len() as u64).is_ok_and(|it| it == package.head)
+        PackageSource::read(&mut &*old, 0..package.head.len() as u64)
+            .is_ok_and(|it| it == package.head)
     });
     let kept = old
         .as_ref()
@@ -34,8 +36,9 @@ pub fn stage(
         .f_bavail
         .saturating_mul(space.f_frsize)
         .saturating_add(fs::metadata(&path).map_or(0, |it| it.len()));
-    ensure!(
+    demand!(
         package.tail.end <= room,
+        NoSpace,
         "insufficient space: it has {} bytes, and {} has room for {room}",
         package.tail.end,
         folder.display()

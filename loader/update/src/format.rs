@@ -1,8 +1,9 @@
-//! The header, and the part of update_engine's messages that a full update needs. Fields that we
-//! only refuse are read as opaque bytes.
+//! The package's header, and those protobuf messages of Android's update_engine that a full update
+//! needs. A field whose presence is refused is read as opaque bytes.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use avb::{HashAlgorithm, PublicKey};
+use loader_core::demand;
 use prost::Message;
 
 pub const MAGIC: &[u8] = b"CrAU";
@@ -93,7 +94,8 @@ pub struct Signature {
     pub data: Vec<u8>,
     #[prost(fixed32, optional, tag = 3)]
     pub unpadded_size: Option<u32>,
-    /// Ours. Nothing signs it, so it is only ever a hint in a message.
+    /// The signing key's ID, in a field that Android does not have. Nothing signs it, so it is only
+    /// used to word an error.
     #[prost(bytes = "vec", tag = 1000)]
     pub key_id: Vec<u8>,
 }
@@ -113,12 +115,13 @@ pub fn verify(message: &[u8], digest: &[u8], key: PublicKey<'_>, what: &str) -> 
         return Ok(());
     }
     if let Some(other) = all.iter().find(|it| it.key_id.len() == 8 && it.key_id != key_id(key)) {
-        bail!(
+        refuse!(
+            WrongKey,
             "key_id mismatch: it is signed by key {}, and the device trusts {}",
             hex::encode(&other.key_id),
             hex::encode(key_id(key))
         );
     }
-    ensure!(!all.is_empty(), "the signature of its {what} is missing or malformed");
-    bail!("the signature of its {what} does not verify")
+    demand!(!all.is_empty(), Unsigned, "the signature of its {what} is missing or malformed");
+    refuse!(BadSignature, "the signature of its {what} does not verify")
 }

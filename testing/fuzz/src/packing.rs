@@ -40,11 +40,10 @@ pub fn lz4(plain: &[u8]) -> Vec<u8> {
 }
 
 pub fn legacy_lz4(plain: &[u8]) -> Vec<u8> {
-    let block: Vec<u8> = lz4_flex::block::compress(plain);
-    [words(&[0x184c_2102, block.len() as u32]), block, words(&[plain.len() as u32])].concat()
+    [legacy_lz4::pack(plain), words(&[plain.len() as u32])].concat()
 }
 
-/// It has no checksum of its content, which a mutation would break.
+/// Compresses with xz, without a checksum of the content, which a mutation would break.
 pub fn xz(plain: &[u8]) -> Vec<u8> {
     let mut options = XzOptions::with_preset(0);
     options.set_check_sum_type(CheckType::None);

@@ -9,9 +9,10 @@ use avb::{Descriptor, Footer};
 use decompress::{Format, LIMIT};
 use files::{KERNEL, has_at, word_at};
 
-use crate::tree;
+use crate::{android, tree};
 
-/// A signature around a compressed file around a zboot image would be three.
+/// The most layers of compression and signatures that are undone. A signature around a compressed
+/// file around a zboot image would be three.
 const MAX_LAYERS: usize = 8;
 
 /// Files that are mistaken for a kernel, each by its bytes at an offset.
@@ -20,7 +21,7 @@ const NOT_KERNELS: [(usize, &[u8], &str); 15] = [
     (0, b"\x89LZO\0", "compressed with lzop; unpack it first"),
     (0, b"\x5d\0\0\0\x04", "compressed with lzma; unpack it first"),
     (0, b"\x5d\0\0\x80\0", "compressed with lzma; unpack it first"),
-    (0, b"ANDROID!", "an Android boot image; use the kernel inside it"),
+    (0, android::BOOT_MAGIC, "an Android boot image; use the kernel inside it"),
     (0, b"\x27\x05\x19\x56", "a U-Boot image; use the Image inside it"),
     (0, tree::MAGIC, "a device tree or a FIT image, not a kernel"),
     (0, b"!<arch>\ndebian", "a Debian package; unpack it with `dpkg-deb -x`"),
@@ -46,7 +47,8 @@ impl Kernel {
         Self::unwrap(KERNEL.read(path)?, LIMIT).with_context(|| KERNEL.describe(path))
     }
 
-    /// No layer may unpack to more than `limit` bytes.
+    /// Takes every signature and compression off `bytes`. No layer may unpack to more than `limit`
+    /// bytes.
     pub fn unwrap(bytes: Vec<u8>, limit: u64) -> Result<Self> {
         let mut kernel = Self { bytes, old_vbmeta: None, compression: Vec::new() };
         for _ in 0..=MAX_LAYERS {
@@ -88,7 +90,8 @@ impl Kernel {
     }
 }
 
-/// What a file is that could not run as a guest, and what to do about it.
+/// If `bytes` are a known kind of file that cannot run as a guest, says what they are and what to
+/// do about it.
 pub fn mistaken_for_one(bytes: &[u8]) -> Option<&'static str> {
     if pvmfw_core::arm64_image_size(bytes).is_some() {
         return None;

@@ -1,30 +1,33 @@
-//! One partition, read once, and hashed where it then stays.
+//! Loading one image into the load buffer. It is read once and hashed in place, so the disk cannot
+//! change it between the check and the use.
 
 use alloc::vec::Vec;
 
+use android_images::declared_size;
 use avb::{HashAlgorithm, Hasher};
 
-use crate::Result;
 use crate::avb_ops::Colour;
 use crate::buffer::Arena;
 use crate::disk::{Drive, Source};
-use crate::images::declared_size;
 use crate::vbmeta::{Image, Judge, Metadata, Verifier};
+use crate::{Error, Result};
 
-/// Enough for any image's header.
+/// The bytes that hold any image's header. Images are aligned to this size too.
 const HEAD: u64 = 4096;
 
+/// An image in the load buffer. It matches its signed digest, unless the device is unlocked.
 pub(super) struct Loaded<'a> {
     pub name: &'static str,
     bytes: &'a [u8],
     pub hash: HashAlgorithm,
-    /// Of all of `bytes`, whatever the descriptor says.
+    /// The digest of all of `bytes`. On an unlocked device it may differ from the descriptor's.
     pub digest: Vec<u8>,
     /// The vbmeta that covers it. On an unlocked device there may be none.
     pub vbmeta: Option<&'a Image>,
 }
 
 impl<'a> Loaded<'a> {
+    /// Loads the image `name` into `arena`, and checks it against its hash descriptor.
     pub fn read<'b: 'a>(
         drive: &mut Drive<'_>,
         metadata: &'a Metadata,
@@ -36,10 +39,11 @@ impl<'a> Loaded<'a> {
         let partition =
             metadata.partition(name.as_bytes(), descriptor.is_none_or(|it| it.has_slots))?;
         if descriptor.is_none() {
-            verifier.tolerate(fault!("{partition}: no hash descriptor covers it"))?;
+            verifier.tolerate(fault!(Unsigned, "{partition}: no hash descriptor covers it"))?;
         }
         let (mut size, mut head) = (descriptor.map_or(0, |it| it.image_size), Vec::new());
-        // The image may be another than the descriptor's.
+        // An unlocked device may have a larger image than the descriptor says, or no descriptor. So
+        // the image's own header counts too.
         if verifier.colour() == Colour::Orange {
             let limit = drive.size(&partition)?;
             head = drive.read_vec(&partition, 0, HEAD.min(limit) as usize)?;
@@ -56,12 +60,19 @@ impl<'a> Loaded<'a> {
         hasher.update(bytes);
         let digest = hasher.finish();
         if descriptor.is_some_and(|it| it.digest != digest) {
-            verifier.tolerate(fault!("{partition}: it does not match its signed digest"))?;
+            verifier.tolerate(fault!(
+                DigestMismatch,
+                "{partition}: it does not match its signed digest"
+            ))?;
         }
         Ok(Self { name, bytes, hash, digest, vbmeta })
     }
 
-    pub fn parse<T>(&self, parse: impl FnOnce(&'a [u8]) -> Result<T>) -> Result<T> {
-        parse(self.bytes).map_err(|error| error.of(self.name))
+    /// Runs `parse` on the image, and names the image in its error.
+    pub fn parse<T, E: Into<Error>>(
+        &self,
+        parse: impl FnOnce(&'a [u8]) -> Result<T, E>,
+    ) -> Result<T> {
+        parse(self.bytes).map_err(|error| error.into().of(self.name))
     }
 }

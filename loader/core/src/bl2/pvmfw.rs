@@ -13,12 +13,13 @@ use crate::board::Lock;
 use crate::buffer::Arena;
 use crate::images::Boot;
 use crate::vbmeta::Metadata;
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
-/// A guest has scratch memory right behind it.
+/// The most bytes in the region. In a guest, pvmfw's scratch memory starts right behind them.
 const MAX_SIZE: usize = 2 << 20;
 
-/// The last of `loaded` is pvmfw's partition.
+/// Takes the DICE step for pvmfw, and builds its region in `arena`. `own` is BL2's handover, and
+/// the last of `loaded` is pvmfw's partition.
 pub(super) fn prepare<'a>(
     platform: &Platform<'_>,
     own: &Handover<'_>,
@@ -32,21 +33,26 @@ pub(super) fn prepare<'a>(
     let mode = if colour == Colour::Orange || own.is_debug() { Mode::Debug } else { Mode::Normal };
     let mut stage = Stage::new("pvmfw", image.vbmeta.map_or(0, |it| it.index), mode);
     measure(&mut stage, metadata, loaded, &Lock::read(platform.board)?)?;
-    let handover = own.derive(&stage).map_err(Error::fatal)?;
-    let config =
-        Zeroizing::new(config_header::Builder::new(&handover).build().map_err(Error::fatal)?);
+    let handover = own.derive(&stage).map_err(Error::because(Cause::PlatformFault))?;
+    let config = Zeroizing::new(
+        config_header::Builder::new(&handover)
+            .build()
+            .map_err(Error::because(Cause::PlatformFault))?,
+    );
 
     let padding = vec![0; config_header::offset_after(binary.len() as u32) as usize - binary.len()];
     let size = binary.len() + padding.len() + config.len();
     demand!(
         !binary.is_empty() && size <= MAX_SIZE,
+        TooLarge,
         "pvmfw: with its config data it must have 1 byte to 2 MiB"
     );
     Ok(arena.join(&[binary, &padding, &config], PAGE, true).map_err(|error| error.of("pvmfw"))?)
 }
 
-/// The hypervisor is in `boot`, so all that was loaded counts as pvmfw's code. Stored secrets depend
-/// on every byte of the authority and the hidden input.
+/// Sets the DICE inputs of pvmfw's stage. The hypervisor is in `boot`, so all that was loaded
+/// counts as pvmfw's code. A change to how the authority or the hidden input is computed would make
+/// every guest lose its sealed data.
 fn measure(stage: &mut Stage, metadata: &Metadata, loaded: &[Loaded<'_>], lock: &Lock) -> Result {
     let mut code = Vec::from([Stage::digest(&metadata.digest()?.2)]);
     code.extend(loaded.iter().map(|image| Stage::digest(&image.digest)));

@@ -1,7 +1,8 @@
 //! A [`Board`] at the other end of a serial line, which is how QEMU reaches the model.
 //!
-//! A message is a size of one byte, then that many. A request starts with its kind, and an answer
-//! with 0 for success. No request asserts BOOT_PRIV, so the system may use the line too.
+//! A message is a size of one byte, then that many bytes. A request starts with its kind, and an
+//! answer with 0 for success. No request asserts BOOT_PRIV, so it is safe for Linux to use the line
+//! too.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -11,14 +12,14 @@ use zerocopy::{IntoBytes, TryFromBytes};
 use zeroize::Zeroizing;
 
 use super::{Board, Fuses, Report};
-use crate::{Error, Result};
+use crate::{Cause, Error, Result};
 
 const APDU: u8 = 0;
 const FUSES: u8 = 1;
 const SECRET: u8 = 2;
 const END_BOOT: u8 = 3;
 
-/// A stream of bytes.
+/// One end of a two-way stream of bytes, such as a serial line or a socket.
 pub trait Port {
     /// Sends all of `bytes`.
     fn send(&self, bytes: &[u8]) -> Result;
@@ -28,7 +29,7 @@ pub trait Port {
 }
 
 fn send(port: &dyn Port, first: u8, rest: &[u8]) -> Result {
-    let size = u8::try_from(1 + rest.len()).map_err(Error::fatal)?;
+    let size = u8::try_from(1 + rest.len()).map_err(Error::because(Cause::ConnectionLost))?;
     port.send(&Zeroizing::new([&[size, first], rest].concat()))
 }
 
@@ -39,7 +40,8 @@ fn receive(port: &dyn Port) -> Result<Zeroizing<Vec<u8>>> {
     port.receive(&mut message).map(|()| message)
 }
 
-/// Answers one request. An error is the port's.
+/// Answers one request from `port`. It fails only if the port does: an error of `board` goes into
+/// the answer.
 pub fn serve(board: &dyn Board, port: &dyn Port) -> Result {
     let answer = match &receive(port)?[..] {
         [APDU, command @ ..] => board.transmit(command).ok(),
@@ -54,15 +56,18 @@ pub fn serve(board: &dyn Board, port: &dyn Port) -> Result {
     send(port, answer.is_none().into(), &Zeroizing::new(answer.unwrap_or_default()))
 }
 
-/// The board that [`serve`] stands for.
+/// A [`Board`] that sends each call over a port, to a [`serve`] at the other end.
 #[derive(Debug)]
 pub struct Remote<P>(pub P);
 
 impl<P: Port> Remote<P> {
     fn ask<T>(&self, kind: u8, data: &[u8], read: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
         let answer = send(&self.0, kind, data).and_then(|()| receive(&self.0));
-        let answer = answer.map_err(|error| error.into_fatal().into_io())?;
-        answer.strip_prefix(&[0]).and_then(read).ok_or(Error::fatal("the board refuses a request"))
+        let answer = answer.map_err(|error| error.with_cause(Cause::BoardIo))?;
+        answer
+            .strip_prefix(&[0])
+            .and_then(read)
+            .ok_or(fault!(BoardRefused, "the board refuses a request"))
     }
 }
 
@@ -97,10 +102,12 @@ where
     for<'a> &'a T: std::io::Read + std::io::Write,
 {
     fn send(&self, bytes: &[u8]) -> Result {
-        std::io::Write::write_all(&mut &self.0, bytes).map_err(Error::new)
+        std::io::Write::write_all(&mut &self.0, bytes)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        std::io::Read::read_exact(&mut &self.0, buffer).map_err(Error::new)
+        std::io::Read::read_exact(&mut &self.0, buffer)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 }

@@ -5,8 +5,8 @@
 
 use super::Target;
 use crate::disk::Drive;
-use crate::misc::{Part, RETRIES, Request, Slot, Slots};
-use crate::{Error, Log, Result};
+use crate::misc::{BootSlot, BootSlots, FailingPart, RETRIES, Request};
+use crate::{Cause, Error, Log, Result};
 
 /// Prepares a reset after the I/O `error` in a boot of `target` from `slot`. A slot on trial gets
 /// its try back. After `Ok` the caller must reset. The error is returned if it is of another kind,
@@ -14,7 +14,7 @@ use crate::{Error, Log, Result};
 pub fn retry(
     drive: &mut Drive<'_>,
     target: Target,
-    slot: Slot,
+    slot: BootSlot,
     error: Error,
     log: Log<'_>,
 ) -> Result {
@@ -22,22 +22,30 @@ pub fn retry(
         return Err(error);
     }
     let part = match target {
-        _ if error.is_fatal() => Part::Platform,
-        Target::System => Part::Slot(slot),
-        Target::Recovery | Target::Fastboot => Part::Recovery,
+        _ if error.is_fatal() => FailingPart::Platform,
+        Target::System => FailingPart::Slot(slot),
+        Target::Recovery | Target::Fastboot => FailingPart::Recovery,
     };
-    let count = count(drive, target, slot, part).map_err(|cause| {
-        let both = fault!("{error}; no retry is possible: {cause}");
-        if error.is_fatal() { both.into_fatal() } else { both }
+    let count = count_failure(drive, target, slot, part).map_err(|failure| {
+        // After a slot's error the ROM can still go on to the other slot.
+        let cause = if error.is_fatal() { Cause::MiscUnwritable } else { Cause::WriteLost };
+        Error::new(cause, format_args!("{error}; no retry is possible: {failure}"))
     })?;
     let Some(count) = count else { return Err(error) };
-    log(format_args!("{error}; reset {count} of {RETRIES} for an I/O error"));
+    Error::new(error.cause(), format_args!("{error}; reset {count} of {RETRIES} for an I/O error"))
+        .report(log);
     Ok(())
 }
 
-/// Returns the number of the reset that is now due, or nothing if the part has had them all.
-fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Result<Option<u8>> {
-    let count = Slots::read(drive)?.failures(part).saturating_add(1);
+/// Counts one more I/O error against `part` in `misc`. Returns the number of the reset that is now
+/// due, or `None` if the part has had all its resets.
+fn count_failure(
+    drive: &mut Drive<'_>,
+    target: Target,
+    slot: BootSlot,
+    part: FailingPart,
+) -> Result<Option<u8>> {
+    let count = BootSlots::read(drive)?.failures(part).saturating_add(1);
     if count > RETRIES {
         return Ok(None);
     }
@@ -45,14 +53,18 @@ fn count(drive: &mut Drive<'_>, target: Target, slot: Slot, part: Part) -> Resul
         // The ROM has cleared this request already.
         Request::Bootloader.write(drive)?;
     }
-    Slots::edit(drive, |slots| {
+    BootSlots::edit(drive, |slots| {
         slots.count_failure(part);
         if target == Target::System {
-            slots.refund(slot);
+            slots.refund_try(slot);
         }
     })?;
     // A disk that loses writes would otherwise have the device reset for ever.
     drive.flush_and_forget()?;
-    demand!(Slots::read(drive)?.failures(part) == count, "the disk does not keep what is written");
+    demand!(
+        BootSlots::read(drive)?.failures(part) == count,
+        WriteLost,
+        "the disk does not keep what is written"
+    );
     Ok(Some(count))
 }

@@ -1,3 +1,5 @@
+//! `create`: makes the folder of a new device.
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -9,15 +11,17 @@ use files::{Access, MIB};
 use loader_core::bl2::SLOTTED;
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};
-use loader_core::misc::{Slot, Slots};
+use loader_core::misc::{BootSlot, BootSlots};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
 use crate::device::{DISK, Device, random};
 use crate::release::{RECOVERY, Release, STATES, State, image, samples};
 
-/// The least MiB of each of [`SLOTTED`]. A partition also has room for twice its first image.
+/// The least size in MiB of each partition in [`SLOTTED`]. A partition also has room for twice its
+/// first image.
 const SLOTTED_SIZES: [u64; 9] = [4, 96, 64, 8, 4, 64, 16, 16, 1];
+/// The partitions that belong to no slot, each with its least size in MiB.
 const SHARED: [(&str, u64); 6] = [
     (RECOVERY, 96),
     ("misc", 1),
@@ -70,7 +74,7 @@ impl Create {
         Ok(())
     }
 
-    /// Returns the ID of the root key.
+    /// Writes the device's files into `folder`. Returns the ID of its DICE root key.
     fn fill(&self, folder: &Path) -> Result<String> {
         let release = Release {
             keys: self.keys.clone().unwrap_or(folder.join("keys")),
@@ -109,7 +113,7 @@ impl Create {
 fn write_disk(device: &Device, signed: &Path) -> Result<()> {
     // Each partition's name, its image's, and its MiB.
     let slotted = SLOTTED.into_iter().zip(SLOTTED_SIZES).flat_map(|(name, least)| {
-        Slot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least))
+        BootSlot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least))
     });
     let mut layout = Vec::new();
     for (partition, name, least) in
@@ -141,8 +145,8 @@ fn write_disk(device: &Device, signed: &Path) -> Result<()> {
         }
         drive.place_footer(partition, *size)?;
     }
-    Slots::edit(&mut drive, |slots| {
-        Slot::ALL.into_iter().for_each(|slot| slots.mark_successful(slot))
+    BootSlots::edit(&mut drive, |slots| {
+        BootSlot::ALL.into_iter().for_each(|slot| slots.mark_successful(slot))
     })?;
     Ok(disk.flush()?)
 }

@@ -25,7 +25,7 @@ pub const SYSTEM: &[u8] = built!("device-system");
 const ARGUMENTS: &str = "quiet panic=-1";
 const FETCH: &str = include_str!("../../../../scripts/debian-arm64");
 
-/// They have 2048 bits, so that they are quick to make.
+/// Makes the sample keys in `folder`. They have only 2048 bits, so that they are quick to make.
 pub fn keys(folder: &Path) -> Result<()> {
     fs::create_dir(folder)?;
     for name in ["root", "bl2", "avb", "mfg", "rma", "ota", "guest"] {
@@ -35,7 +35,8 @@ pub fn keys(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// `linux` is an unpacked kernel package. The guests of this pvmfw are signed by `guest_key`.
+/// Makes the sample images in `folder`. `linux` is an unpacked kernel package. The sample pvmfw
+/// boots guests that `guest_key` has signed.
 pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<()> {
     let mut pvmfw = built!("pvmfw.bin").to_vec();
     let key =
@@ -44,9 +45,8 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
     // For fastbootd's line to the host.
     let modules = Modules::for_root(&linux, ["virtio_mmio", "virtio_console"])?;
-    let kernel =
-        lz4(&Kernel::read(&find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?)?
-            .bytes);
+    let kernel = find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?;
+    let kernel = legacy_lz4::pack(&Kernel::read(&kernel)?.bytes);
     let (init, modules) =
         (initramfs::build(Some(SYSTEM), &[])?, initramfs::build(None, &modules.into_files())?);
     let mut overlay = Tree::new();
@@ -101,17 +101,7 @@ fn find_kernel(linux: &Path, release: &str) -> Result<PathBuf> {
     found.with_context(|| format!("{} has none of {}", linux.display(), places.join(", ")))
 }
 
-/// In the legacy format, which Linux's build uses.
-fn lz4(kernel: &[u8]) -> Vec<u8> {
-    kernel
-        .chunks(8 << 20)
-        .map(lz4_flex::block::compress)
-        .fold(b"\x02\x21\x4c\x18".into(), |all, block| {
-            [all, (block.len() as u32).to_le_bytes().into(), block].concat()
-        })
-}
-
-/// An ext4 image with these folders and one file.
+/// Makes an ext4 image with these folders and one file.
 fn file_system(
     path: &Path,
     size: &str,
@@ -123,7 +113,7 @@ fn file_system(
     folders.iter().try_for_each(|folder| fs::create_dir(root.path.join(folder)))?;
     fs::write(root.path.join(name), content)?;
     fs::set_permissions(root.path.join(name), Permissions::from_mode(0o755))?;
-    // It is not on a user's PATH.
+    // mke2fs is usually not on the PATH of a user other than root.
     let program =
         ["/usr/sbin/mke2fs", "/sbin/mke2fs"].into_iter().find(|it| Path::new(it).exists());
     let mut mke2fs = Command::new(program.unwrap_or("mke2fs"));

@@ -1,4 +1,5 @@
-//! A disk that cannot be read, and a line to the secure element that fails. Neither is a slot's fault.
+//! A disk that cannot be read, and a line to the secure element that fails. Neither is a slot's
+//! fault.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -6,8 +7,8 @@ use std::rc::Rc;
 
 use loader_core::board::Board;
 use loader_core::board::wire::{self, Port};
-use loader_core::misc::{Request, Slot, Slots};
-use loader_core::{Error, Result};
+use loader_core::misc::{BootSlot, BootSlots, Request};
+use loader_core::{Cause, Error, Result};
 use loader_update::Client;
 
 use crate::fixture::{self, RELEASE, VERIFIED, break_sector, on_disk};
@@ -30,7 +31,8 @@ impl Port for Queue {
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        std::io::Read::read_exact(&mut *self.0.borrow_mut(), buffer).map_err(Error::new)
+        std::io::Read::read_exact(&mut *self.0.borrow_mut(), buffer)
+            .map_err(Error::because(Cause::ConnectionLost))
     }
 }
 
@@ -55,15 +57,15 @@ impl<F: Fn() -> bool> Port for Line<'_, F> {
     }
 }
 
-/// Slot b is the only one that is left. It is successful, or else on its last try.
+/// A device on which only slot b can boot. It is successful, or else on its last try.
 fn with_one_slot(is_successful: bool) -> Device {
     let mut device = Device::new("--rollback-index 1");
     device.edit_slots(|slots| {
-        slots.mark_unbootable(Slot::A);
-        slots.activate(Slot::B);
-        slots.attempt(Slot::B);
+        slots.mark_unbootable(BootSlot::A);
+        slots.activate(BootSlot::B);
+        slots.attempt(BootSlot::B);
         if is_successful {
-            slots.mark_successful(Slot::B);
+            slots.mark_successful(BootSlot::B);
         }
     });
     device
@@ -92,7 +94,11 @@ fn survives_each_failure(inject: fn(&mut Device, Rc<dyn Fn() -> bool>)) -> usize
             if count.get() <= number {
                 break;
             }
-            assert_eq!(device.slots().get(Slot::B), healthy.slots().get(Slot::B), "{number}");
+            assert_eq!(
+                device.slots().get(BootSlot::B),
+                healthy.slots().get(BootSlot::B),
+                "{number}"
+            );
             assert_eq!(device.indexes(), healthy.indexes());
             most = most.max(number);
         }
@@ -126,16 +132,19 @@ fn a_read_that_works_only_after_two_resets_costs_no_try() {
 fn an_unreadable_slot_is_passed_over_after_three_resets_and_boots_once_it_can_be_read() {
     let successful = Device::new("");
     let mut on_trial = successful.clone();
-    on_trial.edit_slots(|slots| slots.activate(Slot::A));
+    on_trial.edit_slots(|slots| slots.activate(BootSlot::A));
     for (before, name) in
         [&successful, &on_trial].into_iter().flat_map(|it| VERIFIED.map(|n| (it, n)))
     {
         let mut device = before.clone();
-        let state = device.slots().get(Slot::A);
+        let state = device.slots().get(BootSlot::A);
         break_partitions(&mut device, &[&format!("{name}_a")], usize::MAX);
         for _ in 0..3 {
-            assert_eq!(device.boot().is("b green", "slot a is passed over").resets, 3);
-            assert_eq!(device.slots().get(Slot::A), state);
+            assert_eq!(
+                device.boot().is("b green", "slot a is passed over").because(Cause::DiskIo).resets,
+                3
+            );
+            assert_eq!(device.slots().get(BootSlot::A), state);
         }
         break_partitions(&mut device, &[], 0);
         assert_eq!(device.boot().is("a green", "").resets, 0);
@@ -155,13 +164,13 @@ fn each_lasting_failure_has_an_end_and_marks_no_slot() {
         break_partitions(&mut device, names, usize::MAX);
         assert!(device.boot().is(summary, text).resets <= 9);
         break_partitions(&mut device, &[], 0);
-        assert!(Slot::ALL.iter().all(|&slot| device.slots().get(slot).is_successful));
+        assert!(BootSlot::ALL.iter().all(|&slot| device.slots().get(slot).is_successful));
         device.boot().is("a green", "");
     }
 
     let mut device = with_one_slot(false);
     device.line_fault = Rc::new(|_, _| true);
-    assert_eq!(device.boot().is("nothing", "").resets, 3);
+    assert_eq!(device.boot().is("nothing", "").because(Cause::BoardIo).resets, 3);
     device.line_fault = Rc::new(|_, _| false);
     device.boot().is("b green", "");
 
@@ -170,8 +179,11 @@ fn each_lasting_failure_has_an_end_and_marks_no_slot() {
         let mut device = before.clone();
         device.disk.drops_writes = true;
         break_partitions(&mut device, &[name], usize::MAX);
-        assert_eq!(device.boot().resets, 0);
+        assert_eq!(device.boot().because(Cause::WriteLost).resets, 0);
     }
+    let mut device = before;
+    device.disk.read_fault = Rc::new(|_, _| true);
+    assert_eq!(device.boot().is("nothing", "").because(Cause::PartitionTableIo).resets, 0);
 }
 
 #[test]
@@ -197,22 +209,24 @@ fn a_read_error_does_not_let_an_older_update_in() {
     break_partitions(&mut device, &["vbmeta_a"], usize::MAX);
     let staging = folder.0.path();
     let result = device.with(|drive, board| {
-        let running = Some(Slot::A);
+        let running = Some(BootSlot::A);
         let client =
             Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
         client.apply(drive, &staging.join("old"))
     });
-    assert!(format!("{:#}", result.unwrap_err()).contains("cannot read vbmeta_a"));
+    let error = result.unwrap_err();
+    assert!(format!("{error:#}").contains("cannot read vbmeta_a"));
+    assert_eq!(loader_update::cause_of(&error), Some(Cause::DiskIo));
 }
 
 #[test]
 fn recovery_can_replace_a_dead_slot_while_the_other_is_on_trial() {
     let folder = crate::ota::with_update();
-    let strand = |slots: &mut Slots| {
-        slots.activate(Slot::A);
-        slots.mark_unbootable(Slot::B);
+    let strand = |slots: &mut BootSlots| {
+        slots.activate(BootSlot::A);
+        slots.mark_unbootable(BootSlot::B);
     };
-    on_disk(&folder, |drive| Slots::edit(drive, strand)).unwrap();
+    on_disk(&folder, |drive| BootSlots::edit(drive, strand)).unwrap();
     assert_eq!(folder.json("ota apply d update")["slot"], "b");
 }
 

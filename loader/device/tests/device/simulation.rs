@@ -18,8 +18,8 @@ use loader_core::board::wire::Remote;
 use loader_core::board::{Board, Driver, Fuses, Report, storage};
 use loader_core::disk::{Disk, Drive};
 use loader_core::early::{self, Handoff};
-use loader_core::misc::{Slot, Slots};
-use loader_core::{Error, Result};
+use loader_core::misc::{BootSlot, BootSlots};
+use loader_core::{Cause, Result, fault};
 use test_support::{Folder, vector};
 use zerocopy::TryFromBytes;
 
@@ -29,7 +29,8 @@ const PAGE: u64 = 4096;
 /// A boot that resets more often than this is taken for endless.
 const MAX_RESETS: usize = 20;
 
-/// Says whether an access fails, from what it is about and the number of resets in this boot so far.
+/// Says whether an access fails, from what it is about and the number of resets in this boot so
+/// far.
 pub type Fault<T> = Rc<dyn Fn(&T, usize) -> bool>;
 
 /// One access, in order.
@@ -42,7 +43,7 @@ pub enum Event {
     Commit(Vec<u8>),
 }
 
-/// A clone is another device in the same state.
+/// A device in memory. A clone is another device in the same state.
 #[derive(Clone)]
 pub struct Device {
     pub disk: Overlay,
@@ -50,7 +51,7 @@ pub struct Device {
     pub fuses: Fuses,
     pub secret: [u8; 32],
     pub buffer_size: usize,
-    /// It is asked about each request on the line to the secure element.
+    /// Says whether each request on the line to the secure element fails.
     pub line_fault: Fault<()>,
 }
 
@@ -105,7 +106,7 @@ impl Disk for Overlay {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
         if (self.read_fault)(&(offset..offset + buffer.len() as u64), self.resets.get()) {
             buffer.fill(0xee);
-            return Err(Error::new("the disk does not answer"));
+            return Err(fault!(DiskIo, "the disk does not answer"));
         }
         self.events.borrow_mut().push(Event::Read(offset..offset + buffer.len() as u64));
         self.file.read_exact_at(buffer, offset).unwrap();
@@ -119,7 +120,7 @@ impl Disk for Overlay {
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         if self.is_read_only {
-            return Err(Error::new("the disk is worn out"));
+            return Err(fault!(DiskIo, "the disk is worn out"));
         }
         self.events.borrow_mut().push(Event::Write(offset, bytes.into()));
         if !self.drops_writes {
@@ -196,13 +197,13 @@ impl Device {
         self
     }
 
-    pub fn edit_slots(&mut self, change: impl FnOnce(&mut Slots)) -> &mut Self {
-        self.with(|drive, _| Slots::edit(drive, change)).unwrap();
+    pub fn edit_slots(&mut self, change: impl FnOnce(&mut BootSlots)) -> &mut Self {
+        self.with(|drive, _| BootSlots::edit(drive, change)).unwrap();
         self
     }
 
-    pub fn slots(&mut self) -> Slots {
-        self.with(|drive, _| Slots::read(drive)).unwrap()
+    pub fn slots(&mut self) -> BootSlots {
+        self.with(|drive, _| BootSlots::read(drive)).unwrap()
     }
 
     pub fn indexes(&mut self) -> [u64; 8] {
@@ -213,7 +214,8 @@ impl Device {
         self.boot_with(&|driver| Box::new(driver))
     }
 
-    /// `wrap` may put another driver in the place of the reference one.
+    /// Boots until something starts or the device halts. `wrap` may put another driver in the place
+    /// of the reference one.
     pub fn boot_with(&mut self, wrap: &dyn for<'a> Fn(Driver<'a>) -> Box<dyn AvbOps + 'a>) -> Boot {
         let (lines, mut buffer) = (RefCell::new(String::new()), vec![0xaa; self.buffer_size]);
         let log = |line: std::fmt::Arguments<'_>| *lines.borrow_mut() += &format!("{line}\n");
@@ -227,7 +229,7 @@ impl Device {
             let handoff = match early::bl1(&handoff, board) {
                 Ok(next) => pass(next.handoff),
                 Err(error) => {
-                    return early::give_up(drive, handoff.slot, error, &log)
+                    return early::give_up_slot(drive, handoff.slot, error, &log)
                         .map(|()| Outcome::Reset);
                 }
             };
@@ -252,6 +254,9 @@ impl Device {
             (other, report) => {
                 assert_eq!(report, None);
                 log(format_args!("ends in {other:?}"));
+                if let Err(error) = other {
+                    error.of("halted").report(&log);
+                }
                 None
             }
         };
@@ -270,13 +275,13 @@ impl Store for Keeper<'_> {
 }
 
 impl Boot {
-    /// Such as `a green`, `recovery orange`, or `nothing`.
+    /// What has started, such as `a green`, `recovery orange`, or `nothing`.
     pub fn summary(&self) -> String {
         let Some((report, _)) = &self.started else { return "nothing".into() };
         let what = if report.is_recovery {
             "recovery".into()
         } else {
-            Slot::ALL[usize::from(report.slot)].to_string()
+            BootSlot::ALL[usize::from(report.slot)].to_string()
         };
         format!("{what} {}", Colour::ALL[usize::from(report.colour)])
     }
@@ -289,6 +294,14 @@ impl Boot {
             "{summary}, {text}: {}",
             self.log
         );
+        self
+    }
+
+    /// Demands that the last refusal in the log has the code of `cause`.
+    #[track_caller]
+    pub fn because(self, cause: Cause) -> Self {
+        let code = self.log.lines().rev().find_map(|line| line.strip_prefix("code: "));
+        assert_eq!(code, Some(cause.code()), "{}", self.log);
         self
     }
 
@@ -311,7 +324,8 @@ impl Boot {
             .into()
     }
 
-    /// The fixture's pvmfw.bin takes two pages.
+    /// The handover in pvmfw's config data. That follows the fixture's pvmfw.bin, which takes two
+    /// pages.
     pub fn handover(&self) -> Handover<'_> {
         Handover::verify(
             Config::parse(&self.memory(&self.plan().pvmfw)[8192..]).unwrap().handover(),

@@ -6,7 +6,7 @@ use core::ptr::{self, NonNull};
 use dtbo_apply::Blob;
 use embedded_io::{Read, Write};
 use loader_core::board::wire::Port;
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::PAGE_SIZE;
 use virtio_drivers::device::console::VirtIOConsole;
 use virtio_drivers::transport::mmio::MmioTransport;
@@ -14,15 +14,15 @@ use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
 use super::{allocate, firmware_tree};
 
-/// The first one on virtio-mmio.
-pub struct Console(RefCell<VirtIOConsole<Identity, MmioTransport<'static>>>);
+/// The first virtio console on virtio-mmio.
+pub struct Console(RefCell<VirtIOConsole<IdentityMapping, MmioTransport<'static>>>);
 
 impl Console {
-    /// Finds it in the firmware's tree.
+    /// Finds the console through the firmware's device tree.
     pub fn find() -> Result<Self> {
         const DEVICE_ID: usize = 2;
         const CONSOLE: u32 = 3;
-        let tree = Blob::parse(firmware_tree()).map_err(Error::fatal)?;
+        let tree = Blob::parse(firmware_tree()).map_err(Error::because(Cause::PlatformFault))?;
         for node in
             tree.root().children().filter(|it| it.property("compatible") == Some(b"virtio,mmio\0"))
         {
@@ -36,24 +36,26 @@ impl Console {
             };
             // SAFETY: The firmware's tree names these registers, and the firmware has mapped them.
             if unsafe { header.add(DEVICE_ID).read_volatile() } == CONSOLE {
-                // SAFETY: The same, and from here on the device is ours until the next reset.
+                // SAFETY: The registers are mapped, as above, and from here on the device is ours
+                // until the next reset.
                 let transport =
                     unsafe { MmioTransport::new(header.cast(), usize::from_be_bytes(size)) };
-                let console = VirtIOConsole::new(transport.map_err(Error::fatal)?);
-                return Ok(Self(console.map_err(Error::fatal)?.into()));
+                let console =
+                    VirtIOConsole::new(transport.map_err(Error::because(Cause::PlatformFault))?);
+                return Ok(Self(console.map_err(Error::because(Cause::PlatformFault))?.into()));
             }
         }
-        Err(Error::fatal("fastboot has no line to a host"))
+        Err(fault!(PlatformFault, "fastboot has no line to a host"))
     }
 }
 
 impl Port for Console {
     fn send(&self, bytes: &[u8]) -> Result {
-        self.0.borrow_mut().write_all(bytes).map_err(Error::fatal)
+        self.0.borrow_mut().write_all(bytes).map_err(Error::because(Cause::ConnectionLost))
     }
 
     fn receive(&self, buffer: &mut [u8]) -> Result {
-        self.0.borrow_mut().read_exact(buffer).map_err(Error::fatal)
+        self.0.borrow_mut().read_exact(buffer).map_err(Error::because(Cause::ConnectionLost))
     }
 }
 
@@ -63,10 +65,11 @@ impl core::fmt::Debug for Console {
     }
 }
 
-struct Identity;
+/// Gives the virtio driver its memory. A device sees the same addresses as the CPU.
+struct IdentityMapping;
 
 // SAFETY: UEFI maps memory one to one, the device is coherent, and the pages are new and zeroed.
-unsafe impl Hal for Identity {
+unsafe impl Hal for IdentityMapping {
     fn dma_alloc(pages: usize, _: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         // The address 0 tells the driver that there is no memory.
         let start = allocate(pages * PAGE_SIZE)

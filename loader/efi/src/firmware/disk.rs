@@ -1,14 +1,14 @@
 //! The disk, through UEFI's drivers.
 
 use loader_core::disk::{Disk, Drive};
-use loader_core::{Error, Result};
+use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::{self, ScopedProtocol, SearchType};
 use uefi::proto::media::block::BlockIO;
 use uefi::proto::media::disk::DiskIo;
 
-use super::{failed, shared};
+use super::{failed, open_shared};
 
-/// The firmware starts its drivers only for a boot of its own.
+/// Starts UEFI's driver for each device. UEFI does that itself only when it boots from a disk.
 pub fn connect_drivers() -> Result {
     let handles =
         boot::locate_handle_buffer(SearchType::AllHandles).map_err(failed("list the devices"))?;
@@ -25,20 +25,23 @@ pub struct BootDisk {
 }
 
 impl BootDisk {
-    /// Finds it.
+    /// Finds the first whole disk that has a `misc` partition.
     pub fn find() -> Result<Self> {
-        let mut last = Error::fatal("there is no disk");
+        let mut last = fault!(NoBootDisk, "there is no disk");
         for handle in boot::find_handles::<DiskIo>().unwrap_or_default() {
-            let (Ok(blocks), Ok(bytes)) = (shared::<BlockIO>(handle), shared(handle)) else {
+            let (Ok(blocks), Ok(bytes)) = (open_shared::<BlockIO>(handle), open_shared(handle))
+            else {
                 continue;
             };
             let mut disk = Self { blocks, bytes };
             if !disk.blocks.media().is_logical_partition() {
                 match Drive::open(&mut disk).and_then(|drive| drive.partition("misc").map(drop)) {
                     Ok(()) => return Ok(disk),
-                    // The disk that cannot be read may be the one.
+                    // A disk that cannot be read may be the boot disk, so its error is the one to
+                    // keep.
                     Err(_) if last.is_io() => {}
-                    Err(error) => last = error.into_fatal(),
+                    Err(error) if error.is_fatal() => last = error,
+                    Err(error) => last = error.with_cause(Cause::NoBootDisk),
                 }
             }
         }
@@ -58,18 +61,18 @@ impl Disk for BootDisk {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result {
         self.bytes
             .read_disk(self.blocks.media().media_id(), offset, buffer)
-            .map_err(|error| Error::new(error.status()))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()))
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         self.bytes
             .write_disk(self.blocks.media().media_id(), offset, bytes)
-            .map_err(|error| Error::new(error.status()))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()))
     }
 
     fn flush(&mut self) -> Result {
         self.blocks
             .flush_blocks()
-            .map_err(|error| Error::new(error.status()).of("cannot flush the disk"))
+            .map_err(|error| Error::new(Cause::DiskIo, error.status()).of("cannot flush the disk"))
     }
 }

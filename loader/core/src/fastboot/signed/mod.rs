@@ -14,37 +14,37 @@ use avb::{Chain, Descriptor, Footer, HashTree, Unverified, Vbmeta};
 
 use self::chunks::Chunks;
 use self::tree::Tree;
-use super::logical::Target;
+use super::logical::FlashTarget;
 use super::sparse::Image;
 use crate::board::Board;
 use crate::board::wire::Port;
 use crate::disk::Drive;
 use crate::early::Bootloader;
-use crate::misc::Slot;
+use crate::misc::BootSlot;
 use crate::{Error, Result, vbmeta};
 
 /// A command to flash one partition.
 pub(super) struct Flash<'a> {
     pub board: &'a dyn Board,
-    pub target: &'a Target,
+    pub target: &'a FlashTarget,
     /// The partition's name without its slot.
     pub name: &'a str,
-    pub slot: Option<Slot>,
+    pub slot: Option<BootSlot>,
     pub port: &'a dyn Port,
 }
 
 impl Flash<'_> {
-    /// Returns what may be written of `image`.
+    /// Checks that a signature covers `image`, and returns the part of it that may be written.
     pub fn check<'i>(&self, drive: &mut Drive<'_>, image: Image<'i>) -> Result<Image<'i>> {
         let (name, raw) = (self.name, image.raw());
-        let whole = || raw.ok_or_else(|| fault!("it must come raw, and in one piece"));
+        let whole = || raw.ok_or_else(|| fault!(BadImage, "it must come raw, and in one piece"));
         if name == "bootloader" {
             let [middle, end] = Bootloader::verify(whole()?, self.board)?.ends;
             padding::check_vbmeta(whole()?, 0)?;
             padding::check_vbmeta(whole()?, middle)?;
             return padding::check_rest(whole()?, end).map(|()| image);
         }
-        let state_key = Bootloader::find(drive, Slot::ALL, self.board)?.key_hash;
+        let state_key = Bootloader::find(drive, BootSlot::ALL, self.board)?.key_hash;
         if name == "vbmeta" {
             verify(whole()?, &state_key)?;
             let end = padding::check_vbmeta(whole()?, 0)?;
@@ -88,9 +88,13 @@ impl Flash<'_> {
             .or_else(|error: Error| if error.is_io() { Err(error) } else { Ok(None) })
     }
 
+    /// Checks an image against the vbmeta behind its own footer, which the key with this hash must
+    /// have signed.
     fn check_own_signature(&self, image: &[u8], key_hash: &[u8; 32]) -> Result {
-        let footer = Footer::parse(image)
-            .or(Err(fault!("it has no signature, and no valid vbmeta on the device covers it")))?;
+        let footer = Footer::parse(image).or(Err(fault!(
+            Unsigned,
+            "it has no signature, and no valid vbmeta on the device covers it"
+        )))?;
         for descriptor in verify(footer.vbmeta(), key_hash)?.descriptors() {
             if let Descriptor::Hash(hash) = descriptor?
                 && hash.partition == self.name.as_bytes()
@@ -99,23 +103,24 @@ impl Flash<'_> {
                 return padding::check_footer(image, hash.image_size as usize);
             }
         }
-        Err(fault!("it does not match a signed digest for {}", self.name))
+        Err(fault!(DigestMismatch, "it does not match a signed digest for {}", self.name))
     }
 }
 
 fn verify<'a>(bytes: &'a [u8], key_hash: &[u8; 32]) -> Result<Vbmeta<'a>> {
     let unverified = Unverified::parse(bytes)?;
-    demand!(unverified.key().fingerprint() == *key_hash, "it is signed by another key");
+    demand!(unverified.key().fingerprint() == *key_hash, WrongKey, "it is signed by another key");
     Ok(unverified.verify(unverified.key())?)
 }
 
-/// avbtool puts a footer, a vbmeta and perhaps error correction behind an image that the top-level
-/// vbmeta covers. No signature covers those, and no boot reads them, so they are left out.
+/// Cuts a raw image that ends in a footer down to its `covered` bytes. avbtool puts a footer, a
+/// vbmeta and perhaps error correction behind an image that the top-level vbmeta covers. No
+/// signature covers those, and no boot reads them.
 fn without_footer(image: Image<'_>, covered: u64) -> Image<'_> {
     let with_footer = image.raw().filter(|bytes| Footer::parse(bytes).is_ok());
     with_footer.and_then(|bytes| bytes.get(..covered.try_into().ok()?)).map_or(image, Image::plain)
 }
 
 fn uncovered(offset: u64) -> Error {
-    fault!("no signature covers its byte {offset}")
+    fault!(Unsigned, "no signature covers its byte {offset}")
 }

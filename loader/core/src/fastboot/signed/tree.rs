@@ -1,8 +1,8 @@
 //! An image under a dm-verity hash tree, whole or in pieces.
 //!
-//! Each block that a piece touches is checked as it would be after the write: the piece's bytes over
-//! the disk's. So are the blocks of the tree above it, up to the signed root. A piece that has data
-//! but not the tree therefore passes only once the tree is on the disk.
+//! Each block that a piece touches is checked as it would be after the write: the piece's bytes
+//! over the disk's. So are the blocks of the tree above it, up to the signed root. A piece that has
+//! data but not the tree therefore passes only once the tree is on the disk.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -10,6 +10,8 @@ use core::ops::Range;
 
 use avb::{HashAlgorithm, HashTree, Hasher};
 use sha1::{Digest, Sha1};
+use verity_layout::{Superblock, level_sizes};
+use zerocopy::IntoBytes;
 
 use super::chunks::Chunks;
 use super::{Flash, uncovered};
@@ -31,6 +33,7 @@ pub(super) struct Tree<'a> {
     levels: Vec<Level>,
 }
 
+/// The data, or one level of the tree.
 struct Level {
     place: Range<u64>,
     block_size: u64,
@@ -45,13 +48,13 @@ fn sha2(algorithm: HashAlgorithm, salt: &[u8], block: &[u8]) -> Vec<u8> {
 }
 
 fn mismatch() -> Error {
-    fault!("it is not the image that the vbmeta on the device describes")
+    fault!(DigestMismatch, "it is not the image that the vbmeta on the device describes")
 }
 
 impl<'a> Tree<'a> {
     pub fn new(signed: HashTree<'a>) -> Result<Self> {
         let hash: Hash = match signed.algorithm {
-            // It is avbtool's default.
+            // SHA-1 is avbtool's default.
             b"sha1" => {
                 |salt, block| Sha1::new_with_prefix(salt).chain_update(block).finalize().to_vec()
             }
@@ -60,11 +63,17 @@ impl<'a> Tree<'a> {
             other => {
                 let name = other.escape_ascii();
                 return Err(fault!(
+                    BadVbmeta,
                     "its hash tree uses \"{name}\", and not sha1, sha256 or sha512"
                 ));
             }
         };
-        demand!(signed.version == 1, "its hash tree has version {}, and not 1", signed.version);
+        demand!(
+            signed.version == 1,
+            BadVbmeta,
+            "its hash tree has version {}, and not 1",
+            signed.version
+        );
         let stride = signed.root.len().next_power_of_two();
         let sizes = [signed.data_block_size, signed.hash_block_size];
         let [data_block, hash_block] = sizes.map(u64::from);
@@ -73,14 +82,14 @@ impl<'a> Tree<'a> {
             && hash_block >= 2 * stride as u64
             && (1..=signed.tree_offset).contains(&signed.image_size)
             && signed.image_size.is_multiple_of(data_block);
-        let malformed = || fault!("its hash tree is malformed");
-        demand!(is_sound, "{}", malformed());
+        let malformed = || fault!(BadVbmeta, "its hash tree is malformed");
+        if !is_sound {
+            return Err(malformed());
+        }
 
         // On the disk the top level comes first.
-        let above =
-            |&blocks: &u64| (blocks > 1).then(|| blocks.div_ceil(hash_block / stride as u64));
         let counts: Vec<_> =
-            core::iter::successors(above(&(signed.image_size / data_block)), above).collect();
+            level_sizes(signed.image_size / data_block, hash_block / stride as u64).collect();
         let level = |place, block_size| Level { place, block_size, verified: None };
         let (mut levels, mut start) = (Vec::new(), signed.tree_offset);
         for blocks in counts.into_iter().rev() {
@@ -107,7 +116,9 @@ impl<'a> Tree<'a> {
         drive: &mut Drive<'_>,
         chunks: &Chunks<'_>,
     ) -> Result {
-        demand!(chunks.size >= self.end(), "{}", mismatch());
+        if chunks.size < self.end() {
+            return Err(mismatch());
+        }
         let (mut piece, mut done) = (Piece { flash, drive, chunks }, 0);
         for depth in (0..self.levels.len()).rev() {
             let Level { ref place, block_size, .. } = self.levels[depth];
@@ -123,17 +134,19 @@ impl<'a> Tree<'a> {
             }
         }
         let gap = self.signed.image_size..self.signed.tree_offset;
-        check_unsigned(chunks, gap, &self.superblock())?;
+        check_unsigned(chunks, gap, self.superblock().as_bytes())?;
         check_unsigned(chunks, self.end()..chunks.size, &[])
     }
 
-    /// One block of a level, once it is known to lead to the root.
+    /// Returns block `number` of the level at `depth`, once its hashes are known to lead to the
+    /// signed root.
     fn verify(&mut self, piece: &mut Piece<'_, '_>, depth: usize, number: u64) -> Result<&[u8]> {
         let kept = self.levels[depth].verified.take().filter(|it| it.0 == number);
         let block = kept.map_or_else(|| self.load(piece, depth, number), |it| Ok(it.1))?;
         Ok(&self.levels[depth].verified.insert((number, block)).1)
     }
 
+    /// Reads a block as it would be after the write, and checks it against the level above.
     fn load(&mut self, piece: &mut Piece<'_, '_>, depth: usize, number: u64) -> Result<Vec<u8>> {
         let Level { ref place, block_size, .. } = self.levels[depth];
         let start = place.start + number * block_size;
@@ -159,24 +172,20 @@ impl<'a> Tree<'a> {
         }
         demand!(
             written > 0,
+            Unsigned,
             "a piece cannot be checked until its hash tree is on the device; flash {}.tree first",
             piece.flash.name
         );
         Err(mismatch())
     }
 
-    /// veritysetup's superblock, as `pvmfw-device sign` puts it between the data and the tree. Each field
-    /// follows from the descriptor.
-    fn superblock(&self) -> Vec<u8> {
+    /// veritysetup's superblock, as `pvmfw-device sign` puts it between the data and the tree. Each
+    /// field follows from the descriptor.
+    fn superblock(&self) -> Superblock {
         let HashTree { root, algorithm, image_size, data_block_size, hash_block_size, .. } =
             self.signed;
-        let mut uuid = root[..16].to_vec();
-        (uuid[6], uuid[8]) = (uuid[6] & 0x0f | 0x80, uuid[8] & 0x3f | 0x80);
-        let mut block = [b"verity\0\0\x01\0\0\0\x01\0\0\0", &uuid[..], algorithm].concat();
-        block.resize(64, 0);
-        block.extend([data_block_size, hash_block_size].map(u32::to_le_bytes).as_flattened());
-        block.extend((image_size / u64::from(data_block_size)).to_le_bytes());
-        block
+        let blocks = image_size / u64::from(data_block_size);
+        Superblock::new(algorithm, data_block_size, hash_block_size, blocks, root)
     }
 }
 
@@ -187,7 +196,8 @@ struct Piece<'a, 'd> {
     chunks: &'a Chunks<'a>,
 }
 
-/// Demands that `chunks` write only zeroes in `range`, or else the `known` bytes with which it starts.
+/// Demands that `chunks` write only zeroes in `range`, or else the `known` bytes with which it
+/// starts.
 fn check_unsigned(chunks: &Chunks<'_>, range: Range<u64>, known: &[u8]) -> Result {
     let mut buffer = vec![0; MAX_BLOCK as usize];
     for part in chunks.written(range.clone()) {
