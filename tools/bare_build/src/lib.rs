@@ -137,16 +137,29 @@ fn cargo(flags: &[&str]) -> Command {
     let registries = home.and_then(|home| fs::read_dir(home.join("registry/src")).ok());
     let remap = |folder: fs::DirEntry| format!("--remap-path-prefix={}=", folder.path().display());
     let remaps = registries.into_iter().flatten().flatten().map(remap);
+    let remaps = remaps.chain(remap_of_rust_src());
     let flags: Vec<_> = flags.iter().map(|&flag| flag.into()).chain(remaps).collect();
     cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
     cargo
 }
 
-fn check_target(target: &str) -> Result<()> {
+/// Where rustup's `rust-src` is installed, as it is for an editor, rustc names the standard
+/// library's files by that folder. This flag restores the names that they have without it.
+fn remap_of_rust_src() -> Option<String> {
+    let sysroot = ask_rustc(&["--print", "sysroot"]).ok()?;
+    let source = format!("{}/lib/rustlib/src/rust", sysroot.trim_end());
+    let version = ask_rustc(&["-vV"]).ok()?;
+    let commit = version.lines().find_map(|line| line.strip_prefix("commit-hash: "))?;
+    Path::new(&source).exists().then(|| format!("--remap-path-prefix={source}=/rustc/{commit}"))
+}
+
+fn ask_rustc(arguments: &[&str]) -> Result<String> {
     let rustc = env::var_os("RUSTC").unwrap_or("rustc".into());
-    let output =
-        Command::new(rustc).args(["--print", "target-libdir", "--target", target]).output()?;
-    let folder = String::from_utf8(output.stdout)?;
+    Ok(String::from_utf8(Command::new(rustc).args(arguments).output()?.stdout)?)
+}
+
+fn check_target(target: &str) -> Result<()> {
+    let folder = ask_rustc(&["--print", "target-libdir", "--target", target])?;
     ensure!(
         Path::new(folder.trim_end()).exists(),
         "a Rust target is missing: run `rustup target add {target}`"
