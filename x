@@ -6,11 +6,13 @@ cd "$(dirname "$0")"
 
 BARE_METAL=aarch64-unknown-none
 ARM64_LINUX=aarch64-unknown-linux-musl
-TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
-BUILD_PACKAGES=(gcc libc6-dev)
 UEFI=aarch64-unknown-uefi
+TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+RUST_PARTS=("rust-std-$BARE_METAL" "rust-std-$ARM64_LINUX" "rust-std-$UEFI" clippy rustfmt)
+BUILD_PACKAGES=(gcc libc6-dev)
 DEVICE_PACKAGES=(qemu-efi-aarch64 e2fsprogs)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
+DIST_PACKAGES=(jq debian-archive-keyring)
 TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
@@ -26,11 +28,15 @@ usage: ./x TASK
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
   build             build pvmfw-tool, pvmfw-device and pvmfw-guest in target/release
-  dist              make an archive and a Debian package of them in target/dist
-  test              run every lint and every test
+  dist              make an archive and a Debian package of them, with their licences, in target/dist
+  test [ARG...]     run every lint and every test; cargo test gets the arguments
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
   test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
+  clippy [ARG...]   run only clippy, for the host and for each other target, as an editor does
+  compat [REV]      check that the APIs, flags and JSON fields of the last release, or of REV, are kept
+  compat --record   record the flags and JSON fields that you have added;
+                    with --record-release, those of the last release too
   fuzz [TARGET...]  fuzz each parser, and the whole boot, for ten minutes
   mutants           check that the tests notice each change to the code that verifies;
                     with --iterate, only those that were not noticed last time
@@ -79,6 +85,7 @@ need_packages() {
 # everyone.
 RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 
+# need_rust COMPONENT... selects that version, and installs it and rustup's components if needed.
 need_rust() {
     PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
     if ! command -v rustup >/dev/null; then
@@ -107,14 +114,15 @@ need_rust() {
     done
 }
 
-# need_program NAME VERSION: a tool of cargo's, in the target folder unless you have your own.
+# need_program NAME VERSION installs a cargo subcommand into target/tools, unless it is on the PATH.
 need_program() {
     PATH=$PATH:$TARGET/tools/bin
     command -v "$1" >/dev/null && return
     say "installing $1 $2 into $TARGET/tools"
-    # A built one saves some minutes.
+    # conda-forge's binary, where micromamba can get one, saves some minutes of compiling.
     if ! { command -v micromamba && micromamba create -qy -p "$TARGET/tools/$1" -c conda-forge "$1=$2"; } &>/dev/null; then
-        cargo install --locked --debug --root "$TARGET/tools" "$1@$2"
+        # Some of them ask for optimised dependencies even in a debug build, which takes far longer.
+        cargo install --locked --debug --config 'profile.dev.package."*".opt-level=0' --root "$TARGET/tools" "$1@$2"
     else
         install -D "$TARGET/tools/$1/bin/$1" "$TARGET/tools/bin/$1"
     fi
@@ -122,7 +130,7 @@ need_program() {
 
 setup() {
     need_packages "${BUILD_PACKAGES[@]}" "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" "${TEST_PACKAGES[@]}"
-    need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX rust-std-$UEFI clippy rustfmt
+    need_rust "${RUST_PARTS[@]}"
 }
 
 build_tool() {
@@ -148,12 +156,13 @@ demo() {
     "$TARGET/release/pvmfw-tool" demo --kernel "$kernel" "$@"
 }
 
+# story guest|device [DIR] runs that script of demo/.
 story() {
     (($# <= 2)) || die "usage: ./x demo $1 [DIR]"
     build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}"
     local folder=$TARGET/$1-story suite="" kernel files
     if (($# == 2)); then folder=$(cd "$here" && realpath -m -- "$2"); else rm -rf "$folder"; fi
-    # The guest's kernel is that of the guide, from Debian 13.
+    # The guest's story uses Debian 13's kernel, as docs/guests.md does.
     [[ $1 == device ]] || suite=trixie
     kernel=$(scripts/debian-arm64 linux-image-cloud-arm64 "$suite")
     files=("$(scripts/debian-arm64 busybox-static)")
@@ -162,34 +171,41 @@ story() {
     say "its files are in $folder"
 }
 
-# lint_for TARGET PROFILE PACKAGE..., in the folder where its macros are built already.
-lint_for() {
-    local packages=("${@:3}")
-    cargo clippy --locked "${packages[@]/#/--package=}" --all-features --target "$1" --profile "$2" \
-        --target-dir "$TARGET/bare-metal" -- -D warnings
+# clippy_for TARGET PROFILE ARGUMENT... shares the folder of the build scripts'
+# nested builds, where the macros that these packages use are built already.
+clippy_for() {
+    cargo clippy --locked --all-features --target "$1" --profile "$2" --target-dir "$TARGET/bare-metal" "${@:3}"
+}
+
+# Runs clippy, with these arguments, on all code for the target that it is written for. It goes on
+# after a failure, so that an editor gets every error.
+clippy() {
+    local status=0
+    clippy_for $BARE_METAL firmware --package=pvmfw "$@" || status=1
+    # In one build with the firmware, the guests would get its features, and so need a heap.
+    clippy_for $BARE_METAL firmware --package={guest_init,demo_guests,guests} "$@" || status=1
+    clippy_for $ARM64_LINUX device --package=test_vmm "$@" || status=1
+    clippy_for $UEFI device --package=loader_efi "$@" || status=1
+    cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm "$@" || status=1
+    return $status
 }
 
 lint() {
     cargo fmt --all --check
-    cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm -- -D warnings
-    # Apart: built together, the guests would inherit the firmware's need for a heap.
-    lint_for $BARE_METAL firmware pvmfw
-    lint_for $BARE_METAL firmware guest_init demo_guests guests
-    lint_for $ARM64_LINUX device test_vmm
-    lint_for $UEFI device loader_efi
+    clippy -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     shellcheck x .ci/run scripts/* demo/*
     need_program cargo-deny 0.19.0
     cargo deny --locked check licenses sources
 }
 
-# What is measured runs in the VM, so the host's profile does not matter.
+# Runs the boot benchmark. What it measures runs in the VM, so the host's code need not be optimised.
 measure() {
     setup
     cargo bench --locked --quiet --profile dev --workspace --bench boot -- "$@"
 }
 
-# `cargo test` has built them.
+# Runs the libraries' examples, which `cargo test` has built.
 examples() {
     local folder=$TARGET/debug/examples guest=testing/vectors/guest/sha256-rsa4096.img
     "$folder/append"
@@ -209,13 +225,25 @@ case $task in
 demo) if [[ ${1:-} =~ ^(guest|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
 build) build ;;
 dist)
-    build
+    build "${DIST_PACKAGES[@]}"
     scripts/dist "$TARGET/release" "$TARGET/dist"
     ;;
 setup) setup ;;
 lint)
     setup
     lint
+    ;;
+clippy)
+    # It installs no packages: an editor has no terminal on which sudo could ask for a password.
+    need_rust "${RUST_PARTS[@]}"
+    clippy "$@"
+    ;;
+compat)
+    setup
+    if [[ ${1:-} != --* ]]; then
+        need_program cargo-semver-checks 0.51.0
+    fi
+    exec scripts/compat "$@"
     ;;
 test)
     setup
@@ -230,7 +258,7 @@ test-crosvm)
     PVMFW_CROSVM=$crosvm cargo test --locked --package crosvm_tests --features crosvm --test crosvm
     ;;
 test-install)
-    build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" git
+    build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" "${DIST_PACKAGES[@]}" git
     scripts/test-install "$TARGET/release"
     ;;
 bench)
