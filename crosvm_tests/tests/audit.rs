@@ -96,9 +96,12 @@ fn every_attack_names_a_test() {
 #[test]
 fn the_page_of_codes_is_equal_to_the_source() {
     let firmware: Vec<_> = pvmfw_core::Cause::ALL.iter().map(|cause| cause.code()).collect();
-    for (heading, codes) in
-        [("## The firmware", &firmware[..]), ("## The verifier", bcc_handover::Rejection::CODES)]
-    {
+    let loader: Vec<_> = loader_core::Cause::ALL.iter().map(|cause| cause.code()).collect();
+    for (heading, codes) in [
+        ("## The firmware", &firmware[..]),
+        ("## The verifier", bcc_handover::Rejection::CODES),
+        ("## The loader", &loader[..]),
+    ] {
         assert_eq!(listed::<Vec<_>>(&page("docs/codes.md"), heading), codes);
         assert_eq!(BTreeSet::from_iter(codes).len(), codes.len(), "two have the same code");
     }

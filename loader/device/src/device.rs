@@ -76,7 +76,7 @@ impl Device {
 
     /// Refuses an output that would replace a part of the device.
     pub fn check_output(&self, output: &Path) -> Result<()> {
-        files::keep(
+        files::protect_inputs(
             [DISK, FUSES, SECURE_ELEMENT].map(|it| self.path(it)).iter().map(PathBuf::as_path),
             output,
         )

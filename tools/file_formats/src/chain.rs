@@ -4,13 +4,13 @@ use std::path::Path;
 
 use bcc_handover::{Anchor, Chain, Error, Handover, PublicKey};
 use command::values;
-use files::{Kind, unmarked};
+use files::{Kind, without_bom};
 use zeroize::Zeroizing;
 
 /// The bytes of a file that may spell them in hex, as `pvmfw-guest --hex` does for a console.
 pub fn read(kind: Kind, path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     let file = kind.read_secret(path)?;
-    let text = unmarked(&file);
+    let text = without_bom(&file);
     let spelled = str::from_utf8(&text).ok().and_then(|text| values::bytes(text).ok());
     Ok(spelled.map_or(file, |bytes| Zeroizing::new(bytes.into())))
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dtbo_apply::{Node, Tree};
-use files::{REPORT, Scratch, TREE, unmarked};
+use files::{REPORT, Scratch, TREE, without_bom};
 use processes::child::Running;
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
@@ -48,7 +48,7 @@ pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
 
 /// The file's text, if it is device tree source.
 pub fn source(file: &[u8]) -> Option<Vec<u8>> {
-    let text = (!file.starts_with(MAGIC)).then(|| unmarked(file))?;
+    let text = (!file.starts_with(MAGIC)).then(|| without_bom(file))?;
     let says = |word: &[u8]| text.windows(word.len()).any(|other| other == word);
     ((says(b"/dts-v1/") || says(b"/plugin/")) && !text.contains(&0)).then(|| text.to_vec())
 }

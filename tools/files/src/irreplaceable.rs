@@ -10,7 +10,7 @@ use instance_disk::Partition;
 use zeroize::Zeroizing;
 
 use super::disk::Snapshot;
-use super::{HANDOVER, key, unmarked};
+use super::{HANDOVER, key, without_bom};
 
 /// What `path` holds, in words, if that would be lost for good once `new` took its place.
 /// `new` is the start of the new content, and is empty if that is not known yet.
@@ -60,7 +60,7 @@ fn has_same_parent(old: &[u8], new: &[u8]) -> bool {
 /// In PEM this is a private key of any kind. In DER it is an RSA key, or an encrypted one.
 fn is_private_key(file: &[u8]) -> bool {
     const DER_SEQUENCE: u8 = 0x30;
-    let plain = unmarked(file);
+    let plain = without_bom(file);
     // Text ends at the first NUL, so an archive that has a key among its files is not one.
     let text = plain.split(|&byte| byte == 0).next().unwrap_or_default();
     let is_header = |line: &[u8]| line.trim_ascii_end().ends_with(b" PRIVATE KEY-----");

@@ -6,15 +6,15 @@ use anyhow::{Context, Result};
 use avb::sign::{Error, SigningKey};
 use avb::{Footer, PublicKey, Unverified};
 
-use super::{KERNEL, KEY, unmarked};
+use super::{KERNEL, KEY, without_bom};
 
 pub fn parse_private(file: &[u8]) -> Result<SigningKey, Error> {
-    SigningKey::parse(&unmarked(file))
+    SigningKey::parse(&without_bom(file))
 }
 
 /// The public key, in AVB's format.
 pub fn parse_public(file: &[u8]) -> Result<Vec<u8>, Error> {
-    avb::sign::read_public_key(&unmarked(file))
+    avb::sign::read_public_key(&without_bom(file))
 }
 
 pub fn read_private(path: &Path) -> Result<SigningKey> {

@@ -22,7 +22,7 @@ use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
 pub use self::output::{Access, Scratch, write, write_folder, write_together, write_with};
-pub use self::overlap::{is_same, keep, keep_apart};
+pub use self::overlap::{is_same, keep_apart, protect_inputs};
 
 pub const MIB: u64 = 1 << 20;
 
@@ -111,7 +111,7 @@ impl Kind {
 }
 
 /// A file that may be text, without its byte order mark, and in UTF-8 if it was in UTF-16.
-pub fn unmarked(file: &[u8]) -> Zeroizing<Vec<u8>> {
+pub fn without_bom(file: &[u8]) -> Zeroizing<Vec<u8>> {
     let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let characters = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
         // One allocation, so that growth leaves no copy of a key.

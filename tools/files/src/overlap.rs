@@ -14,7 +14,7 @@ use super::link;
 const MAX_LAYERS: usize = 8;
 
 /// Keeps `inputs` from being overwritten: refuses an `output` that shares bytes with one of them.
-pub fn keep<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
+pub fn protect_inputs<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
     match inputs.into_iter().find(|input| overlap(input, output)) {
         Some(input) => bail!("the output would replace {}, which is an input", input.display()),
         None => Ok(()),

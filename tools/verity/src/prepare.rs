@@ -26,7 +26,7 @@ pub fn prepare(input: &Path, output: &Path) -> Result<(Ready<'static>, Geometry,
         return Ok((Ready::Tail(tail), geometry, root));
     }
 
-    files::keep([input], output)?;
+    files::protect_inputs([input], output)?;
     let output = Output::open(output, Access::Public)?;
     let (file, size, geometry) = open(Purpose::Read)?;
     match output {

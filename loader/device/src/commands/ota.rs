@@ -124,7 +124,7 @@ fn create(release: &Release, output: &Path) -> Result<()> {
         .map(|it| it.path())
         .filter(|it| it.extension().is_some_and(|it| it == "pem" || it == "img"))
         .collect();
-    files::keep(inputs.iter().map(PathBuf::as_path), output)?;
+    files::protect_inputs(inputs.iter().map(PathBuf::as_path), output)?;
     let (key, signed) = (release.private("ota")?, Scratch::new()?);
     release.sign_slot(&signed.path)?;
     let mut opened = SLOTTED

@@ -10,7 +10,7 @@ use file_formats::kernel::Kernel;
 use file_formats::modules::Modules;
 use file_formats::{chain, tree};
 use files::disk::Snapshot;
-use files::{HANDOVER, MIB, key, unmarked};
+use files::{HANDOVER, MIB, key, without_bom};
 use instance_disk::Disk;
 use test_support::vector;
 
@@ -79,7 +79,7 @@ fn root(input: &[u8]) -> bool {
 }
 
 fn text(file: &[u8]) -> bool {
-    let text: String = String::from_utf8_lossy(&unmarked(file)).into();
+    let text: String = String::from_utf8_lossy(&without_bom(file)).into();
     let number = values::number(&text);
     let bytes = values::bytes(&text);
     if let Ok(number) = number {

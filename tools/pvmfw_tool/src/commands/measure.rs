@@ -11,7 +11,7 @@ use pvmfw_core::{Initrd, Reason, Refusal, SignedKernel};
 use serde_json::{Value, json};
 use terminal::outline;
 
-use crate::hazards::{self, Signed};
+use crate::hazards::{self, SignedFacts};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  pvmfw-tool measure --kernel Image.signed --initrd initrd.img")]
@@ -50,7 +50,7 @@ pub fn predict(
         anyhow::Ok(SignedKernel::verify(&kernel, key)?.with_initrd(initrd)?)
     };
     let signed = verify().with_context(|| KERNEL.describe(path))?;
-    hazards::secrets::warn_of_unattested_sealing(&Signed::read(&kernel)?);
+    hazards::secrets::warn_of_unattested_sealing(&SignedFacts::read(&kernel)?);
     let mut guest = signed.describe();
     guest.instance_hash = instance_id.map(instance_hash);
     let stage = guest.measure(&[0; 64]);

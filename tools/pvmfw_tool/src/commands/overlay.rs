@@ -24,7 +24,7 @@ pub struct Overlay {
 
 impl Overlay {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        files::keep(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
+        files::protect_inputs(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
         let (base, _) = tree::read(&self.base)?;
         let merged =
             tree::apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;

@@ -16,7 +16,7 @@ const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Pl
 )]
 pub struct Run {
     #[command(flatten)]
-    guest: VmFlags,
+    flags: VmFlags,
     /// The VMM
     #[arg(long, default_value = "qemu", value_parser = one_of(VMMS))]
     vmm: Platform,
@@ -54,13 +54,13 @@ impl Run {
         if self.cpu.is_some() && is_crosvm || self.protected && !is_crosvm {
             crate::wrong_call("--cpu is for --vmm qemu, and --protected is for --vmm crosvm");
         }
-        let path = &self.guest.image;
+        let path = &self.flags.image;
         IMAGE.size(path)?;
         self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
         if is_crosvm {
-            crosvm::run(&self.guest, self.protected, &self.extra)
+            crosvm::run(&self.flags, self.protected, &self.extra)
         } else {
-            qemu::run(&self.guest, self.cpu.as_deref().unwrap_or("max"), &self.extra)
+            qemu::run(&self.flags, self.cpu.as_deref().unwrap_or("max"), &self.extra)
         }
     }
 

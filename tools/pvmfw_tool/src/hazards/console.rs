@@ -2,9 +2,9 @@
 
 use pvmfw_core::{Console, has_room_for_panic};
 
-use super::{Signed, contains};
+use super::{SignedFacts, contains};
 
-pub fn warn(guest: &Signed<'_>, has_initrd: bool) {
+pub fn warn(guest: &SignedFacts<'_>, has_initrd: bool) {
     if !has_room_for_panic(&guest.command_line) && !guest.has_argument("panic=") {
         warning!(
             "the signed command line leaves no room for panic=-1, without which an initramfs that \

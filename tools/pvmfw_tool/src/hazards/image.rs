@@ -4,11 +4,11 @@ use anyhow::Result;
 use config_header::{Config, Entry};
 use pvmfw_core::{Console, Feature, Slot};
 
-use super::Signed;
+use super::SignedFacts;
 
 /// Warns of each protection that this guest, which is not debuggable, would lack because the
 /// firmware in `image` is older than the tool's.
-pub fn warn_of_old_firmware(image: &[u8], guest: &Signed<'_>) -> Result<()> {
+pub fn warn_of_old_firmware(image: &[u8], guest: &SignedFacts<'_>) -> Result<()> {
     let gaps = [
         (
             Feature::Console,

@@ -15,14 +15,14 @@ use memchr::memmem;
 pub const INITRD_HEAD: usize = 256 << 10;
 
 /// What a signed kernel says of itself. The firmware's code has accepted it already.
-pub struct Signed<'a> {
+pub struct SignedFacts<'a> {
     kernel: &'a [u8],
     key: &'a [u8],
     command_line: String,
     properties: Vec<(&'a [u8], &'a [u8])>,
 }
 
-impl<'a> Signed<'a> {
+impl<'a> SignedFacts<'a> {
     pub fn read(kernel: &'a [u8]) -> Result<Self> {
         let claims = Claims::parse(Footer::parse(kernel)?.vbmeta())?;
         let (mut lines, mut properties) = (Vec::new(), Vec::new());

@@ -3,7 +3,7 @@
 
 use memchr::memmem;
 
-use super::{Signed, contains};
+use super::{SignedFacts, contains};
 
 /// The content of `/fail-closed` in an initramfs that has only dm-verity's own options.
 pub const BY_OPTIONS: &[u8] = b"pvmfw fails closed by options";
@@ -24,7 +24,7 @@ pub fn has_panic_on_error(release: &str) -> Option<bool> {
     Some((numbers.next()??, numbers.next()??) >= (6, 12))
 }
 
-pub fn warn(guest: &Signed<'_>, initrd: &[u8]) {
+pub fn warn(guest: &SignedFacts<'_>, initrd: &[u8]) {
     if !guest.has_argument("roothash=") || contains(initrd, BY_MIRROR) {
         return;
     }

@@ -4,13 +4,13 @@
 use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
 use pvmfw_core::{Protection, Slot};
 
-use super::Signed;
+use super::SignedFacts;
 
 const LOST_DATA: &str = "takes the place of --updatable: the guest gets other secrets, so data \
     that it sealed without the pin reads as noise, and it has no older secrets";
 
 /// For `check`: warns of the surprises in the kind of rollback protection that the boot used.
-pub fn warn_of_protection(guest: &Signed<'_>, protection: Protection, config: &Config<'_>) {
+pub fn warn_of_protection(guest: &SignedFacts<'_>, protection: Protection, config: &Config<'_>) {
     match protection {
         Protection::Fixed => {
             if guest.is_updatable() {
@@ -29,7 +29,7 @@ pub fn warn_of_protection(guest: &Signed<'_>, protection: Protection, config: &C
 }
 
 /// For `sign`: warns that the RKP VM is always pinned, so that `--updatable` has no effect on it.
-pub fn warn_of_built_in_pin(guest: &Signed<'_>) {
+pub fn warn_of_built_in_pin(guest: &SignedFacts<'_>) {
     let capabilities = guest.property("com.android.virt.cap").unwrap_or_default();
     let is_rkp_vm = guest.name() == Some("rkp_vm")
         || capabilities.split(|&byte| byte == b'|').any(|it| it == b"remote_attest");
@@ -61,7 +61,7 @@ pub fn warn_of_config(config: &Config<'_>) {
 /// For `check`: warns if this guest gets a reserved blob although it is debuggable, or is signed by
 /// an extra key.
 pub fn warn_of_blobs(
-    guest: &Signed<'_>,
+    guest: &SignedFacts<'_>,
     is_debuggable: bool,
     slot: &Slot<'_>,
     config: &Config<'_>,
@@ -79,7 +79,7 @@ pub fn warn_of_blobs(
 }
 
 /// For `measure` and `bcc verify`: warns that attestation does not show `--updatable`.
-pub fn warn_of_unattested_sealing(guest: &Signed<'_>) {
+pub fn warn_of_unattested_sealing(guest: &SignedFacts<'_>) {
     if guest.is_updatable() {
         warning!(
             "attestation does not cover --updatable: the same guest passes if it was signed \

@@ -1,7 +1,7 @@
 //! Models the tree that a VMM would write, for when there is no VMM to ask: takes a tree that the
 //! VMM once wrote, and fits it to this VM.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use dtbo_apply::{Node, Tree};
 use linker::{IMAGE, RAM_START};
 use pvmfw_core::Platform;
@@ -16,7 +16,11 @@ const FIRST_CPU: u32 = 0x1_0000;
 const GIB: u64 = 1 << 30;
 
 pub fn own_tree(platform: Platform, flags: &VmFlags, layout: &Layout) -> Result<Tree> {
-    let is_crosvm = platform == Platform::Crosvm;
+    let is_crosvm = match platform {
+        Platform::Crosvm => true,
+        Platform::QemuVirt => false,
+        _ => bail!("the tool has no tree of {platform}; give the VMM's own as --dtb"),
+    };
     let mut tree = Tree::parse(if is_crosvm { CROSVM } else { QEMU })?;
     let root = tree.root_mut();
     write_cpus(root, flags.cpus.try_into()?, !is_crosvm);

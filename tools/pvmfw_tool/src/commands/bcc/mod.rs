@@ -101,7 +101,7 @@ fn new(mode: Mode, algorithm: Algorithm, output: &Path, facts: &mut Value) -> Re
 impl Extend {
     fn run(&self, facts: &mut Value) -> Result<()> {
         let inputs = [&self.file, &self.code].into_iter().chain(&self.authority);
-        files::keep(inputs.map(PathBuf::as_path), &self.output)?;
+        files::protect_inputs(inputs.map(PathBuf::as_path), &self.output)?;
         let mut stage = Stage::new(&self.name, self.security_version, self.mode);
         stage.code = Stage::digest(&ANY.read(&self.code)?);
         if let Some(path) = &self.authority {
@@ -123,7 +123,7 @@ fn deliver(output: &Path, bytes: &[u8], summary: &str, facts: &mut Value) -> Res
 }
 
 fn export(file: &Path, only_root: bool, output: &Path, facts: &mut Value) -> Result<()> {
-    files::keep([file], output)?;
+    files::protect_inputs([file], output)?;
     let bytes = chain::read(HANDOVER, file)?;
     let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(file))?;
     let root = chain.root_key();

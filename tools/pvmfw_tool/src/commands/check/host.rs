@@ -25,19 +25,19 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn new(guest: &VmFlags, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
-        dtb.map_or_else(|| Self::as_run(guest, platform), |path| Self::from_file(guest, path))
+    pub fn new(flags: &VmFlags, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
+        dtb.map_or_else(|| Self::as_run(flags, platform), |path| Self::from_file(flags, path))
     }
 
-    fn as_run(guest: &VmFlags, platform: Platform) -> Result<Self> {
-        let layout = Layout::new(guest)?;
+    fn as_run(flags: &VmFlags, platform: Platform) -> Result<Self> {
+        let layout = Layout::new(flags)?;
         let (own, origin) = if platform == Platform::QemuVirt && qemu::check_installed().is_ok() {
-            (qemu::own_tree(guest, &layout, "max", &[])?, "as QEMU writes it".into())
+            (qemu::own_tree(flags, &layout, "max", &[])?, "as QEMU writes it".into())
         } else {
-            (model::own_tree(platform, guest, &layout)?, format!("a model of {platform}'s"))
+            (model::own_tree(platform, flags, &layout)?, format!("a model of {platform}'s"))
         };
         Ok(Self {
-            tree: layout.host_tree(guest, own)?,
+            tree: layout.host_tree(flags, own)?,
             origin,
             tree_address: layout.tree,
             loaded: [Some(RAM_START), layout.initrd.map(|(address, _)| address)],
@@ -46,20 +46,20 @@ impl Host {
     }
 
     /// A tree that is malformed is passed on as it is, for the firmware to refuse.
-    fn from_file(guest: &VmFlags, path: &Path) -> Result<Self> {
-        if guest.cpus != 1 || guest.memory.is_some() {
+    fn from_file(flags: &VmFlags, path: &Path) -> Result<Self> {
+        if flags.cpus != 1 || flags.memory.is_some() {
             warning!("--cpus and --memory have no effect, since the tree of --dtb says both");
         }
         let mut bytes = tree::read_blob(path)?;
         if let Ok(tree) = Tree::parse(&bytes)
-            && let finished = guest.finish_tree(tree.clone())?
+            && let finished = flags.finish_tree(tree.clone())?
             && Tree::parse(&finished)? != tree
         {
             bytes = finished;
         }
         let tree = Tree::parse(&bytes).unwrap_or_default();
         let claims = claims(&tree);
-        let files = [(KERNEL, Some(&guest.kernel)), (INITRD, guest.initrd.as_ref())];
+        let files = [(KERNEL, Some(&flags.kernel)), (INITRD, flags.initrd.as_ref())];
         for ((kind, file), claim) in files.into_iter().zip(&claims) {
             let Some(file) = file else { continue };
             let (size, name) = (kind.size(file)?, kind.describe(file));

@@ -28,15 +28,15 @@ pub struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
-    pub fn new(host: &'a Host, guest: &VmFlags) -> Result<Self> {
+    pub fn new(host: &'a Host, flags: &VmFlags) -> Result<Self> {
         let mut files = Vec::new();
-        let given = [(KERNEL, Some(&guest.kernel)), (INITRD, guest.initrd.as_ref())];
+        let given = [(KERNEL, Some(&flags.kernel)), (INITRD, flags.initrd.as_ref())];
         for ((kind, path), address) in given.into_iter().zip(host.loaded) {
             if let Some((path, address)) = path.zip(address) {
                 files.push((address..address.saturating_add(kind.size(path)?), File::open(path)?));
             }
         }
-        let disks = guest.disks.iter().map(|path| Snapshot::open(path));
+        let disks = flags.disks.iter().map(|path| Snapshot::open(path));
         Ok(Self {
             host,
             files,

@@ -30,7 +30,7 @@ Examples:
 #[command(mut_arg("disks", |disk| disk.help("A raw disk image, which is only read; may be repeated")))]
 pub struct Check {
     #[command(flatten)]
-    guest: VmFlags,
+    flags: VmFlags,
     /// The host's tree, which then says where the kernel and the initrd are [default: the tree that
     /// `run` would give]
     #[arg(long, value_name = "F")]
@@ -46,10 +46,10 @@ pub struct Check {
 impl Check {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         for output in self.out_dtb.iter().chain(&self.out_bcc) {
-            files::keep(self.guest.files().chain(self.dtb.as_deref()), output)?;
+            files::protect_inputs(self.flags.files().chain(self.dtb.as_deref()), output)?;
         }
         files::keep_apart(self.out_dtb.as_deref(), self.out_bcc.as_deref())?;
-        let path = &self.guest.image;
+        let path = &self.flags.image;
         let mut image = IMAGE.read_secret(path)?;
         let size = image.len();
         // The firmware sees zeroes behind the file, and so must this.
@@ -64,8 +64,8 @@ impl Check {
         }
         let config = contents::split(&image)?.1;
 
-        let host = Host::new(&self.guest, slot.platform, self.dtb.as_deref())?;
-        let model = Model::new(&host, &self.guest)?;
+        let host = Host::new(&self.flags, slot.platform, self.dtb.as_deref())?;
+        let model = Model::new(&host, &self.flags)?;
         let outcome = pvmfw_core::boot(&slot, config, host.tree_address, &model);
         model.failure()?;
 
@@ -84,7 +84,7 @@ impl Check {
     fn check_root_disk(&self, command_line: &str) -> Result<()> {
         let mut words = command_line.split(' ');
         let Some(signed) = words.find_map(|it| it.strip_prefix("roothash=")) else { return Ok(()) };
-        for path in &self.guest.disks {
+        for path in &self.flags.disks {
             if verity::examine(path)?.is_some_and(|(_, root)| hex::encode(root) == signed) {
                 return Ok(());
             }

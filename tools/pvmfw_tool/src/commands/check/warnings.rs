@@ -7,12 +7,12 @@ use pvmfw_core::{Machine, Plan, Step};
 
 use super::host::claims;
 use super::steps::Seen;
-use crate::hazards::{INITRD_HEAD, Signed, image, secrets};
+use crate::hazards::{INITRD_HEAD, SignedFacts, image, secrets};
 
 /// `binary` is the image's own firmware, which may be older than the logic that made `plan`.
 pub fn print(seen: &Seen<'_>, binary: &[u8], plan: &Plan<'_>) -> Result<()> {
     let [kernel, initrd] = claims(&Tree::parse(&seen.host.tree)?);
-    let guest = Signed::read(seen.model.memory(kernel.context("there is no kernel")?)?)?;
+    let guest = SignedFacts::read(seen.model.memory(kernel.context("there is no kernel")?)?)?;
     if !plan.debuggable {
         let head = initrd.map(|it| it.start..it.end.min(it.start + INITRD_HEAD as u64));
         guest.warn_of_ways_in(head.map(|range| seen.model.memory(range)).transpose()?);

@@ -48,7 +48,7 @@ pub struct Firmware {
 impl Firmware {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let inputs = [self.settings.avb_key.as_deref(), self.key.as_deref(), self.helper.program()];
-        files::keep(inputs.into_iter().flatten(), &self.output)?;
+        files::protect_inputs(inputs.into_iter().flatten(), &self.output)?;
         let mut bytes = super::BUILT_IN.to_vec();
         self.settings.write_into(&mut bytes)?;
         let description = describe(&Slot::read(&bytes)?, facts)?;

@@ -81,7 +81,7 @@ impl Pack {
         let (output, bcc) = output.zip(bcc).context("an output and a handover are needed")?;
         let inputs =
             trees.into_iter().chain([Some(bcc), self.settings.avb_key.as_deref()]).flatten();
-        files::keep(inputs.chain(self.tables.files()), output)?;
+        files::protect_inputs(inputs.chain(self.tables.files()), output)?;
 
         let old = firmware.map(read_image).transpose()?;
         let (old_binary, old_config) =

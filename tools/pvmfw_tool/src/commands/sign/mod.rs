@@ -20,7 +20,7 @@ use serde_json::Value;
 use signer::Helper;
 
 use self::root::Root;
-use crate::hazards::{self, INITRD_HEAD, Signed};
+use crate::hazards::{self, INITRD_HEAD, SignedFacts};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\
@@ -120,7 +120,7 @@ impl Sign {
         SignedKernel::verify(&kernel, signer.public_key())
             .context("the firmware would refuse this")?;
         let key = key::fingerprint(signer.public_key())?;
-        self.warn(&Signed::read(&kernel)?, initrd_head.as_deref());
+        self.warn(&SignedFacts::read(&kernel)?, initrd_head.as_deref());
 
         // No output has changed up to here. The kernel and its root disk now change together.
         let (disk, summary) = disk.unzip();
@@ -135,7 +135,7 @@ impl Sign {
         Ok(())
     }
 
-    fn warn(&self, guest: &Signed<'_>, initrd_head: Option<&[u8]>) {
+    fn warn(&self, guest: &SignedFacts<'_>, initrd_head: Option<&[u8]>) {
         if !self.debuggable {
             guest.warn_of_ways_in(initrd_head);
         } else if self.console != Console::Full {
@@ -150,9 +150,9 @@ impl Sign {
             let files = [Some(&*self.key), self.helper.program(), more].into_iter().flatten();
             files.chain(self.initrds().map(|(_, path)| path))
         };
-        files::keep(others(self.root.rootfs.as_deref()), &self.output)?;
+        files::protect_inputs(others(self.root.rootfs.as_deref()), &self.output)?;
         let Some(disk) = &self.root.out_rootfs else { return Ok(()) };
-        files::keep(others(Some(&self.kernel)), disk)?;
+        files::protect_inputs(others(Some(&self.kernel)), disk)?;
         files::keep_apart(Some(&self.output), Some(disk))
     }
 
