@@ -57,7 +57,7 @@ pub struct Boot {
     /// Attach a package as a disk, for the sample system to apply
     #[arg(long, value_name = "PACKAGE")]
     update: Option<PathBuf>,
-    /// The same, for recovery
+    /// Attach a package as a disk, and have recovery apply it
     #[arg(long, value_name = "PACKAGE", conflicts_with_all = ["update", "into"])]
     sideload: Option<PathBuf>,
     /// Have recovery do a factory reset: the user's data goes, and every guest gets new secrets

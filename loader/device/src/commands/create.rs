@@ -57,7 +57,7 @@ pub struct Create {
     /// The OS load buffer that its firmware asks for [default: none, and so 256]
     #[arg(long, value_name = "MIB", value_parser = between::<1, 4095>)]
     load_buffer: Option<u64>,
-    /// The same for fastboot's downloads [default: none, and so 512]
+    /// The buffer for fastboot's downloads that it asks for [default: none, and so 512]
     #[arg(long, value_name = "MIB", value_parser = between::<1, 4095>)]
     download_buffer: Option<u64>,
     /// Have the firmware reserve those buffers, where the loader would allocate them
