@@ -100,7 +100,7 @@ macro_rules! fault {
     };
 }
 
-/// Returns a [`fault`] with that cause and message, unless the condition holds.
+/// Returns a [`fault`](crate::fault) with that cause and message, unless the condition holds.
 #[macro_export]
 macro_rules! demand {
     ($condition:expr, $cause:ident, $($message:tt)+) => {{
