@@ -28,13 +28,13 @@ usage: ./x TASK
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
   build             build pvmfw-tool, pvmfw-device and pvmfw-guest in target/release
-  dist              make an archive and a Debian package of them, with their licences, in target/dist
+  dist              make an archive and a Debian package of them in target/dist, with licences
   test [ARG...]     run every lint and every test; cargo test gets the arguments
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
   test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
   clippy [ARG...]   run only clippy, for the host and for each other target, as an editor does
-  compat [REV]      check that the APIs, flags and JSON fields of the last release, or of REV, are kept
+  compat [REV]      compare the APIs, flags and JSON fields with the last release's, or REV's
   compat --record   record the flags and JSON fields that you have added;
                     with --record-release, those of the last release too
   fuzz [TARGET...]  fuzz each parser, and the whole boot, for ten minutes
@@ -121,8 +121,9 @@ need_program() {
     say "installing $1 $2 into $TARGET/tools"
     # conda-forge's binary, where micromamba can get one, saves some minutes of compiling.
     if ! { command -v micromamba && micromamba create -qy -p "$TARGET/tools/$1" -c conda-forge "$1=$2"; } &>/dev/null; then
-        # Some of them ask for optimised dependencies even in a debug build, which takes far longer.
-        cargo install --locked --debug --config 'profile.dev.package."*".opt-level=0' --root "$TARGET/tools" "$1@$2"
+        # Some ask for optimised dependencies even in a debug build, which takes far longer.
+        cargo install --locked --debug --config 'profile.dev.package."*".opt-level=0' \
+            --root "$TARGET/tools" "$1@$2"
     else
         install -D "$TARGET/tools/$1/bin/$1" "$TARGET/tools/bin/$1"
     fi
@@ -174,7 +175,8 @@ story() {
 # clippy_for TARGET PROFILE ARGUMENT... shares the folder of the build scripts'
 # nested builds, where the macros that these packages use are built already.
 clippy_for() {
-    cargo clippy --locked --all-features --target "$1" --profile "$2" --target-dir "$TARGET/bare-metal" "${@:3}"
+    cargo clippy --locked --all-features --target "$1" --profile "$2" \
+        --target-dir "$TARGET/bare-metal" "${@:3}"
 }
 
 # Runs clippy, with these arguments, on all code for the target that it is written for. It goes on
