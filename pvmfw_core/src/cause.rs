@@ -1,4 +1,5 @@
-//! The causes of a refusal. docs/codes.md lists their codes, and a test holds it equal to this file.
+//! The causes of a refusal. docs/codes.md lists their codes, and a test holds that page equal to
+//! this file.
 
 use strum::{IntoStaticStr, VariantArray};
 

@@ -54,8 +54,8 @@ impl<'a> Hypervisor<'a> {
     /// Finds `size` bytes that the host's devices can reach until [`close`](Self::close), and
     /// returns their address.
     ///
-    /// They are at the start of `own`, which is the firmware's memory and holds no secret. Where the
-    /// hypervisor cannot share that, they are at the start of the host's `pool`.
+    /// They are at the start of `own`, which is the firmware's memory and holds no secret. Where
+    /// the hypervisor cannot share that, they are at the start of the host's `pool`.
     pub fn bounce_buffers(
         &self,
         size: u64,
