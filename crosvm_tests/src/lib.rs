@@ -38,6 +38,11 @@ macro_rules! build_folder {
     };
 }
 
+/// The folder from `./x kernel`, which `./x test-protected` names in `PVMFW_KERNEL`.
+pub fn guest_kernel() -> std::path::PathBuf {
+    std::env::var_os("PVMFW_KERNEL").expect("run this through `./x test-protected`").into()
+}
+
 /// Debian's arm64 kernel for guests, with its modules.
 pub fn debian_kernel() -> std::path::PathBuf {
     test_support::debian(&["linux-image-cloud-arm64"])

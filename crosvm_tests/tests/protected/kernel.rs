@@ -1,0 +1,1 @@
+//! The guest kernel: what it has, and what it lacks.

@@ -1,0 +1,5 @@
+//! Guests on the kernel from `./x kernel`, in QEMU and as real protected VMs.
+
+mod check;
+mod disk;
+mod kernel;
