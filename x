@@ -186,7 +186,7 @@ clippy() {
     clippy_for $BARE_METAL firmware --package=pvmfw "$@" || status=1
     # In one build with the firmware, the guests would get its features, and so need a heap.
     clippy_for $BARE_METAL firmware --package={guest_init,demo_guests,guests} "$@" || status=1
-    clippy_for $ARM64_LINUX device --package=test_vmm "$@" || status=1
+    clippy_for $ARM64_LINUX device --package={pvmfw_vmm,test_vmm} "$@" || status=1
     clippy_for $UEFI device --package=loader_efi "$@" || status=1
     cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm,crosvm_tests/protected "$@" || status=1
     return $status

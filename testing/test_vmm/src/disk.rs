@@ -6,8 +6,9 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Result, ensure};
+use pvmfw_vmm::memory::Memory;
 
-use crate::memory::Memory;
+use crate::{fetch, store};
 
 pub const CONFIGURATION: u64 = 0x1_0000;
 const OWN_CONFIGURATION: u64 = CONFIGURATION + 0x800;
@@ -83,7 +84,7 @@ impl Disk {
     }
 
     /// Handles a write to the device's registers. Returns `false` once `LIE` has cut the power.
-    pub fn write(&mut self, address: u64, bytes: &[u8], memory: &mut Memory) -> Result<bool> {
+    pub fn write(&mut self, address: u64, bytes: &[u8], memory: &Memory) -> Result<bool> {
         match address {
             _ if address == OWN_CONFIGURATION + 16 => {
                 self.configuration[4] = u32::from_le_bytes(bytes.try_into()?) & !(BAR_SIZE - 1)
@@ -101,23 +102,23 @@ impl Disk {
         self.common[STATUS] == 0
     }
 
-    fn serve(&mut self, memory: &mut Memory) -> Result<()> {
+    fn serve(&mut self, memory: &Memory) -> Result<()> {
         let number =
             |bytes: &[u8]| bytes.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte));
         let [table, available, used] = [32, 40, 48].map(|at| number(&self.common[at..at + 8]));
         let slot = u64::from(self.requests) % number(&self.common[24..26]);
-        let head = number(&memory.read(available + 4 + 2 * slot, 2)?);
+        let head = number(&fetch(memory, available + 4 + 2 * slot, 2)?);
         let (mut buffers, mut next) = (Vec::new(), Some(head));
         while let Some(index) = next {
-            let descriptor = memory.read(table + 16 * index, 16)?;
+            let descriptor = fetch(memory, table + 16 * index, 16)?;
             buffers.push((number(&descriptor[..8]), number(&descriptor[8..12]) as usize));
             next = (descriptor[12] & 1 != 0).then(|| number(&descriptor[14..]));
         }
 
-        let header = memory.read(buffers[0].0, 16)?;
+        let header = fetch(memory, buffers[0].0, 16)?;
         let (offset, (data, size)) = (512 * number(&header[8..]), buffers[1]);
         match number(&header[..4]) {
-            WRITE => self.cached.push((offset, memory.read(data, size)?)),
+            WRITE => self.cached.push((offset, fetch(memory, data, size)?)),
             FLUSH => {
                 ensure!(
                     self.cached.len() == 1,
@@ -131,15 +132,15 @@ impl Disk {
             _ => {
                 let mut bytes = vec![0; size];
                 self.file.read_exact_at(&mut bytes, offset)?;
-                memory.load(data, &bytes)?;
+                store(memory, data, &bytes)?;
             }
         }
         if self.lie != "no-status" {
-            memory.load(buffers[buffers.len() - 1].0, &[0])?;
+            store(memory, buffers[buffers.len() - 1].0, &[0])?;
         }
         let id = if self.lie == "wrong-request" { 0xffff } else { head };
         self.requests += 1;
-        memory.load(used + 4 + 8 * slot, &id.to_le_bytes())?;
-        memory.load(used + 2, &self.requests.to_le_bytes())
+        store(memory, used + 4 + 8 * slot, &id.to_le_bytes())?;
+        store(memory, used + 2, &self.requests.to_le_bytes())
     }
 }

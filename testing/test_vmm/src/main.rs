@@ -1,5 +1,4 @@
-//! A VMM with crosvm's layout, just large enough to start a protected VM on mainline Linux, which
-//! crosvm cannot.
+//! A VMM that lies to the firmware of a protected VM, through its disk or its memory.
 //!
 //! ```text
 //! [DISK=F [LIE=NAME]] test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]
@@ -8,11 +7,7 @@
 //! `emulated-tree` is a protected VM whose x0 points at no memory: the VMM answers each load there.
 //! It prints the console, then how the VM ended, then what the host can still read.
 
-#![allow(unsafe_code)]
-
 mod disk;
-mod machine;
-mod memory;
 
 use std::io::{self, Write};
 use std::{env, fs};
@@ -21,9 +16,11 @@ use anyhow::{Result, bail, ensure};
 use kvm_bindings::{KVM_SYSTEM_EVENT_RESET, KVM_SYSTEM_EVENT_SHUTDOWN};
 use kvm_ioctls::{VcpuExit, VcpuFd};
 use linker::{GUEST_PAGES, IMAGE, RAM_START};
+use pvmfw_vmm::machine;
+use pvmfw_vmm::memory::Memory;
+use vm_memory::{Bytes, GuestAddress};
 
 use crate::disk::{CONFIGURATION, Disk};
-use crate::memory::Memory;
 
 const USAGE: &str = "usage: test_vmm protected|plain|emulated-tree IMAGE TREE KERNEL [INITRD]";
 
@@ -46,31 +43,47 @@ fn main() -> Result<()> {
     let tree = fs::read(tree)?;
     let tree_address = if mode == "emulated-tree" { HOLE } else { TREE };
 
-    let mut memory = Memory::new(IMAGE.start..RAM_END + linker::PAGE_SIZE)?;
-    memory.load(TREE, &tree)?;
+    let memory = Memory::new(IMAGE.start..RAM_END + linker::PAGE_SIZE)?;
+    store(memory, TREE, &tree)?;
     for (path, address) in
         [image, kernel].into_iter().chain(initrd).zip([IMAGE.start, RAM_START, INITRD])
     {
-        memory.load(address, &fs::read(path)?)?;
+        store(memory, address, &fs::read(path)?)?;
     }
-    let (_vm, mut cpu) = machine::create(mode != "plain", &memory, IMAGE.start, tree_address)?;
+    let (_vm, mut cpus) = machine::create(mode != "plain", memory, 1, tree_address)?;
     let lie = env::var("LIE").unwrap_or_default();
     let mut disk = env::var("DISK").ok().map(|path| Disk::new(&path, lie)).transpose()?;
-    run(&mut cpu, &tree, disk.as_mut(), &mut memory)?;
+    run(&mut cpus[0], &tree, disk.as_mut(), memory)?;
     disk.inspect(|disk| println!("disk is reset: {}", disk.is_reset()));
 
     // The VM still exists here, so its pages are still protected from the host.
-    memory.probe("a page beyond RAM", RAM_END)?;
-    memory.probe("bounce buffers", linker::BOUNCE.start)?;
-    memory.probe("handover", GUEST_PAGES.start)
+    probe(memory, "a page beyond RAM", RAM_END);
+    probe(memory, "bounce buffers", linker::BOUNCE.start);
+    probe(memory, "handover", GUEST_PAGES.start);
+    Ok(())
 }
 
-fn run(
-    cpu: &mut VcpuFd,
-    tree: &[u8],
-    mut disk: Option<&mut Disk>,
-    memory: &mut Memory,
-) -> Result<()> {
+/// Prints the first byte of a page, or "fault" if the hypervisor forbids the load.
+fn probe(memory: &Memory, name: &str, address: u64) {
+    let mut page = [0; _];
+    let is_readable = memory.read_page(address, &mut page);
+    let seen = if is_readable { format!("{:#04x}", page[0]) } else { "fault".into() };
+    println!("host reads {name}: {seen}");
+}
+
+/// Copies bytes into the VM. This ends the process with SIGSEGV unless the host may use the pages.
+fn store(memory: &Memory, address: u64, bytes: &[u8]) -> Result<()> {
+    Ok(memory.guest.write_slice(bytes, GuestAddress(address))?)
+}
+
+/// Copies bytes out of the VM, under the same condition.
+fn fetch(memory: &Memory, address: u64, size: usize) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; size];
+    memory.guest.read_slice(&mut bytes, GuestAddress(address))?;
+    Ok(bytes)
+}
+
+fn run(cpu: &mut VcpuFd, tree: &[u8], mut disk: Option<&mut Disk>, memory: &Memory) -> Result<()> {
     let (mut failure, mut line_control, mut emulated) = (Vec::new(), 0, 0);
     let ending = loop {
         match cpu.run()? {
