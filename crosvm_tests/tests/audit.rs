@@ -106,3 +106,11 @@ fn the_page_of_codes_is_equal_to_the_source() {
         assert_eq!(BTreeSet::from_iter(codes).len(), codes.len(), "two have the same code");
     }
 }
+
+/// With a folder for each build script, a new checkout would build the firmware six times.
+#[test]
+fn the_nested_builds_share_one_folder() {
+    let shared = crosvm_tests::build_folder!().join("aarch64-unknown-none/firmware/pvmfw");
+    assert!(shared.exists());
+    assert!(!std::path::Path::new(env!("OUT_DIR")).join("bare-metal").exists());
+}

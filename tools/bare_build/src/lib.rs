@@ -64,11 +64,11 @@ fn embed_for(target: &str, package: &str, names: &[&str], extension: &str) -> Re
 
 /// `OUT_DIR`, and the folder of the nested build. All profiles of the outer build share that
 /// folder, so that nothing is compiled twice. Cargo tells a build script nothing about its target
-/// folder, but marks that folder with a file.
+/// folder. That is the parent of the profile's folder, in which cargo holds a lock file.
 fn folders() -> Result<(PathBuf, PathBuf)> {
     let out = PathBuf::from(env::var_os("OUT_DIR").context("this is not a build script")?);
-    let root = out.ancestors().find(|folder| folder.join("CACHEDIR.TAG").exists()).unwrap_or(&out);
-    let folder = root.join("bare-metal");
+    let profile = out.ancestors().find(|folder| folder.join(".cargo-lock").exists());
+    let folder = profile.and_then(Path::parent).unwrap_or(&out).join("bare-metal");
     Ok((out, folder))
 }
 
