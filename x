@@ -144,9 +144,15 @@ build() {
     need_packages "${BUILD_PACKAGES[@]}" "$@"
     need_rust rust-std-$BARE_METAL rust-std-$ARM64_LINUX rust-std-$UEFI
     cargo build --locked --release --package pvmfw_tool --package pvmfw_device
-    cargo rustc --locked --package pvmfw_guest --bin pvmfw-guest --profile device \
+    build_for_arm64 pvmfw_guest pvmfw-guest
+    build_for_arm64 pvmfw_vmm pvmfw-vmm
+}
+
+# build_for_arm64 PACKAGE PROGRAM puts a static program for arm64 Linux into target/release.
+build_for_arm64() {
+    cargo rustc --locked --package "$1" --bin "$2" --all-features --profile device \
         --target $ARM64_LINUX --target-dir "$TARGET/bare-metal" -- -Clinker=rust-lld
-    install "$TARGET/bare-metal/$ARM64_LINUX/device/pvmfw-guest" "$TARGET/release/"
+    install "$TARGET/bare-metal/$ARM64_LINUX/device/$2" "$TARGET/release/"
 }
 
 demo() {

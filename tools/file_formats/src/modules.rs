@@ -54,6 +54,16 @@ impl Modules {
         names.iter().try_for_each(|name| self.add(name, 0)).map(|()| true)
     }
 
+    /// Chooses only these modules, and those that they need.
+    pub fn only(folder: &Path, names: &[&str]) -> Result<Self> {
+        let choose = || {
+            let mut modules = Self::find(folder)?;
+            names.iter().try_for_each(|name| modules.add(name, 0))?;
+            anyhow::Ok(modules)
+        };
+        choose().with_context(|| format!("modules {}", folder.display()))
+    }
+
     /// The files for an initramfs: each module, and the file `modules`, which has their names in
     /// the order of loading, each with a NUL.
     pub fn into_files(self) -> Vec<(String, Vec<u8>)> {

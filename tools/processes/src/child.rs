@@ -33,17 +33,16 @@ impl Running {
         })?;
         let child = Arc::new(Mutex::new(child));
         let shared = child.clone();
-        let kill = Cleanup::new(move || {
-            // Both calls fail only if the child is gone already.
-            let mut child = lock(&shared);
-            let _ = child.kill();
-            let _ = child.wait();
-        });
+        let kill = Cleanup::new(move || kill(&shared));
         Ok(Self { child, _cleanup: [kill, restore] })
     }
 
     pub fn stdout(&self) -> Result<ChildStdout> {
         lock(&self.child).stdout.take().context("the program's output is not ours")
+    }
+
+    pub fn kill(&self) {
+        kill(&self.child);
     }
 
     /// The exit status, if there is one yet. If not, this sleeps for a moment first.
@@ -75,6 +74,13 @@ pub fn output(command: &mut Command, remedy: &str, limit: u64) -> Result<Vec<u8>
     let status = running.wait()?;
     ensure!(status.success(), "{program} failed ({status})");
     Ok(bytes)
+}
+
+fn kill(child: &Mutex<Child>) {
+    // Both calls fail only if the child is gone already.
+    let mut child = lock(child);
+    let _ = child.kill();
+    let _ = child.wait();
 }
 
 fn lock(child: &Mutex<Child>) -> MutexGuard<'_, Child> {

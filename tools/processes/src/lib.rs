@@ -3,4 +3,5 @@
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
 pub mod child;
+pub mod console;
 pub mod interrupt;

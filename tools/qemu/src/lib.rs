@@ -9,11 +9,13 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{self, Path};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 use std::{io, thread};
 
 use anyhow::{Context, Result, bail};
 use files::Scratch;
 use processes::child::Running;
+use processes::console::{self, Console};
 
 use self::qmp::Qmp;
 
@@ -56,6 +58,15 @@ pub fn socket(qemu: &mut Command, folder: &Scratch, id: &str) -> Result<UnixList
     UnixListener::bind(&path).context("cannot make a socket for QEMU")
 }
 
+/// How a VM stopped, as its VMM saw it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    PowerOff,
+    Reset,
+    /// The VM was still running at its time limit, and the VMM was killed.
+    TimedOut,
+}
+
 /// A QEMU that has built its machine and read its files.
 pub struct Vm {
     qemu: Running,
@@ -68,7 +79,7 @@ impl Vm {
         let listener = socket(&mut qemu, folder, "pvmfw-qmp")?;
         qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
         let qemu = Running::start(qemu.stdout(Stdio::piped()), MISSING)?;
-        let mut qmp = Qmp::new(accept(&listener, &qemu)?)?;
+        let mut qmp = Qmp::new(accept(&listener, &qemu)?.context("QEMU did not start")?)?;
         // The user's own -S waits for a debugger.
         if !extra.iter().any(|argument| argument == "-S") {
             qmp.execute("cont")?;
@@ -76,29 +87,28 @@ impl Vm {
         Ok(Self { qemu, qmp })
     }
 
-    /// Passes the console on, from the text `from`, until the VM stops. Returns `true` for a
-    /// power-off or `false` for a reset, and the start of what the VM printed.
-    pub fn wait(self, from: &str) -> Result<(bool, String)> {
+    /// Passes the console on, from the text `from`, until the VM stops or `limit` has passed.
+    pub fn wait(self, from: &'static str, limit: Option<Duration>) -> Result<(Stop, Console)> {
         let cause = thread::spawn(|| self.qmp.shutdown_cause());
-        let head =
-            terminal::relay(self.qemu.stdout()?, from).context("cannot pass the console on")?;
-        let status = self.qemu.wait()?;
+        let (status, console) = console::follow(&self.qemu, from, limit)?;
+        let Some(status) = status else { return Ok((Stop::TimedOut, console)) };
         match cause.join().ok().flatten().as_deref() {
-            Some("guest-shutdown") => Ok((true, head)),
-            Some("guest-reset") => Ok((false, head)),
+            Some("guest-shutdown") => Ok((Stop::PowerOff, console)),
+            Some("guest-reset") => Ok((Stop::Reset, console)),
             Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
             None => bail!("QEMU stopped before the guest did ({status})"),
         }
     }
 }
 
-fn accept(listener: &UnixListener, qemu: &Running) -> Result<UnixStream> {
+/// Waits until `program` connects. Returns `None` if it ends first.
+pub fn accept(listener: &UnixListener, program: &Running) -> Result<Option<UnixStream>> {
     listener.set_nonblocking(true)?;
     loop {
         match listener.accept() {
-            Ok((stream, _)) => return Ok(stream.set_nonblocking(false).map(|()| stream)?),
+            Ok((stream, _)) => return Ok(stream.set_nonblocking(false).map(|()| Some(stream))?),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error.into()),
-            Err(_) if qemu.poll()?.is_some() => bail!("QEMU did not start"),
+            Err(_) if program.poll()?.is_some() => return Ok(None),
             Err(_) => {}
         }
     }

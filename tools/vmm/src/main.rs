@@ -9,7 +9,14 @@ use pvmfw_vmm::options::Options;
 use pvmfw_vmm::vm::{self, Ending};
 use pvmfw_vmm::{machine, nested};
 
-fn main() -> Result<ExitCode> {
+fn main() -> ExitCode {
+    run().unwrap_or_else(|error| {
+        eprintln!("{error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run() -> Result<ExitCode> {
     if process::id() == 1 {
         nested::be_init()?;
     }

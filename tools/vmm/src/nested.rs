@@ -27,7 +27,6 @@ const REPORT: &str = "/dev/vport0p2";
 pub fn be_init() -> Result<()> {
     mount("devtmpfs", "/dev", "devtmpfs", MountFlags::empty(), None)?;
     let mut report = open_soon(REPORT.as_ref())?;
-    writeln!(report, "started")?;
     match run() {
         Ok(Ending::PowerOff) => writeln!(report, "power-off")?,
         Ok(Ending::Reset) => writeln!(report, "reset")?,

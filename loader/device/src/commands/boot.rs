@@ -203,7 +203,8 @@ impl Boot {
                 // The relay ends, with an error or without, when QEMU does.
                 scope.spawn(move || relay::pass_clients(listener, line.accept()?.0));
             }
-            vm.wait("rom: ")
+            let (stop, console) = vm.wait("rom: ", None)?;
+            Ok((stop == qemu::Stop::PowerOff, console.head))
         })
     }
 }

@@ -1,9 +1,6 @@
 //! Sample keys, and sample images around Debian's kernel.
 
-use std::env;
-use std::ffi::OsString;
 use std::fs::{self, Permissions};
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -23,7 +20,6 @@ use crate::built;
 
 pub const SYSTEM: &[u8] = built!("device-system");
 const ARGUMENTS: &str = "quiet panic=-1";
-const FETCH: &str = include_str!("../../../../scripts/debian-arm64");
 
 /// Makes the sample keys in `folder`. They have only 2048 bits, so that they are quick to make.
 pub fn keys(folder: &Path) -> Result<()> {
@@ -45,7 +41,7 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
     // For fastbootd's line to the host.
     let modules = Modules::for_root(&linux, ["virtio_mmio", "virtio_console"])?;
-    let kernel = find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?;
+    let kernel = debian_kernel::find_image(&linux, modules.release.as_deref().unwrap_or_default())?;
     let kernel = legacy_lz4::pack(&Kernel::read(&kernel)?.bytes);
     let (init, modules) =
         (initramfs::build(Some(SYSTEM), &[])?, initramfs::build(None, &modules.into_files())?);
@@ -78,27 +74,8 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
 }
 
 fn fetch_linux() -> Result<PathBuf> {
-    let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let cache = cache
-        .or_else(|| Some(env::home_dir()?.join(".cache")))
-        .context("there is no home folder; give --linux")?;
-    let mut bash = Command::new("bash");
-    bash.args(["-c", FETCH, "debian-arm64", "linux-image-cloud-arm64"]).stdin(Stdio::null());
-    let folder =
-        child::output(bash.env("DEBIAN_CACHE", cache.join("pvmfw")), "is not installed", MIB);
-    let folder =
-        folder.context("cannot fetch Debian's kernel; give an unpacked one with --linux")?;
-    Ok(OsString::from_vec(folder.trim_ascii_end().into()).into())
-}
-
-fn find_kernel(linux: &Path, release: &str) -> Result<PathBuf> {
-    let places = [
-        "Image".into(),
-        format!("boot/vmlinuz-{release}"),
-        format!("usr/lib/modules/{release}/vmlinuz"),
-    ];
-    let found = places.iter().map(|place| linux.join(place)).find(|path| path.is_file());
-    found.with_context(|| format!("{} has none of {}", linux.display(), places.join(", ")))
+    debian_kernel::fetch("linux-image-cloud-arm64", None)
+        .context("cannot fetch Debian's kernel; give an unpacked one with --linux")
 }
 
 /// Makes an ext4 image with these folders and one file.

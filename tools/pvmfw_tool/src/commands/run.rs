@@ -1,72 +1,113 @@
+//! `run`, which plays the host: it boots a packed image and a guest under a VMM.
+
 use std::ffi::OsString;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use command::values::one_of;
+use command::values::{between, one_of};
 use files::IMAGE;
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
 
-use crate::vmm::{Ending, VmFlags, crosvm, qemu};
+use crate::vmm::network::Network;
+use crate::vmm::pkvm::Pkvm;
+use crate::vmm::{Ending, Launch, VmFlags, crosvm, qemu};
 
-const VMMS: [(&str, Platform); 2] = [("qemu", Platform::QemuVirt), ("crosvm", Platform::Crosvm)];
+const VMMS: [(&str, Vmm); 3] = [("qemu", Vmm::Qemu), ("pkvm", Vmm::Pkvm), ("crosvm", Vmm::Crosvm)];
+/// A year.
+const MAX_SECONDS: u64 = 366 * 24 * 3600;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Vmm {
+    Qemu,
+    Pkvm,
+    Crosvm,
+}
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img"
-)]
+#[command(after_help = "Examples:
+  pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img
+  pvmfw-tool run --vmm pkvm --image pvmfw.img --kernel Image.signed --forward 8443:443 --timeout 600")]
 pub struct Run {
     #[command(flatten)]
     flags: VmFlags,
-    /// The VMM
+    /// The VMM. Under pkvm the guest is a real protected VM, nested in QEMU if this host has no pKVM
     #[arg(long, default_value = "qemu", value_parser = one_of(VMMS))]
-    vmm: Platform,
+    vmm: Vmm,
     /// The CPU that QEMU emulates. The firmware needs entropy, and only max has RNDR [default: max]
     #[arg(long, value_name = "MODEL")]
     cpu: Option<String>,
     /// Ask crosvm for a protected VM, which needs Android's host kernel
     #[arg(long)]
     protected: bool,
+    /// Stop the VM, as a power cut would, if it runs for this long
+    #[arg(long, value_name = "SECONDS", value_parser = between::<1, MAX_SECONDS>)]
+    timeout: Option<u64>,
     /// More arguments for the VMM
     #[arg(last = true, value_name = "VMM ARGUMENTS")]
     extra: Vec<OsString>,
+    #[command(flatten)]
+    network: Network,
+    #[command(flatten)]
+    pkvm: Pkvm,
 }
 
 impl Run {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let ending = self.boot()?;
-        facts["ending"] = ending.name().into();
-        match ending {
-            Ending::PowerOff => Ok(()),
-            Ending::Refused(reason, cause) => {
-                if let Some(cause) = cause {
-                    facts["code"] = cause.code().into();
-                }
-                facts["reason"] = reason.as_str().into();
+        let ending = self.boot(facts)?;
+        ending.record(facts);
+        let (what, failure) = match ending {
+            Ending::PowerOff => return Ok(()),
+            Ending::Refused(reason, _) => {
                 note!("`pvmfw-tool check`, with the same files, names the cause and the fix");
                 bail!("the firmware refused to boot: {reason}")
             }
-            Ending::Reset => bail!("the VM was reset, not powered off"),
+            Ending::Reset(failure) => ("the VM was reset, not powered off", failure),
+            Ending::TimedOut(failure) => ("the VM was still running at its --timeout", failure),
+        };
+        match failure {
+            Some(failure) => bail!("{what}; {}", failure.describe()),
+            None => bail!(what),
         }
     }
 
-    pub fn boot(&self) -> Result<Ending> {
-        let is_crosvm = self.vmm == Platform::Crosvm;
-        if self.cpu.is_some() && is_crosvm || self.protected && !is_crosvm {
-            crate::wrong_call("--cpu is for --vmm qemu, and --protected is for --vmm crosvm");
-        }
+    pub fn boot(&self, facts: &mut Value) -> Result<Ending> {
+        self.check_call();
         let path = &self.flags.image;
         IMAGE.size(path)?;
         self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
-        if is_crosvm {
-            crosvm::run(&self.flags, self.protected, &self.extra)
-        } else {
-            qemu::run(&self.flags, self.cpu.as_deref().unwrap_or("max"), &self.extra)
+        self.network.check_ports()?;
+        let limit = self.timeout.map(Duration::from_secs);
+        let launch =
+            Launch { flags: &self.flags, network: &self.network, limit, extra: &self.extra };
+        match self.vmm {
+            Vmm::Qemu => qemu::run(&launch, self.cpu.as_deref().unwrap_or("max")),
+            Vmm::Pkvm => self.pkvm.run(&launch, facts),
+            Vmm::Crosvm => crosvm::run(&launch, self.protected),
+        }
+    }
+
+    /// Ends the tool if a flag is for another VMM.
+    fn check_call(&self) {
+        let vmm = self.vmm;
+        if self.cpu.is_some() && vmm != Vmm::Qemu || self.protected && vmm != Vmm::Crosvm {
+            crate::wrong_call("--cpu is for --vmm qemu, and --protected is for --vmm crosvm");
+        }
+        if self.pkvm.is_used() && vmm != Vmm::Pkvm {
+            crate::wrong_call("--host-linux and --snoop are for --vmm pkvm");
+        }
+        if self.network.is_wanted() && vmm == Vmm::Crosvm {
+            crate::wrong_call(
+                "--forward and --outbound are for --vmm qemu and pkvm; give crosvm its own --net \
+                 behind `--`",
+            );
         }
     }
 
     /// On the wrong VMM the firmware has no console on which to say so. All else is its to judge.
     fn check_platform(&self, image: &[u8]) -> Result<()> {
-        let (built, needed) = (Slot::read(image)?.platform, self.vmm);
+        let built = Slot::read(image)?.platform;
+        let needed = if self.vmm == Vmm::Qemu { Platform::QemuVirt } else { Platform::Crosvm };
         ensure!(
             built == needed,
             "it is for {built}; for this VMM, pack it with --platform {needed}"

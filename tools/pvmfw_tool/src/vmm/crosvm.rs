@@ -1,23 +1,26 @@
 //! Runs an image under crosvm, on an arm64 host. crosvm lays out the memory and writes the tree.
 
-use std::ffi::OsString;
 use std::fs;
 use std::path::{self, Path};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 use file_formats::tree;
 use files::{MIB, REPORT, Scratch};
 use processes::child::Running;
+use processes::console;
+use qemu::Stop;
 
+use super::ending::reason_named;
 use super::layout::Layout;
-use super::{Ending, VmFlags, reason_named};
+use super::{Ending, Launch};
 
 /// crosvm's exit status after a reset, under `--extended-status`. Without that flag it is 0.
 const STATUS_RESET: i32 = 32;
 const MISSING: &str = "is not on the PATH; it needs an arm64 host with KVM";
 
-pub fn run(flags: &VmFlags, protected: bool, extra: &[OsString]) -> Result<Ending> {
+pub fn run(launch: &Launch<'_>, protected: bool) -> Result<Ending> {
+    let &Launch { flags, limit, extra, .. } = launch;
     let memory = Layout::new(flags)?.memory / MIB;
     let folder = Scratch::new()?;
     let [untrusted, failure] = ["untrusted", "failure"].map(|name| folder.path.join(name));
@@ -48,22 +51,17 @@ pub fn run(flags: &VmFlags, protected: bool, extra: &[OsString]) -> Result<Endin
         fs::write(&compiled, tree::read_overlay(overlay)?.1)?;
         crosvm.args(["--device-tree-overlay", &option("path=", &compiled)?]);
     }
-    if terminal::is_json() {
-        crosvm.stdout(std::io::stderr());
-    }
 
-    crosvm.args(extra).arg(path::absolute(&flags.kernel)?);
-    let status = Running::start(&mut crosvm, MISSING)?.wait()?;
-    match status.code() {
-        Some(0) => Ok(Ending::PowerOff),
-        Some(STATUS_RESET) => {
-            let word = REPORT.read(&failure).unwrap_or_default();
-            // The code is only on the console, which crosvm writes straight to the user's terminal.
-            let reason = reason_named(&String::from_utf8_lossy(&word));
-            Ok(reason.map_or(Ending::Reset, |reason| Ending::Refused(reason, None)))
-        }
-        _ => bail!("crosvm stopped before the guest did ({status})"),
-    }
+    crosvm.args(extra).arg(path::absolute(&flags.kernel)?).stdout(Stdio::piped());
+    let (status, console) = console::follow(&Running::start(&mut crosvm, MISSING)?, "", limit)?;
+    let stop = match status {
+        None => Stop::TimedOut,
+        Some(status) if status.success() => Stop::PowerOff,
+        Some(status) if status.code() == Some(STATUS_RESET) => Stop::Reset,
+        Some(status) => bail!("crosvm stopped before the guest did ({status})"),
+    };
+    let reason = reason_named(&String::from_utf8_lossy(&REPORT.read(&failure).unwrap_or_default()));
+    Ok(Ending::with_reason(stop, reason, &console))
 }
 
 /// `prefix`, then a path that stays one value in crosvm's lists of keys and values.

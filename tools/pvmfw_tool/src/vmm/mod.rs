@@ -1,17 +1,24 @@
-//! The host's side of a boot: lays out the VM, writes its device tree, and runs QEMU or crosvm.
+//! The host's side of a boot: lays out the VM, writes its device tree, and runs a VMM.
 
 pub mod crosvm;
+mod ending;
 pub mod layout;
 pub mod model;
+pub mod network;
+pub mod pkvm;
 pub mod qemu;
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use command::values::{between, instance_id};
 use dtbo_apply::{Node, Tree};
 use file_formats::tree::apply_all;
-use pvmfw_core::{Cause, Reason};
+
+pub use self::ending::Ending;
+use self::network::Network;
 
 /// The flags of `run` and `check` that describe the VM: its files, CPUs, memory and disks.
 #[derive(clap::Args)]
@@ -80,38 +87,12 @@ impl VmFlags {
     }
 }
 
-/// How a VM stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    PowerOff,
-    /// With the cause, if the firmware printed a code that this tool knows.
-    Refused(Reason, Option<Cause>),
-    /// The guest reset the VM, as Linux does after a panic.
-    Reset,
-}
-
-impl Ending {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::PowerOff => "power-off",
-            Self::Refused(..) => "refused",
-            Self::Reset => "reset",
-        }
-    }
-}
-
-fn reason_named(word: &str) -> Option<Reason> {
-    Reason::ALL.iter().copied().find(|reason| reason.as_str() == word)
-}
-
-/// The reason in a console's last line, if every line before that is the firmware's.
-fn reason_on(console: &str) -> Option<Reason> {
-    let mut lines = console.lines().skip_while(|line| line.starts_with("pvmfw: "));
-    reason_named(lines.next().filter(|_| lines.next().is_none())?)
-}
-
-/// The cause whose code the firmware printed on `console`.
-fn cause_on(console: &str) -> Option<Cause> {
-    let code = console.lines().find_map(|line| line.strip_prefix("pvmfw: code: "))?;
-    Cause::ALL.iter().copied().find(|cause| cause.code() == code)
+/// All that `run` asks of any VMM.
+pub struct Launch<'a> {
+    pub flags: &'a VmFlags,
+    pub network: &'a Network,
+    /// How long the VM may run.
+    pub limit: Option<Duration>,
+    /// The user's own arguments for the VMM.
+    pub extra: &'a [OsString],
 }

@@ -14,7 +14,7 @@ use qemu::{MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
 use terminal::text;
 
 use super::layout::Layout;
-use super::{Ending, VmFlags, cause_on, reason_on};
+use super::{Ending, Launch, VmFlags};
 
 /// The entry stub's address: above the copy of its own tree that QEMU leaves at the start of its
 /// RAM.
@@ -39,7 +39,8 @@ pub fn own_tree(flags: &VmFlags, layout: &Layout, cpu: &str, extra: &[OsString])
     Ok(tree::read(&dump)?.0)
 }
 
-pub fn run(flags: &VmFlags, cpu: &str, extra: &[OsString]) -> Result<Ending> {
+pub fn run(launch: &Launch<'_>, cpu: &str) -> Result<Ending> {
+    let &Launch { flags, network, limit, extra } = launch;
     let layout = Layout::new(flags)?;
     let folder = Scratch::new()?;
     let [tree, stub] = ["tree", "stub"].map(|name| folder.path.join(name));
@@ -66,19 +67,22 @@ pub fn run(flags: &VmFlags, cpu: &str, extra: &[OsString]) -> Result<Ending> {
     for (index, disk) in flags.disks.iter().enumerate() {
         qemu::attach(&mut qemu, index, disk)?;
     }
+    network.attach(&mut qemu);
     let vm = Vm::start(qemu, &folder, extra)?;
     // Even SIGKILL now leaves no file behind.
     drop(folder);
-    Ok(match vm.wait("")? {
-        (true, _) => Ending::PowerOff,
-        (false, console) => reason_on(&console)
-            .map_or(Ending::Reset, |reason| Ending::Refused(reason, cause_on(&console))),
-    })
+    let (stop, console) = vm.wait("", limit)?;
+    Ok(Ending::of(stop, &console))
 }
 
 /// The arguments that shape the machine, and so its tree.
 fn machine(flags: &VmFlags, layout: &Layout, cpu: &str) -> Command {
-    qemu::machine(cpu, flags.cpus, (RAM_START - QEMU_RAM_START + layout.memory) / MIB)
+    let mut qemu =
+        qemu::machine(cpu, flags.cpus, (RAM_START - QEMU_RAM_START + layout.memory) / MIB);
+    // No guest here boots from a network card's ROM, and Debian has the ROMs in another package.
+    // This covers a card from the user's own arguments too.
+    qemu.args(["-global", "virtio-net-pci-base.romfile="]);
+    qemu
 }
 
 /// Code that sets the registers as crosvm does, and enters the firmware.

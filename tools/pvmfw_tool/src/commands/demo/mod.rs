@@ -74,7 +74,7 @@ impl Demo {
         write("kernel.changed", &changed)?;
         let ending =
             match announce(&format!("run --image pvmfw.img --kernel kernel.changed{initrd}"))? {
-                Command::Run(run) => run.boot()?,
+                Command::Run(run) => run.boot(&mut json!({}))?,
                 _ => bail!("the last step is not a run"),
             };
         ensure!(

@@ -1,0 +1,130 @@
+//! Starts our VMM as the only process of a Linux host with pKVM, inside QEMU.
+//!
+//! The host's initramfs holds the VMM and the VM's files. QEMU's UART is the guest's console, and
+//! QEMU's disks are the guest's disks. One virtio device has three ports: the host's own log, the
+//! guest's network, and the VMM's report of how the VM ended.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::Read;
+use std::num::NonZero;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+
+use anyhow::{Context, Result, bail, ensure};
+use file_formats::initramfs;
+use file_formats::kernel::Kernel;
+use file_formats::modules::Modules;
+use files::{ANY, MIB, Scratch};
+use processes::console::Console;
+use qemu::{Stop, Vm, option};
+use terminal::text;
+
+use super::Plan;
+
+const HOST_ARGUMENTS: &str = "kvm-arm.mode=protected console=hvc0 panic=-1 quiet";
+const HOST_MODULES: [&str; 3] = ["virtio_pci", "virtio_console", "virtio_blk"];
+/// The RAM that the host needs for itself, beside the VM's and two copies of its initramfs.
+const HOST_MEMORY: u64 = 384 * MIB;
+/// The host names its disks `vda` to `vdz`, and one of them may be for `--snoop`.
+const MAX_DISKS: usize = 24;
+const NETWORK_PORT: &str = "/dev/vport0p1";
+/// How many of its last lines are shown of a host that has failed.
+const LOG_LINES: usize = 20;
+
+pub fn run(plan: &Plan<'_>, linux: Option<&Path>, folder: Scratch) -> Result<(Stop, Console)> {
+    let launch = plan.launch;
+    ensure!(launch.flags.disks.len() <= MAX_DISKS, "a nested VM takes at most {MAX_DISKS} disks");
+    let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
+    let mut qemu = host(plan, &linux, &folder)?;
+
+    qemu.args(["-device", "virtio-serial-pci,max_ports=3"]);
+    let mut port = |name: &str, device: &str| {
+        let path = folder.path.join(name);
+        qemu.arg("-chardev").arg(option(&format!("file,id={name},path="), &path)?);
+        qemu.args(["-device", &format!("{device},chardev={name}")]);
+        anyhow::Ok(File::create_new(path)?)
+    };
+    let (log, report) = (port("log", "virtconsole,nr=0")?, port("report", "virtserialport,nr=2")?);
+    let mut listener = None;
+    if launch.network.is_wanted() {
+        listener = Some(qemu::socket(&mut qemu, &folder, "network")?);
+        qemu.args(["-device", "virtserialport,nr=1,chardev=network"]);
+    }
+    for (index, disk) in launch.flags.disks.iter().chain(&plan.snoop).enumerate() {
+        qemu::attach(&mut qemu, index, disk)?;
+    }
+
+    let vm = Vm::start(qemu, &folder, &[])?;
+    // Even SIGKILL now leaves no file behind.
+    drop(folder);
+    let _router = listener.map(|it| launch.network.start_router(it.accept()?.0)).transpose()?;
+    let (stop, console) = vm.wait("", launch.limit)?;
+    Ok((if stop == Stop::TimedOut { stop } else { read_report(report, log)? }, console))
+}
+
+/// Protected VMs need Linux 7.1 or later, which Debian 13 has only as a backport.
+fn fetch_linux() -> Result<PathBuf> {
+    debian_kernel::fetch("linux-image-arm64", Some("trixie-backports")).context(
+        "cannot fetch Debian's kernel for the host; give an unpacked one with --host-linux",
+    )
+}
+
+/// The command for a machine that boots the host, and has no devices yet.
+fn host(plan: &Plan<'_>, linux: &Path, folder: &Scratch) -> Result<Command> {
+    let modules = Modules::only(linux, &HOST_MODULES).context("the host's kernel")?;
+    let release = modules.release.as_deref().unwrap_or(&modules.folder_name);
+    let image = Kernel::read(&debian_kernel::find_image(linux, release)?)?.bytes;
+    let mut files = modules.into_files();
+    for (address, path) in &plan.loads {
+        files.push((address.to_string(), ANY.read(path)?));
+    }
+    let list = arguments(plan).iter().flat_map(|it| [it.as_bytes(), b"\0"].concat()).collect();
+    files.push(("arguments".into(), list));
+    let archive = initramfs::build(Some(&ANY.read(&plan.vmm)?), &files)?;
+    let [kernel, initrd] = ["kernel", "initrd"].map(|name| folder.path.join(name));
+    fs::write(&kernel, image)?;
+    fs::write(&initrd, &archive)?;
+
+    let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
+    let memory = HOST_MEMORY + plan.memory + plan.memory / 16 + 3 * archive.len() as u64;
+    let mut qemu = qemu::machine("max", plan.launch.flags.cpus.min(cores), memory.div_ceil(MIB));
+    qemu.args(["-machine", "virtualization=on", "-append", HOST_ARGUMENTS]);
+    qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd);
+    Ok(qemu)
+}
+
+/// The VMM's arguments, with the names that the files and devices have in the host.
+fn arguments(plan: &Plan<'_>) -> Vec<OsString> {
+    let mut arguments = Vec::new();
+    for (address, _) in &plan.loads {
+        arguments.extend(["--load".into(), address.to_string(), format!("/{address}")]);
+    }
+    let uses =
+        (plan.launch.flags.disks.iter().map(|_| "disk")).chain(plan.snoop.iter().map(|_| "snoop"));
+    arguments.extend(uses.zip('a'..).map(|(flag, letter)| format!("--{flag}=/dev/vd{letter}")));
+    arguments.extend(plan.launch.network.is_wanted().then(|| format!("--network={NETWORK_PORT}")));
+    arguments.into_iter().map(OsString::from).chain(plan.arguments.iter().cloned()).collect()
+}
+
+fn read_report(report: File, log: File) -> Result<Stop> {
+    let read = |file: File| {
+        let mut bytes = Vec::new();
+        file.take(MIB).read_to_end(&mut bytes).map(|_| text(&bytes))
+    };
+    match read(report)?.trim_end() {
+        "power-off" => Ok(Stop::PowerOff),
+        "reset" => Ok(Stop::Reset),
+        "" => {
+            let log = read(log)?;
+            let lines: Vec<_> = log.lines().collect();
+            for line in &lines[lines.len().saturating_sub(LOG_LINES)..] {
+                note!("host: {line}");
+            }
+            bail!("the host inside QEMU ended before the VM did")
+        }
+        error => bail!("the VMM stopped the VM: {error}"),
+    }
+}
