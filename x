@@ -11,7 +11,7 @@ TARGET=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 RUST_PARTS=("rust-std-$BARE_METAL" "rust-std-$ARM64_LINUX" "rust-std-$UEFI" clippy rustfmt)
 BUILD_PACKAGES=(gcc libc6-dev)
 DEVICE_PACKAGES=(qemu-efi-aarch64 e2fsprogs)
-RUN_PACKAGES=(qemu-system-arm debian-archive-keyring)
+RUN_PACKAGES=(qemu-system-arm debian-archive-keyring curl)
 DIST_PACKAGES=(jq debian-archive-keyring)
 TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
@@ -26,10 +26,14 @@ usage: ./x TASK
 
   demo              boot Debian's kernel through pvmfw in QEMU, then see a changed one refused
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
+  demo protected [DIR]
+                    the same with our own kernel, as a real protected VM under pKVM
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
-  build             build pvmfw-tool, pvmfw-device and pvmfw-guest in target/release
+  build             build pvmfw-tool, pvmfw-device, pvmfw-guest and pvmfw-vmm in target/release
   dist              make an archive and a Debian package of them in target/dist, with licences
   test [ARG...]     run every lint and every test; cargo test gets the arguments
+  test-protected [ARG...]
+                    build our kernel, and run the tests that need it, under QEMU and pKVM
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
   test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
@@ -163,17 +167,21 @@ demo() {
     "$TARGET/release/pvmfw-tool" demo --kernel "$kernel" "$@"
 }
 
-# story guest|device [DIR] runs that script of demo/.
+# story guest|protected|device [DIR] runs that script of demo/.
 story() {
     (($# <= 2)) || die "usage: ./x demo $1 [DIR]"
     build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}"
-    local folder=$TARGET/$1-story suite="" kernel files
+    local folder=$TARGET/$1-story kernel files
     if (($# == 2)); then folder=$(cd "$here" && realpath -m -- "$2"); else rm -rf "$folder"; fi
-    # The guest's story uses Debian 13's kernel, as docs/guests.md does.
-    [[ $1 == device ]] || suite=trixie
-    kernel=$(scripts/debian-arm64 linux-image-cloud-arm64 "$suite")
     files=("$(scripts/debian-arm64 busybox-static)")
-    [[ $1 == device ]] || files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
+    case $1 in
+    guest)
+        kernel=$(scripts/debian-arm64 linux-image-cloud-arm64 trixie)
+        files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
+        ;;
+    protected) kernel=$(kernel) ;;
+    device) kernel=$(scripts/debian-arm64 linux-image-cloud-arm64) ;;
+    esac
     PATH=$TARGET/release:$PATH "demo/$1-story" "$folder" "$kernel" "$TARGET/release/pvmfw-guest" "${files[@]}"
     say "its files are in $folder"
 }
@@ -230,7 +238,7 @@ examples() {
 task=${1:-}
 shift || true
 case $task in
-demo) if [[ ${1:-} =~ ^(guest|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
+demo) if [[ ${1:-} =~ ^(guest|protected|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
 build) build ;;
 dist)
     build "${DIST_PACKAGES[@]}"
@@ -258,6 +266,13 @@ test)
     lint
     cargo test --locked --workspace --no-fail-fast "$@"
     (($#)) || examples
+    ;;
+test-protected)
+    setup
+    PVMFW_KERNEL=$(kernel)
+    export PVMFW_KERNEL
+    # With --workspace, cargo builds the dependencies as for `./x test`, and so only once.
+    cargo test --locked --workspace --features crosvm_tests/protected --test protected "$@"
     ;;
 test-crosvm)
     (($# == 1)) || die "usage: ./x test-crosvm PATH, where PATH is a crosvm for arm64 Linux"

@@ -23,7 +23,8 @@ begin() {
     done
     install "$3" "$folder/root/usr/bin/pvmfw-guest"
     cd -- "$folder"
-    for name in awk blockdev cat dd head mount poweroff sed seq sh sha256sum sync tar tee tr wc xxd; do
+    for name in awk blockdev cat dd head httpd ip ls mkdir mke2fs mkfifo mount poweroff sed seq sh \
+        sha256sum sleep sync tar tee tr umount wc xxd; do
         ln -sf busybox "root/usr/bin/$name"
     done
 }
@@ -45,4 +46,23 @@ tool() {
 # saw TEXT: fails unless the last command printed TEXT.
 saw() {
     grep -qF -- "$1" said || die "this step should have ended in: $1"
+}
+
+# refused TEXT ARGUMENTS...: runs the tool, which must fail and print TEXT.
+refused() {
+    if tool "${@:2}"; then die "this step should have failed"; fi
+    saw "$1"
+}
+
+# release FILE NAME ROLLBACK_INDEX [FLAG]: makes the root disk FILE.root, and signs FILE.signed.
+release() {
+    local kernel=(linux/boot/vmlinuz-*)
+    [[ -f ${kernel[0]} ]] || kernel=(linux/Image)
+    # The page is padded, so that it gets a block of its own on any file system.
+    printf 'the front page of release %s\n%4096s' "$3" '' >root/srv/front
+    mke2fs -qF -t ext4 -b 4096 -O ^has_journal -d root "$1.root" 48M >/dev/null
+    tool sign --key key.pem --kernel "${kernel[@]}" --initrd initrd.img \
+        --console log --cmdline "quiet nohibernate systemd.gpt_auto=0" \
+        --rootfs "$1.root" --out-rootfs "$1.root" \
+        --updatable --name "$2" --rollback-index "$3" "${@:4}" -o "$1.signed"
 }

@@ -2,4 +2,7 @@
 
 mod check;
 mod disk;
+mod installed;
 mod kernel;
+mod run;
+mod story;

@@ -30,7 +30,7 @@ fn a_guest_is_shipped_attested_and_updated() {
     let valid = "this guest, the challenge is answered, and the answer is tied to this channel";
     let steps: [(&str, &[&str]); 11] = [
         ("1.", &["release 1 is up, on /dev/dm-0", "says: the front page of release 1", valid]),
-        ("2.", &["release 1 is up", "dm-verity device corrupted", "the VM was reset"]),
+        ("2.", &["release 1 is up", "the VM was reset", "root disk failed: dm-verity device corr"]),
         ("3.", &["the front page of release 2", read, "from release 1 to release 2"]),
         ("Release 1", &[locked, "the guest has rollback index 1, not 2"]),
         ("Nor can another name", &["release 2 is up", locked]),

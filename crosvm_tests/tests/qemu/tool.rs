@@ -111,3 +111,11 @@ fn run_gives_the_firmware_s_code_in_its_json() {
     let facts: serde_json::Value = serde_json::from_str(&vm.run().console).unwrap();
     assert_eq!([&facts["ending"], &facts["code"]], ["refused", "kernel-digest"]);
 }
+
+#[test]
+fn run_prints_its_json_after_a_timeout() {
+    // With -S, QEMU waits for a debugger.
+    let outcome = vm().arguments(&["--json", "--timeout", "1"]).qemu("-S").run();
+    let facts: serde_json::Value = serde_json::from_str(&outcome.console).unwrap();
+    assert_eq!((outcome.status, &facts["ending"]), (Some(1), &"timeout".into()));
+}

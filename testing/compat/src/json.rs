@@ -13,8 +13,8 @@ use crate::programs::{Age, DEVICE, Programs};
 
 /// The fields whose text a script compares, so that their values are part of the interface. So is
 /// the `code` of a refusal.
-const KEYWORDS: &str = "active_slot algorithm boot_state changed compression ending kind mode \
-    next_boot platform protection reason signed slot state target unpacked verdict";
+const KEYWORDS: &str = "active_slot algorithm boot_state changed compression ending failure kind \
+    mode next_boot platform protection reason signed slot state target unpacked verdict";
 /// The seconds after which a call is taken to hang.
 const TIME_LIMIT: &str = "300";
 

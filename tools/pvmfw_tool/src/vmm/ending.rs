@@ -55,7 +55,7 @@ impl Ending {
             facts["reason"] = reason.as_str().into();
         }
         if let Self::Reset(Some(failure)) | Self::TimedOut(Some(failure)) = self {
-            facts["cause"] = failure.name().into();
+            facts["failure"] = failure.name().into();
         }
     }
 
