@@ -1,9 +1,10 @@
 //! An initramfs around one of our own programs.
 
+use std::collections::BTreeMap;
 use std::io::Cursor;
 
 use anyhow::Result;
-use cpio::NewcBuilder;
+use cpio::{NewcBuilder, NewcReader};
 
 /// An archive of `/init`, the console that it writes to, folders to mount on, and `files`. The same
 /// input gives the same bytes.
@@ -14,4 +15,21 @@ pub fn build(init: Option<&[u8]>, files: &[(String, Vec<u8>)]) -> Result<Vec<u8>
         .chain(init.map(|it| (NewcBuilder::new("init").mode(0o100_755), it)))
         .chain(files.iter().map(|(name, it)| (NewcBuilder::new(name).mode(0o100_644), &it[..])));
     Ok(cpio::write_cpio(entries.map(|(entry, bytes)| (entry, Cursor::new(bytes))), Vec::new())?)
+}
+
+/// The content of each entry of the archive at the start of `bytes`, by its name. `None` unless
+/// that archive is whole.
+pub fn files(mut bytes: &[u8]) -> Option<BTreeMap<String, &[u8]>> {
+    let mut files = BTreeMap::new();
+    loop {
+        let mut reader = NewcReader::new(Cursor::new(bytes)).ok()?;
+        let entry = reader.entry().clone();
+        if entry.is_trailer() {
+            return Some(files);
+        }
+        let rest = bytes.get(reader.offset().ok()? as usize..)?;
+        let size = entry.file_size() as usize;
+        files.insert(entry.name().into(), rest.get(..size)?);
+        bytes = rest.get(size.next_multiple_of(4)..)?;
+    }
 }

@@ -10,5 +10,7 @@ pub mod android;
 pub mod chain;
 pub mod initramfs;
 pub mod kernel;
+pub mod kernel_config;
+pub mod linux;
 pub mod modules;
 pub mod tree;

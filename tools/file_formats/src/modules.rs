@@ -10,6 +10,8 @@ use files::MODULE;
 use object::{Architecture, Object, ObjectSection};
 use terminal::text;
 
+use crate::linux::series;
+
 /// The most levels of folders, and of modules that need others. A real kernel has under 10.
 const MAX_DEPTH: usize = 32;
 
@@ -25,9 +27,9 @@ pub struct Modules {
     /// Each module that was added, unpacked, after those that it needs.
     pub chosen: Vec<(String, Vec<u8>)>,
     /// The release of the kernel that the modules were built for.
-    pub release: Option<String>,
+    release: Option<String>,
     /// The name of the modules' folder, which is the release unless someone has renamed it.
-    pub folder_name: String,
+    folder_name: String,
 }
 
 impl Modules {
@@ -52,6 +54,12 @@ impl Modules {
             return Ok(false);
         }
         names.iter().try_for_each(|name| self.add(name, 0)).map(|()| true)
+    }
+
+    /// The kernel's release. If no module was added, it is the folder's name, where that starts
+    /// with a version.
+    pub fn release(&self) -> Option<&str> {
+        self.release.as_deref().or(series(&self.folder_name).map(|_| &*self.folder_name))
     }
 
     /// The files for an initramfs: each module, and the file `modules`, which has their names in
@@ -124,7 +132,7 @@ impl Modules {
         let path = path.with_context(|| format!("{name} is neither a module nor built in"))?;
         let (bytes, fields) = read(path).with_context(|| MODULE.describe(path))?;
         let field = |key| fields.split('\0').find_map(|it| it.strip_prefix(key)).unwrap_or("");
-        self.release = field("vermagic=").split_whitespace().next().map(Into::into);
+        self.release = release_in(&fields);
         // A soft dependency may be an alias, or absent.
         let soft = fields.split('\0').filter_map(|it| it.strip_prefix("softdep=pre:"));
         let soft = soft.flat_map(|it| it.split_whitespace().take_while(|&word| word != "post:"));
@@ -149,10 +157,24 @@ fn read(path: &Path) -> Result<(Vec<u8>, String)> {
     if let Some(format) = Format::of(&bytes) {
         bytes = format.unpack(&bytes)?;
     }
-    let elf = object::File::parse(&*bytes).ok().context("it is not a whole ELF file")?;
+    let fields = modinfo(&bytes)?;
+    Ok((bytes, fields))
+}
+
+/// The release of the kernel that an unpacked module was built for.
+pub fn release_of(module: &[u8]) -> Option<String> {
+    release_in(&modinfo(module).ok()?)
+}
+
+fn release_in(modinfo: &str) -> Option<String> {
+    let magic = modinfo.split('\0').find_map(|it| it.strip_prefix("vermagic="))?;
+    magic.split_whitespace().next().map(Into::into)
+}
+
+fn modinfo(module: &[u8]) -> Result<String> {
+    let elf = object::File::parse(module).ok().context("it is not a whole ELF file")?;
     let architecture = elf.architecture();
     ensure!(architecture == Architecture::Aarch64, "it is for {architecture:?}, not for arm64");
     let fields = elf.section_by_name(".modinfo").and_then(|section| section.data().ok());
-    let fields = text(fields.context("it has no .modinfo")?);
-    Ok((bytes, fields))
+    Ok(text(fields.context("it has no .modinfo")?))
 }

@@ -41,6 +41,7 @@ pub const MODULE: Kind = Kind("module", 512);
 pub const REPORT: Kind = Kind("report", 1);
 pub const RESERVED_BLOB: Kind = Kind("reserved blob", 1);
 pub const KERNEL: Kind = Kind("kernel", 2048);
+pub const KERNEL_CONFIG: Kind = Kind("kernel configuration", 16);
 pub const INITRD: Kind = Kind("initrd", 2048);
 pub const ANY: Kind = Kind("file", KERNEL.1);
 

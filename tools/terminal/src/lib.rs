@@ -76,6 +76,11 @@ pub fn warning(message: String) {
     WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).push(message);
 }
 
+/// How many warnings there have been.
+pub fn warning_count() -> usize {
+    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).len()
+}
+
 /// Writes one escaped line. `out` drops the style where it is not a terminal, or where the user
 /// wants no colour.
 fn line(

@@ -14,20 +14,28 @@ const EXT: usize = 1024;
 const EROFS: usize = 1024;
 const BTRFS: usize = 64 << 10;
 
+type Size = fn(&[u8]) -> Option<u64>;
+
+/// Each known kind: what messages call it, Linux's driver for it, and how to read its size. They
+/// are in the order of their superblocks, since a new file system overwrites the start of a disk
+/// and may leave an older one's superblock further on.
+const KINDS: [(&str, Option<&str>, Size); 6] = [
+    ("squashfs", Some("squashfs"), squashfs),
+    ("XFS file system", Some("xfs"), xfs),
+    ("partition table", None, gpt),
+    ("EROFS file system", Some("erofs"), erofs),
+    ("ext2, ext3 or ext4 file system", Some("ext4"), ext),
+    ("Btrfs file system", Some("btrfs"), btrfs),
+];
+
 /// The name and the size in bytes of what `head` is the start of, if it is of a known kind.
 pub fn identify(head: &[u8]) -> Option<(&'static str, u64)> {
-    type Size = fn(&[u8]) -> Option<u64>;
-    // They are in the order of their superblocks, since a new file system overwrites the start of
-    // a disk and may leave an older one's superblock further on.
-    let kinds: [(&str, Size); 6] = [
-        ("squashfs", squashfs),
-        ("XFS file system", xfs),
-        ("partition table", gpt),
-        ("EROFS file system", erofs),
-        ("ext2, ext3 or ext4 file system", ext),
-        ("Btrfs file system", btrfs),
-    ];
-    kinds.into_iter().find_map(|(name, size)| Some((name, size(head)?)))
+    KINDS.into_iter().find_map(|(name, _, size)| Some((name, size(head)?)))
+}
+
+/// Linux's driver for the file system that `head` is the start of, if it is of a known kind.
+pub fn driver(head: &[u8]) -> Option<&'static str> {
+    KINDS.into_iter().find(|(_, _, size)| size(head).is_some())?.1
 }
 
 /// Refuses an ext2, ext3 or ext4 file system that is in use or needs repair. A verified root is

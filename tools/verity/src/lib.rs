@@ -43,6 +43,14 @@ pub fn examine(path: &Path) -> Result<Option<(Geometry, Digest)>> {
     Geometry::of(&disk, size)?.map(|found| Ok((found, found.stored_root(&disk)?))).transpose()
 }
 
+/// The name of Linux's driver for the file system on a disk, if that is of a known kind.
+pub fn file_system_driver(path: &Path) -> Result<Option<&'static str>> {
+    let (disk, size) = files::disk::open(path)?;
+    let mut head = vec![0; size.min(file_system::HEAD) as usize];
+    disk.read_exact_at(&mut head, 0)?;
+    Ok(file_system::driver(&head))
+}
+
 /// The sizes from which the whole layout of a verified disk follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {

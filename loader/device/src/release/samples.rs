@@ -45,7 +45,7 @@ pub fn images(folder: &Path, linux: Option<&Path>, guest_key: &Path) -> Result<(
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
     // For fastbootd's line to the host.
     let modules = Modules::for_root(&linux, ["virtio_mmio", "virtio_console"])?;
-    let kernel = find_kernel(&linux, modules.release.as_deref().unwrap_or_default())?;
+    let kernel = find_kernel(&linux, modules.release().unwrap_or_default())?;
     let kernel = legacy_lz4::pack(&Kernel::read(&kernel)?.bytes);
     let (init, modules) =
         (initramfs::build(Some(SYSTEM), &[])?, initramfs::build(None, &modules.into_files())?);

@@ -8,6 +8,7 @@ use file_formats::modules::Modules;
 use files::Access;
 use serde_json::Value;
 
+use crate::hazards::initramfs::RELEASE_FILE;
 use crate::hazards::root::{BY_MIRROR, BY_OPTIONS, FAILS_OPEN, has_panic_on_error};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/mount_root.elf"));
@@ -17,7 +18,7 @@ const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/mount_root.elf"));
   pvmfw-tool initramfs --modules linux/lib/modules -o initrd.img
   pvmfw-tool initramfs --modules linux/lib/modules --module erofs --module dm-crypt -o initrd.img")]
 pub struct Initramfs {
-    /// The guest kernel's lib/modules/RELEASE, or its unpacked package
+    /// The kernel's lib/modules/RELEASE, its unpacked package, or the folder from `./x kernel`
     #[arg(long, value_name = "DIR")]
     modules: PathBuf,
     /// Another module to load, with those that it needs; may be repeated
@@ -35,12 +36,13 @@ impl Initramfs {
         modules.add_if_all_there(&["ttyprintk"])?;
         let marker = make_read_errors_fatal(&mut modules)?;
         let names: Vec<_> = modules.chosen.iter().map(|(name, _)| name.clone()).collect();
-        let release = modules.release.clone();
+        let release = modules.release().map(String::from);
         let linux =
             release.as_ref().map(|it| format!(", for Linux {it} alone")).unwrap_or_default();
         let summary = format!("{} modules{linux}", names.len());
         // The marker comes first, since `sign` and `check` look only at an initrd's start.
         let mut files = modules.into_files();
+        files.extend(release.clone().map(|it| (RELEASE_FILE.into(), it.into())));
         files.insert(0, ("fail-closed".into(), marker.into()));
         let archive = initramfs::build(Some(INIT), &files)?;
         super::deliver(&self.output, &archive, Access::Public, &summary, facts)?;
@@ -53,7 +55,7 @@ impl Initramfs {
 /// Adds the modules that the init needs to end the VM on a failed read of the root. Returns the
 /// content of `/fail-closed`, which tells the init how to do that.
 fn make_read_errors_fatal(modules: &mut Modules) -> Result<&'static [u8]> {
-    let has_option = has_panic_on_error(modules.release.as_ref().unwrap_or(&modules.folder_name));
+    let has_option = modules.release().and_then(has_panic_on_error);
     if has_option == Some(true) {
         return Ok(BY_OPTIONS);
     }

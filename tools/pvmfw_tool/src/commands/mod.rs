@@ -1,5 +1,6 @@
 //! One module for each command.
 
+mod arguments;
 pub mod bcc;
 pub mod check;
 pub mod demo;

@@ -1,10 +1,15 @@
-//! Warnings about a guest or an image that boots, but leaves the host a way in or does not do what
-//! its owner may think. They are here so that every command gives them in the same words.
+//! Warnings about a guest or an image that boots, but leaves the host a way in, gets nowhere, or
+//! does not do what its owner may think. They are here so that every command gives them in the same
+//! words.
 
 pub mod console;
+pub mod dma;
 pub mod image;
+pub mod initramfs;
+pub mod linux;
 pub mod root;
 pub mod secrets;
+pub mod strict;
 
 use anyhow::Result;
 use avb::sign::Claims;
@@ -45,7 +50,7 @@ impl<'a> SignedFacts<'a> {
     pub fn warn_of_ways_in(&self, initrd: Option<&[u8]>) {
         console::warn(self, initrd.is_some());
         if let Some(initrd) = initrd {
-            root::warn(self, initrd);
+            root::warn(self, initramfs::head(initrd));
         }
     }
 

@@ -1,17 +1,15 @@
 //! Whether a verified root fails closed: whether a block that is changed, or cannot be read, ends
 //! the VM. That is the initrd's work, so this looks at which initrd it is.
 
-use memchr::memmem;
+use file_formats::linux::{Banner, series};
 
-use super::{SignedFacts, contains};
+use super::{SignedFacts, contains, initramfs};
 
 /// The content of `/fail-closed` in an initramfs that has only dm-verity's own options.
 pub const BY_OPTIONS: &[u8] = b"pvmfw fails closed by options";
 /// The content of `/fail-closed` in an initramfs that can also put the root in a RAID 1 mirror with
 /// a device of zeroes, for a kernel older than 6.12.
 pub const BY_MIRROR: &[u8] = b"pvmfw fails closed by a mirror";
-/// Part of a message that every version of our init holds, by which it is recognised.
-const OUR_INIT: &[u8] = b"; sign with --rootfs";
 
 pub const FAILS_OPEN: &str = "the verified root does not fail closed. A changed block ends the \
     VM, but the host can make a read fail, and so choose which files exist; use Linux 6.12 or \
@@ -20,8 +18,7 @@ pub const FAILS_OPEN: &str = "the verified root does not fail closed. A changed 
 /// Whether dm-verity can panic on a failed read in this release of Linux. `None` if `release` does
 /// not start with a version.
 pub fn has_panic_on_error(release: &str) -> Option<bool> {
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse::<u32>().ok());
-    Some((numbers.next()??, numbers.next()??) >= (6, 12))
+    Some(series(release)? >= (6, 12))
 }
 
 pub fn warn(guest: &SignedFacts<'_>, initrd: &[u8]) {
@@ -29,12 +26,13 @@ pub fn warn(guest: &SignedFacts<'_>, initrd: &[u8]) {
         return;
     }
     if contains(initrd, BY_OPTIONS) {
-        if kernel_has_panic_on_error(guest.kernel) == Some(false) {
+        if Banner::find(guest.kernel).and_then(|it| has_panic_on_error(it.release())) == Some(false)
+        {
             warning!(
                 "this kernel is older than 6.12, and the initramfs has no raid1: {FAILS_OPEN}"
             );
         }
-    } else if contains(initrd, OUR_INIT) {
+    } else if initramfs::is_ours(initrd) {
         warning!(
             "the initramfs is from an older pvmfw-tool, and its verified root does not fail \
              closed: the host can choose which files exist; make it again with `initramfs`"
@@ -43,16 +41,8 @@ pub fn warn(guest: &SignedFacts<'_>, initrd: &[u8]) {
         warning!(
             "the initrd is not as `initramfs` writes it. Unless it gives dm-verity \
              panic_on_corruption and panic_on_error, the verified root does not fail closed: the \
-             host can choose which files exist"
+             host can choose which files exist. If systemd opens the root there, it must be \
+             version 254 or later"
         );
     }
-}
-
-/// Like [`has_panic_on_error`], for the release in the kernel's "Linux version" banner.
-fn kernel_has_panic_on_error(kernel: &[u8]) -> Option<bool> {
-    const BANNER: &[u8] = b"Linux version ";
-    memmem::find_iter(kernel, BANNER).find_map(|at| {
-        let release = kernel[at + BANNER.len()..].iter().take(16).map(|&byte| char::from(byte));
-        has_panic_on_error(&release.collect::<String>())
-    })
 }

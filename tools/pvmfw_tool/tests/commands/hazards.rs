@@ -2,20 +2,25 @@
 
 use std::os::unix::fs::symlink;
 
+use file_formats::initramfs;
 use test_support::{debian, vector};
 
 use crate::folder::{self, Folder, PACK, SIGN};
 
-const UPDATABLE: &str = "--updatable --name web --rollback-index 2";
+pub const UPDATABLE: &str = "--updatable --name web --rollback-index 2";
+/// The strings of a kernel that can do DMA in a protected VM.
+pub const ABLE: &str = "\0restricted-dma-pool\0drivers/virt/coco/pkvm-guest/arm-pkvm-guest.c\0";
+/// Stands for the init of the last release.
+pub const OLD_INIT: &[u8] = b"there is no =; sign with --rootfs";
 
-fn check(flags: &str) -> String {
+pub fn check(flags: &str) -> String {
     let check = format!("check --image image --kernel guest --instance-id {}", "11".repeat(64));
     format!("{check} {flags}").trim_end().into()
 }
 
 /// Demands exactly one warning for each of these texts, in their order.
 #[track_caller]
-fn assert_warns(folder: &Folder, arguments: &str, texts: &[&str]) {
+pub fn assert_warns(folder: &Folder, arguments: &str, texts: &[&str]) {
     let facts = folder.json(arguments);
     let warnings = facts["warnings"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
     let warnings: Vec<_> = warnings.filter(|it| !it.contains("another build")).collect();
@@ -30,14 +35,14 @@ fn assert_both_warn(folder: &Folder, sign: &str, check_flags: &str, texts: &[&st
     assert_warns(folder, &check(check_flags), texts);
 }
 
-fn packed() -> Folder {
+pub fn packed() -> Folder {
     let folder = folder::new();
     assert_warns(&folder, &format!("{PACK} -o image"), &[]);
     folder
 }
 
 /// Makes the sample kernel one that holds this text.
-fn kernel_with(folder: &Folder, text: &str) {
+pub fn kernel_with(folder: &Folder, text: &str) {
     folder.write("kernel", &[&vector("guest/kernel-unsigned.bin"), text.as_bytes()].concat());
 }
 
@@ -98,15 +103,16 @@ fn a_root_that_does_not_fail_closed_is_a_warning() {
         assert_warns(&folder, &format!("initramfs --modules {modules} -o {modules}.img"), expected);
     }
 
-    folder.write("old.img", b"070701 there is no =; sign with --rootfs");
+    folder.write("old.img", &initramfs::build(Some(OLD_INIT), &[]).unwrap());
+    let debian = String::from_utf8(folder.shell("printf %s $(ls linux/lib/modules)")).unwrap();
     for (release, initrd, expected) in [
-        ("6.1.0-50", "linux.img", &[][..]),
-        ("6.1.0-50", "bare.img", &[open]),
-        ("6.12.117", "6.12.0.img", &[]),
+        (&*debian, "linux.img", &[][..]),
+        (&debian, "bare.img", &[open]),
+        ("6.12.0", "6.12.0.img", &[]),
         ("6.12.117", "old.img", &["from an older pvmfw-tool"]),
         ("6.12.117", "initrd", &["Unless it gives dm-verity panic_on_corruption"]),
     ] {
-        kernel_with(&folder, &format!("Linux version %s\0Linux version {release}-arm64"));
+        kernel_with(&folder, &format!("Linux version %s\0Linux version {release} {ABLE}"));
         let sign = format!("--initrd {initrd} --console none --rootfs root --out-rootfs disk");
         assert_both_warn(&folder, &sign, &format!("--initrd {initrd} --disk disk"), expected);
     }

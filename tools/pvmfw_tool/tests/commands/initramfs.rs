@@ -51,3 +51,17 @@ fn packed_modules_and_any_folder_above_them_give_the_same_bytes() {
     folder.shell("cd copy/usr/lib/modules && mkdir two && : >two/modules.builtin");
     fails("copy", "the modules of 2 kernels");
 }
+
+#[test]
+fn a_kernel_with_all_built_in_needs_no_module() {
+    let folder = folder::new();
+    folder.shell(
+        "mkdir -p linux/lib/modules/6.12.9-own
+        printf 'kernel/%s.ko\\n' virtio_pci virtio_blk dm-verity dm-crypt \\
+            >linux/lib/modules/6.12.9-own/modules.builtin",
+    );
+    let facts = folder.json("initramfs --modules linux --module dm-crypt --module dm_crypt -o out");
+    assert_eq!([&facts["modules"], &facts["warnings"]], [&json!([]); 2], "{facts}");
+    assert_eq!(facts["release"], "6.12.9-own");
+    folder.fails(1, "initramfs --modules linux --module xts -o out", "neither a module nor built");
+}

@@ -107,5 +107,5 @@ fn the_shells_take_the_completions_and_man_takes_the_page() {
     for part in ["PVMFW-TOOL BCC VERIFY", "--signing-helper", "pvmfw-tool keygen -o key.pem"] {
         assert!(page.replace('‐', "-").contains(part), "{part}: {page}");
     }
-    assert!(!page.contains("warning"), "{page}");
+    assert!(!page.contains("warning:"), "{page}");
 }

@@ -130,7 +130,12 @@ impl Machine for Model<'_> {
     }
 
     fn warn(&self, message: fmt::Arguments<'_>) {
-        warning!("{message}");
+        // That `check` has no hypervisor is nothing that the user can change.
+        if message.to_string().ends_with("cannot assign devices") {
+            note!("{message}");
+        } else {
+            warning!("{message}");
+        }
     }
 
     fn passed(&self, step: Step) {

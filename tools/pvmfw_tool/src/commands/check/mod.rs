@@ -3,6 +3,7 @@
 mod dropped;
 mod fixes;
 mod host;
+mod linux;
 mod machine;
 mod steps;
 mod warnings;
@@ -10,6 +11,7 @@ mod warnings;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use file_formats::kernel_config::KernelConfig;
 use files::{Access, IMAGE};
 use pvmfw_core::{Plan, Refusal, Slot};
 use serde_json::Value;
@@ -18,11 +20,13 @@ use terminal::{BAD, GOOD, NOTABLE};
 use self::host::Host;
 use self::machine::Model;
 use super::image::contents;
+use crate::hazards::strict;
 use crate::vmm::VmFlags;
 
 const EXAMPLES: &str = "\
 Examples:
   pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img
+  pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img --disk root.img --kernel-config config --strict
   pvmfw-tool check --image pvmfw.img --kernel Image.signed --dtb crosvm.dtb --out-dtb guest.dtb";
 
 #[derive(clap::Args)]
@@ -41,14 +45,23 @@ pub struct Check {
     /// Write the handover that the guest would get. It holds the guest's secrets
     #[arg(long, value_name = "F")]
     out_bcc: Option<PathBuf>,
+    /// The configuration that Linux was built with, plain or compressed [default: the one inside
+    /// the kernel, or else the kernel's strings]
+    #[arg(long, value_name = "F")]
+    kernel_config: Option<PathBuf>,
+    /// Fail if there is a warning
+    #[arg(long)]
+    strict: bool,
 }
 
 impl Check {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         for output in self.out_dtb.iter().chain(&self.out_bcc) {
-            files::protect_inputs(self.flags.files().chain(self.dtb.as_deref()), output)?;
+            let own = self.dtb.iter().chain(&self.kernel_config).map(PathBuf::as_path);
+            files::protect_inputs(self.flags.files().chain(own), output)?;
         }
         files::keep_apart(self.out_dtb.as_deref(), self.out_bcc.as_deref())?;
+        let kernel_config = self.kernel_config.as_deref().map(KernelConfig::read).transpose()?;
         let path = &self.flags.image;
         let mut image = IMAGE.read_secret(path)?;
         let size = image.len();
@@ -74,28 +87,18 @@ impl Check {
         match outcome {
             Ok(plan) => {
                 warnings::print(&seen, binary, &plan)?;
-                self.accepted(&plan, &host, facts)
+                dropped::print(&host.tree, &plan.tree, facts)?;
+                let given = self.kernel_config.as_deref().zip(kernel_config);
+                linux::print(&seen, &self.flags.disks, given, facts)?;
+                self.accepted(&plan, facts)
             }
             Err(refusal) => refused(&refusal, facts),
         }
     }
 
-    /// The firmware never looks at a root disk, so a wrong one is no refusal.
-    fn check_root_disk(&self, command_line: &str) -> Result<()> {
-        let mut words = command_line.split(' ');
-        let Some(signed) = words.find_map(|it| it.strip_prefix("roothash=")) else { return Ok(()) };
-        for path in &self.flags.disks {
-            if verity::examine(path)?.is_some_and(|(_, root)| hex::encode(root) == signed) {
-                return Ok(());
-            }
-        }
-        warning!("no --disk has the signed root hash; give the --out-rootfs of this very kernel");
-        Ok(())
-    }
-
-    fn accepted(&self, plan: &Plan<'_>, host: &Host, facts: &mut Value) -> Result<()> {
-        dropped::print(&host.tree, &plan.tree, facts)?;
-        self.check_root_disk(facts["command_line"].as_str().unwrap_or_default())?;
+    fn accepted(&self, plan: &Plan<'_>, facts: &mut Value) -> Result<()> {
+        // A later warning is of a file that was in an output's way, and says nothing of the guest.
+        let warnings = terminal::warning_count();
         let outputs = [
             (&self.out_dtb, &plan.tree[..], Access::Public),
             (&self.out_bcc, &plan.handover[..], Access::Secret),
@@ -110,7 +113,8 @@ impl Check {
         facts["entry"] = plan.entry.into();
         facts["debuggable"] = plan.debuggable.into();
         let mode = if plan.debuggable { ", and be debuggable" } else { "" };
-        Ok(report!(GOOD, "verdict: "; "the guest would boot{mode}")?)
+        report!(GOOD, "verdict: "; "the guest would boot{mode}")?;
+        if self.strict { strict::demand_none(warnings, facts) } else { Ok(()) }
     }
 }
 

@@ -7,7 +7,7 @@
 use anyhow::{Result, ensure};
 use pvmfw_core::Console;
 
-use super::arguments::settings;
+use crate::commands::arguments::settings;
 
 pub const CHOICES: [(&str, Console); 3] =
     [("none", Console::None), ("log", Console::Log), ("full", Console::Full)];

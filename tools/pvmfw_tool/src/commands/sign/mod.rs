@@ -1,6 +1,5 @@
 //! `sign`, which signs a kernel, and with it an initrd, a command line and a root disk.
 
-mod arguments;
 mod console;
 mod previous;
 mod root;
@@ -20,7 +19,10 @@ use serde_json::Value;
 use signer::Helper;
 
 use self::root::Root;
-use crate::hazards::{self, INITRD_HEAD, SignedFacts};
+use super::arguments::root_type;
+use crate::hazards::initramfs::{self, RootType};
+use crate::hazards::linux::Linux;
+use crate::hazards::{self, SignedFacts, strict};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\
@@ -79,6 +81,9 @@ pub struct Sign {
     /// Bytes to hash before the kernel and the initrd. Without them a digest is the file's own hash
     #[arg(long, value_name = "HEX", value_parser = values::bytes)]
     salt: Option<Box<[u8]>>,
+    /// Fail, and write nothing, if there is a warning
+    #[arg(long)]
+    strict: bool,
     /// Where to write the signed kernel
     #[arg(short, long, value_name = "F")]
     output: PathBuf,
@@ -107,7 +112,7 @@ impl Sign {
         if self.root.rootfs.is_some() && self.initrd.is_none() {
             warning!("no --initrd is there to open the root disk; `initramfs` makes one");
         }
-        let (mut builder, initrd_head) = self.start_vbmeta(&kernel)?;
+        let (mut builder, initrds) = self.start_vbmeta(&kernel)?;
         let output = Output::open(&self.output, Access::Public)?;
 
         // The root disk comes after every other input, since hashing it can take minutes.
@@ -120,7 +125,12 @@ impl Sign {
         SignedKernel::verify(&kernel, signer.public_key())
             .context("the firmware would refuse this")?;
         let key = key::fingerprint(signer.public_key())?;
-        self.warn(&SignedFacts::read(&kernel)?, initrd_head.as_deref());
+        self.warn(&SignedFacts::read(&kernel)?, initrds.first().map(Vec::as_slice));
+        self.warn_of_misfits(&kernel, &initrds, &cmdline)?;
+        let lost = previous::report(old_vbmeta.as_deref(), &vbmeta);
+        if self.strict {
+            strict::demand_none(terminal::warning_count(), facts).context("nothing was written")?;
+        }
 
         // No output has changed up to here. The kernel and its root disk now change together.
         let (disk, summary) = disk.unzip();
@@ -128,7 +138,7 @@ impl Sign {
         super::announce(&self.output, &kernel, &format!("signed by key {key}"), &kept, facts);
         facts["key"] = key.into();
         facts["unpacked"] = compression.into();
-        facts["lost"] = previous::report(old_vbmeta.as_deref(), &vbmeta).into();
+        facts["lost"] = lost.into();
         if let Some(summary) = summary {
             summary.announce(facts);
         }
@@ -142,6 +152,17 @@ impl Sign {
             warning!("--console has no effect, since a debuggable guest always has a full one");
         }
         hazards::secrets::warn_of_built_in_pin(guest);
+    }
+
+    /// Warns of each initrd that does not fit the kernel or the root.
+    fn warn_of_misfits(&self, kernel: &[u8], initrds: &[Vec<u8>], cmdline: &str) -> Result<()> {
+        let Some(linux) = Linux::of(kernel, None) else { return Ok(()) };
+        let stated = root_type(cmdline);
+        let root = RootType { found: self.root.driver()?, stated: stated.as_deref() };
+        for (name, initrd) in ["initramfs", "debug initramfs"].into_iter().zip(initrds) {
+            initramfs::warn(name, initrd, &linux, &root);
+        }
+        Ok(())
     }
 
     /// Checks that the signed kernel and the root disk each replace no input but their own.
@@ -165,19 +186,19 @@ impl Sign {
     }
 
     /// Returns a vbmeta with all that the signature covers except the command line. Also returns
-    /// the first bytes of the first initrd, for the warnings.
-    fn start_vbmeta(&self, kernel: &[u8]) -> Result<(Builder, Option<Vec<u8>>)> {
+    /// as much of each initrd as the warnings need.
+    fn start_vbmeta(&self, kernel: &[u8]) -> Result<(Builder, Vec<Vec<u8>>)> {
         let salt = self.salt.as_deref().unwrap_or_default();
         let mut builder = Builder::new(self.hash);
         builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
-        let (mut before, mut first_head) = (None, None);
+        let (mut before, mut initrds) = (None, Vec::new());
         for (name, path) in self.initrds() {
-            let (mut hasher, mut head) = (Hasher::new(self.hash, salt), Vec::new());
+            let (mut hasher, mut kept) = (Hasher::new(self.hash, salt), Vec::new());
             let size = INITRD.stream(path, &mut |piece| {
                 hasher.update(piece);
-                head.extend(piece.iter().take(INITRD_HEAD - head.len()));
+                initramfs::keep(&mut kept, piece);
             })?;
-            first_head.get_or_insert(head);
+            initrds.push(kept);
             ensure!(size > 0, "{}: the initrd is empty", path.display());
             let digest = hasher.finish();
             builder.digest(name, salt, size, &digest);
@@ -195,6 +216,6 @@ impl Sign {
         if self.updatable {
             builder.property("pvmfw.sealing", b"versioned");
         }
-        Ok((builder, first_head))
+        Ok((builder, initrds))
     }
 }

@@ -7,7 +7,7 @@ use files::output::Ready;
 use serde_json::{Value, json};
 use verity::{Digest, Geometry};
 
-use super::arguments::settings;
+use crate::commands::arguments::settings;
 
 #[derive(clap::Args)]
 pub struct Root {
@@ -41,6 +41,11 @@ pub struct Summary<'a> {
 type Prepared<'a> = (Ready<'static>, Summary<'a>);
 
 impl Root {
+    /// Linux's driver for the file system in `--rootfs`, if that is of a known kind.
+    pub fn driver(&self) -> Result<Option<&'static str>> {
+        self.rootfs.as_deref().map_or(Ok(None), verity::file_system_driver)
+    }
+
     /// The whole command line to sign, and the root disk if there is one. No file changes yet.
     pub fn prepare(&self, cmdline: &str) -> Result<(String, Option<Prepared<'_>>)> {
         let (Some(input), Some(output)) = (&self.rootfs, &self.out_rootfs) else {

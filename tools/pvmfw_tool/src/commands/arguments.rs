@@ -1,4 +1,4 @@
-//! The arguments of `--cmdline`, as Linux reads them.
+//! The arguments on a command line, as Linux reads them.
 
 use pvmfw_core::kernel_arguments;
 use terminal::text;
@@ -12,4 +12,9 @@ pub fn settings(cmdline: &str) -> impl Iterator<Item = (String, String, String)>
         let (name, value) = plain.split_once('=').unwrap_or((&plain, ""));
         (argument, name.replace('-', "_"), value.into())
     })
+}
+
+/// The value of the last `rootfstype=`, which is the one that counts.
+pub fn root_type(cmdline: &str) -> Option<String> {
+    settings(cmdline).filter(|(_, name, _)| name == "rootfstype").last().map(|it| it.2)
 }
