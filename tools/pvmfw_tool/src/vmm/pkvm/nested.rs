@@ -75,7 +75,7 @@ fn fetch_linux() -> Result<PathBuf> {
 /// The command for a machine that boots the host, and has no devices yet.
 fn host(plan: &Plan<'_>, linux: &Path, folder: &Scratch) -> Result<Command> {
     let modules = Modules::only(linux, &HOST_MODULES).context("the host's kernel")?;
-    let release = modules.release.as_deref().unwrap_or(&modules.folder_name);
+    let release = modules.release().unwrap_or_default();
     let image = Kernel::read(&debian_kernel::find_image(linux, release)?)?.bytes;
     let mut files = modules.into_files();
     for (address, path) in &plan.loads {
