@@ -101,7 +101,7 @@ fn a_guest_uses_every_device(vmm: &str) {
     for text in ["online: 0-1", &format!("typed: {line}"), "no way out"] {
         assert!(console.contains(text), "{text}: {console}");
     }
-    assert!(folder.read("copy") == bytes);
+    assert!(folder.read("copy") == bytes && !console.contains("swiotlb"), "{console}");
     bait.set_nonblocking(true).unwrap();
     assert!(bait.accept().is_err());
 }

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use virtio_bindings::virtio_blk::{
-    VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK,
-    VIRTIO_BLK_S_UNSUPP, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
+    VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_SIZE_MAX, VIRTIO_BLK_S_IOERR,
+    VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
 };
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 use virtio_queue::{Reader, Writer};
@@ -18,6 +18,8 @@ use super::transport::QUEUE_SIZE;
 const SECTOR_SIZE: u64 = 512;
 /// A request takes one descriptor for its header, and one for its status.
 const MAX_SEGMENTS: u32 = QUEUE_SIZE as u32 - 2;
+/// A full queue then takes 1 MiB of the guest's bounce buffers, which is what the tool gives it.
+const MAX_SEGMENT_SIZE: u32 = (1 << 20) / QUEUE_SIZE as u32;
 /// The most bytes of one system call.
 const PIECE: usize = 1 << 17;
 
@@ -76,11 +78,16 @@ impl Device for Block {
     }
 
     fn features(&self) -> u64 {
-        1 << VIRTIO_BLK_F_FLUSH | 1 << VIRTIO_BLK_F_SEG_MAX
+        1 << VIRTIO_BLK_F_FLUSH | 1 << VIRTIO_BLK_F_SEG_MAX | 1 << VIRTIO_BLK_F_SIZE_MAX
     }
 
     fn configuration(&self) -> Vec<u8> {
-        [&self.sectors.to_le_bytes()[..], &[0; 4], &MAX_SEGMENTS.to_le_bytes()].concat()
+        [
+            &self.sectors.to_le_bytes()[..],
+            &MAX_SEGMENT_SIZE.to_le_bytes(),
+            &MAX_SEGMENTS.to_le_bytes(),
+        ]
+        .concat()
     }
 
     fn queues(&self) -> usize {

@@ -22,8 +22,9 @@ use super::{Ending, Launch, VmFlags, model};
 const VMM: &str = "pvmfw-vmm";
 /// The nodes of crosvm's tree for which our VMM has no device.
 const ABSENT: [&str; 5] = ["pmu", "vmwdt@3000", "cpufreq", "U6_16550A@3e8", "U6_16550A@2e8"];
-/// The size of crosvm's pool of bounce buffers. A small guest gets a quarter of its RAM.
-const POOL_SIZE: u64 = 64 * MIB;
+/// The bounce buffers that one device of our VMM can have in use at a time. crosvm's pool has
+/// 64 MiB, but Linux shares each of its pages at boot, which takes many seconds when nested.
+const POOL_PER_DEVICE: u64 = MIB;
 
 /// The flags of `run` that only `--vmm pkvm` takes.
 #[derive(clap::Args)]
@@ -123,6 +124,7 @@ fn host_tree(flags: &VmFlags, layout: &Layout) -> Result<Vec<u8>> {
         root.remove_child(name);
     }
     let pool = root.ensure_child("reserved-memory").ensure_child("restricted_dma_reserved");
-    pool.set_u64s("size", &[POOL_SIZE.min(layout.memory / 4)]);
+    // One more share is for the network card and for the queues themselves.
+    pool.set_u64s("size", &[POOL_PER_DEVICE * (flags.disks.len() as u64 + 1)]);
     layout.host_tree(flags, tree)
 }

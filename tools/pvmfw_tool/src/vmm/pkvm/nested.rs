@@ -24,7 +24,11 @@ use terminal::text;
 
 use super::Plan;
 
-const HOST_ARGUMENTS: &str = "kvm-arm.mode=protected console=hvc0 panic=-1 quiet";
+/// Pointer authentication and SVE are slow to emulate, most of all at each switch to the guest.
+const HOST_CPU: &str = "max,pauth=off,sve=off";
+/// The arguments after `quiet` only save time. This host has nothing to defend.
+const HOST_ARGUMENTS: &str = "kvm-arm.mode=protected console=hvc0 panic=-1 quiet mitigations=off \
+                              nokaslr init_on_alloc=0 cryptomgr.notests";
 const HOST_MODULES: [&str; 3] = ["virtio_pci", "virtio_console", "virtio_blk"];
 /// The RAM that the host needs for itself, beside the VM's and two copies of its initramfs.
 const HOST_MEMORY: u64 = 384 * MIB;
@@ -90,7 +94,7 @@ fn host(plan: &Plan<'_>, linux: &Path, folder: &Scratch) -> Result<Command> {
 
     let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let memory = HOST_MEMORY + plan.memory + plan.memory / 16 + 3 * archive.len() as u64;
-    let mut qemu = qemu::machine("max", plan.launch.flags.cpus.min(cores), memory.div_ceil(MIB));
+    let mut qemu = qemu::machine(HOST_CPU, plan.launch.flags.cpus.min(cores), memory.div_ceil(MIB));
     qemu.args(["-machine", "virtualization=on", "-append", HOST_ARGUMENTS]);
     qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd);
     Ok(qemu)
