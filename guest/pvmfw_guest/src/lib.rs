@@ -1,6 +1,6 @@
 //! Gives a Linux guest what pvmfw left for it: a certificate chain that says what is running, a key
-//! that signs a server's challenges, and secrets. Nothing here gives out a CDI, which is one of the
-//! two secrets that all the others are derived from.
+//! that signs a server's challenges, secrets, and a data [`disk`] under them. Nothing here gives out
+//! a CDI, which is one of the two secrets that all the others are derived from.
 //!
 //! ```no_run
 //! let identity = pvmfw_guest::Identity::find()?;
@@ -10,6 +10,7 @@
 //! # Ok::<(), pvmfw_guest::Error>(())
 //! ```
 
+pub mod disk;
 mod source;
 
 use std::path::{Path, PathBuf};
@@ -101,7 +102,7 @@ impl Identity {
         rollback_index: Option<u64>,
     ) -> Result<Zeroizing<[u8; 64]>, Error> {
         let handover = self.handover()?;
-        let own = handover.certificates().last().and_then(|it| it.security_version).unwrap_or(0);
+        let own = own_index(&handover);
         let wanted = rollback_index.unwrap_or(own);
         let steps = own.checked_sub(wanted).ok_or(Error::Newer { own, wanted })?;
         let steps = u16::try_from(steps).ok().filter(|&steps| steps == 0 || self.is_updatable);
@@ -123,6 +124,11 @@ impl Identity {
     fn handover(&self) -> Result<Handover<'_>, Error> {
         Ok(Handover::verify(&self.bytes)?)
     }
+}
+
+/// The rollback index of the guest that got `handover`.
+fn own_index(handover: &Handover<'_>) -> u64 {
+    handover.certificates().last().and_then(|it| it.security_version).unwrap_or(0)
 }
 
 /// Leaves the secrets out.

@@ -1,5 +1,7 @@
 //! The `pvmfw-guest` command.
 
+mod disk_command;
+
 use std::error::Error;
 use std::ffi::OsString;
 use std::fs::File;
@@ -11,29 +13,43 @@ use std::process::ExitCode;
 use lexopt::prelude::*;
 use pvmfw_guest::{Identity, Zeroizing};
 
+use self::disk_command::{DiskFlags, DiskTask};
+
 const HELP: &str = "\
-Gives a guest of pvmfw its chain, its answers to challenges and its secrets. It needs root.
+Gives a guest of pvmfw its chain, its answers to challenges, its secrets and an encrypted data disk.
+It needs root.
 
 Usage:
   pvmfw-guest show              list the stages from the device's root key to this guest
   pvmfw-guest chain             write their certificates, for `pvmfw-tool bcc verify`
   pvmfw-guest sign CHALLENGE    write the answer to the bytes in that file, or in - for input
   pvmfw-guest secret LABEL      write a secret that is this guest's, for that purpose alone
-  pvmfw-guest wipe              erase the handover, so that all of these fail until the next boot
+  pvmfw-guest wipe              erase the handover, so that no secret is found until the next boot
+  pvmfw-guest disk format DEVICE        make a blank disk a data disk, full of zeroes
+  pvmfw-guest disk open DEVICE NAME     show its data as /dev/mapper/NAME; a changed block is an error
+  pvmfw-guest disk close NAME           take that device away again
+  pvmfw-guest disk import OLD DEVICE    like format, with the data of the plain dm-crypt disk OLD
 
 Options:
   --bind F              tie the answer to the guest's own end of a channel, such as its public key
   --rollback-index N    the secret of an older release, for a guest signed with --updatable
   --size N              16 to 64 bytes of the secret [default: 64]
+  --label L             which of the guest's data disks this is [default: data]
+  --floor N             move a disk of release N or later to this release's secret, and open it
+  --force               format or import onto a disk that is not blank, and so destroy what it holds
+  --sector-size N       of a new data disk: 4096 bytes, or 512 as `disk import` has without this
+  --old-label L         the label of OLD's secret; `disk import` needs this and --rollback-index
   --hex                 write hex and a newline, not bytes
   --sysroot DIR         where dev and sys are mounted [default: /]
 
 Examples:
   pvmfw-guest chain > guest.chain
   pvmfw-guest sign challenge --bind own-key.der > signature
-  pvmfw-guest secret data | cryptsetup open --type plain --cipher aes-xts-plain64 \\
-      --key-size 512 --hash plain --key-file - /dev/vdb data
+  pvmfw-guest disk open /dev/vdb data --floor 1
   pvmfw-guest wipe
+
+A disk command prints one word: formatted, opened, moved, closed or imported; or after a failure
+blank, foreign, newer, below-floor, changed, not-blank, busy, unsupported or failed.
 
 Exit status: 0 for success, 1 for a failure, 2 for a wrong call.
 ";
@@ -48,6 +64,7 @@ enum Task {
     Sign { challenge: PathBuf, binding: Option<PathBuf> },
     Secret { label: OsString, rollback_index: Option<u64>, size: usize },
     Wipe,
+    Disk(DiskTask),
 }
 
 struct Call {
@@ -78,6 +95,7 @@ fn parse() -> Result<Call> {
     let mut call = Call { task: Task::Show, is_hex: false, sysroot: "/".into() };
     let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
     let mut binding = None::<PathBuf>;
+    let mut disk = DiskFlags::default();
     let mut parser = lexopt::Parser::from_env();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -92,6 +110,12 @@ fn parse() -> Result<Call> {
             Long("size") => size = Some(parser.value()?.parse_with(number)?),
             Long("bind") if binding.is_some() => return Err("give --bind once".into()),
             Long("bind") => binding = Some(parser.value()?.into()),
+            Long("label") => disk.label = Some(parser.value()?),
+            Long("old-label") => disk.old_label = Some(parser.value()?),
+            Long("floor") if disk.floor.is_some() => return Err("give --floor once".into()),
+            Long("floor") => disk.floor = Some(parser.value()?.parse_with(number)?),
+            Long("sector-size") => disk.sector_size = Some(parser.value()?.parse_with(number)?),
+            Long("force") => disk.is_forced = true,
             Long("hex") => call.is_hex = true,
             Long("sysroot") => call.sysroot = parser.value()?.into(),
             Value(word) => words.push(word),
@@ -101,6 +125,11 @@ fn parse() -> Result<Call> {
     let (name, rest) = words.split_first().ok_or("give a command")?;
     call.task = match (name.as_bytes(), rest, size.unwrap_or(64)) {
         _ if binding.is_some() && name != "sign" => return Err("--bind is for `sign`".into()),
+        (b"disk", ..) if size.is_none() && !call.is_hex => {
+            Task::Disk(DiskTask::parse(rest, disk, rollback_index)?)
+        }
+        (b"disk", ..) => return Err("`disk` takes neither --size nor --hex".into()),
+        _ if disk != DiskFlags::default() => return Err("that flag is for `disk`".into()),
         (b"secret", [label], size @ 16..=64) if !label.is_empty() => {
             Task::Secret { label: label.clone(), rollback_index, size: size as usize }
         }
@@ -130,6 +159,7 @@ fn run(call: &Call) -> Result<()> {
         Task::Show => return print(show(&identity()?)?.as_bytes()),
         Task::Chain => identity()?.chain()?.to_bytes(),
         Task::Wipe => return Ok(pvmfw_guest::wipe_under(&call.sysroot)?),
+        Task::Disk(task) => return task.run(&call.sysroot),
         Task::Sign { challenge, binding } => {
             let challenge = read_input("challenge", challenge)?;
             match binding.as_ref().map(|path| read_input("binding", path)).transpose()? {
@@ -139,9 +169,7 @@ fn run(call: &Call) -> Result<()> {
         }
         Task::Secret { label, rollback_index, size } => {
             let identity = identity()?;
-            if identity.is_new() {
-                note("warning: this is a new instance; without an instance disk, each boot is");
-            }
+            warn_if_new(&identity);
             identity.secret(label.as_bytes(), *rollback_index)?[..*size].to_vec()
         }
     });
@@ -151,6 +179,12 @@ fn run(call: &Call) -> Result<()> {
         Err("the output is a terminal, and the host reads the console; use a pipe, or --hex".into())
     } else {
         print(&bytes)
+    }
+}
+
+fn warn_if_new(identity: &Identity) {
+    if identity.is_new() {
+        note("warning: this is a new instance; without an instance disk, each boot is");
     }
 }
 

@@ -197,3 +197,46 @@ fn each_failure_names_its_cause() {
         linux.fails(1, "show", message);
     }
 }
+
+#[test]
+fn a_wrong_disk_command_is_named() {
+    let linux = Linux::new();
+    for (arguments, message) in [
+        ("disk", "give format, open, close or import"),
+        ("disk open device", "takes other arguments"),
+        ("disk open device ../name", "a name has"),
+        ("disk open device name --force", "not for `disk open`"),
+        ("disk open device name --rollback-index 1", "not for `disk open`"),
+        ("disk open device name --floor 2 --floor 1", "give --floor once"),
+        ("disk close name --label data", "not for `disk close`"),
+        ("disk format device --floor 1", "not for `disk format`"),
+        ("disk format device --label=", "cannot be empty"),
+        ("disk format device --sector-size 1024", "512 or 4096"),
+        ("disk format device --hex", "neither"),
+        ("disk import old new --old-label data", "--old-label and --rollback-index"),
+        ("secret data --label data", "that flag is for `disk`"),
+    ] {
+        linux.fails(2, arguments, message);
+    }
+}
+
+#[test]
+fn a_disk_command_that_fails_gives_a_word_and_a_cause() {
+    let linux = Linux::new();
+    for (arguments, word, message) in [
+        ("disk format challenge --force", "failed", "it is not a block device"),
+        ("disk open missing name", "failed", "No such file"),
+        ("disk open challenge name --floor 3", "failed", "above this release's own"),
+        ("disk import a b --old-label data --rollback-index 3", "failed", "cannot know"),
+        ("disk close name", "unsupported", "Linux lacks the device mapper"),
+    ] {
+        let Output { status, stdout, stderr } = linux.call(arguments);
+        let errors = String::from_utf8(stderr).unwrap();
+        assert!(
+            errors.contains(&format!("error: {word}: ")) && errors.contains(message),
+            "{errors}"
+        );
+        assert_eq!((status.code(), stdout), (Some(1), format!("{word}\n").into_bytes()));
+    }
+    assert_eq!(fs::read(linux.path("challenge")).unwrap(), b"a challenge");
+}

@@ -10,7 +10,7 @@
 use core::ffi::CStr;
 use core::fmt::{self, Write};
 
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 /// The file that takes the requests.
 pub const CONTROL: &CStr = c"/dev/mapper/control";
@@ -18,6 +18,7 @@ pub const CONTROL: &CStr = c"/dev/mapper/control";
 const REQUEST_SIZE: usize = 2048;
 const SECTOR_SIZE: u64 = 512;
 const READ_ONLY: u32 = 1;
+const SECURE_DATA: u32 = 1 << 15;
 
 /// What a [`Request`] asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,12 +26,18 @@ const READ_ONLY: u32 = 1;
 pub enum Command {
     /// Makes a device without a target. The answer has its [`minor`](Request::minor) number.
     Create = 3,
+    /// Removes a device that nothing holds open.
+    Remove = 4,
     /// Puts the target that was loaded last to use.
     Resume = 6,
+    /// Asks for the device's [`uuid`](Request::uuid).
+    Describe = 7,
     /// Loads the request's target, for the next `Resume`.
     Load = 9,
     /// Asks for the [`status`](Request::status) of the device's target.
     Status = 12,
+    /// Fails unless Linux has, or can load, the kind of target that is the request's name.
+    FindTarget = 17,
 }
 
 impl Command {
@@ -66,7 +73,7 @@ struct Header {
 }
 
 /// Linux's `struct dm_target_spec`.
-#[derive(Debug, FromZeros, IntoBytes)]
+#[derive(Debug, FromZeros, Immutable, IntoBytes)]
 #[repr(C)]
 struct Target {
     first_sector: u64,
@@ -76,8 +83,8 @@ struct Target {
     kind: [u8; 16],
 }
 
-/// A request about one read-only device with one target or none. The kernel writes its answer over
-/// the request.
+/// A request about one device, which is read-only unless it is made [`writable`](Self::writable).
+/// The kernel writes its answer over the request.
 ///
 /// The size that it declares to the kernel is never more than its own, so a pointer to it is a
 /// sound argument for the ioctl of any [`Command`].
@@ -130,6 +137,57 @@ impl Request {
         write_text(&mut request.target.kind, format_args!("{kind}"))?;
         write_text(&mut request.text, parameters)?;
         Ok(request)
+    }
+
+    /// Adds a second target of `size` bytes behind the only one.
+    pub fn add_target(
+        &mut self,
+        size: u64,
+        kind: &str,
+        parameters: fmt::Arguments<'_>,
+    ) -> Result<(), TooLong> {
+        let start = (self.status().len() + 1).next_multiple_of(align_of::<Target>());
+        let rest = self.text.get_mut(start..).filter(|_| self.header.target_count == 1);
+        let parts = rest.and_then(|rest| rest.split_at_mut_checked(size_of::<Target>()));
+        let (place, text) = parts.ok_or(TooLong)?;
+        let mut second = Target::new_zeroed();
+        (second.first_sector, second.sectors) = (self.target.sectors, size / SECTOR_SIZE);
+        write_text(&mut second.kind, format_args!("{kind}"))?;
+        write_text(text, parameters)?;
+        place.copy_from_slice(second.as_bytes());
+        self.target.next = (size_of::<Target>() + start) as u32;
+        self.header.target_count = 2;
+        Ok(())
+    }
+
+    /// For [`Command::Load`]: lets the device be written.
+    pub fn writable(&mut self) {
+        self.header.flags &= !READ_ONLY;
+    }
+
+    /// Has the kernel wipe its copy of the request, which holds a key.
+    pub fn secret(&mut self) {
+        self.header.flags |= SECURE_DATA;
+    }
+
+    /// For [`Command::Create`]: gives the device a second name, which must be unique too.
+    pub fn set_uuid(&mut self, uuid: &str) -> Result<(), TooLong> {
+        self.header.uuid.fill(0);
+        write_text(&mut self.header.uuid, format_args!("{uuid}"))
+    }
+
+    /// For [`Command::Resume`] and [`Command::Remove`]: tells udev's rules that the event is that of
+    /// the device's maker, and whether they should keep from reading the device.
+    pub fn tell_udev(&mut self, is_private: bool) {
+        const PRIMARY_SOURCE: u32 = 0x40;
+        const NO_SUBSYSTEM_DISK_OR_OTHER_RULES: u32 = 0x2 | 0x4 | 0x8;
+        let private = if is_private { NO_SUBSYSTEM_DISK_OR_OTHER_RULES } else { 0 };
+        self.header.event_number = (PRIMARY_SOURCE | private) << 16;
+    }
+
+    /// In an answer, the device's second name.
+    pub fn uuid(&self) -> &[u8] {
+        self.header.uuid.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
     /// In an answer, the device's minor number: the `N` in `/dev/dm-N`.

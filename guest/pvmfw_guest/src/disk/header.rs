@@ -1,0 +1,109 @@
+//! The first sector of a data disk. It names the keys and the size, and no algorithm.
+
+use hmac::Mac;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
+
+use super::Error;
+use super::geometry::{Geometry, HEADER_ROOM, SectorSize};
+use super::keys::{KeyName, Secrets};
+
+/// The header with its padding. All zeroes make a blank disk.
+pub(super) type Block = [u8; HEADER_ROOM as usize];
+pub(super) const BLANK: Block = [0; _];
+
+const MAGIC: [u8; 16] = *b"pvmfw data disk\0";
+const VERSION: u32 = 1;
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Fields {
+    magic: [u8; 16],
+    version: U32,
+    sector_size: U32,
+    size: U64,
+    index: U64,
+    id: [u8; 32],
+    owner: [u8; 32],
+    is_moving: U64,
+    old_index: U64,
+    old_id: [u8; 32],
+    nonce: [u8; 32],
+}
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Stored {
+    fields: Fields,
+    mac: [u8; 32],
+    padding: [u8; HEADER_ROOM as usize - size_of::<Fields>() - 32],
+}
+
+// A disk writes 512 bytes whole or not at all, so no power cut leaves half a header.
+const _: () = assert!(size_of::<Fields>() + 32 <= 512);
+
+/// A header that this guest, or an older release of it, has written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Header {
+    pub geometry: Geometry,
+    pub key: KeyName,
+    pub moving: Option<Move>,
+}
+
+/// A move that has begun: each sector is under the old keys or under the header's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Move {
+    pub from: KeyName,
+    /// With the data, it gives the ID of the header's keys.
+    pub nonce: [u8; 32],
+}
+
+impl Header {
+    pub fn verify(block: &Block, secrets: &Secrets) -> Result<Self, Error> {
+        let Stored { fields, mac, padding } = transmute!(*block);
+        match (fields.magic, fields.version.get()) {
+            _ if *block == BLANK => return Err(Error::Blank),
+            (MAGIC, VERSION) => {}
+            (MAGIC, version) => return Err(Error::NewerFormat(version)),
+            _ => return Err(Error::Unknown),
+        }
+        let key = KeyName { index: fields.index.get(), id: fields.id };
+        let keys = secrets.keys(&key)?;
+        // This comparison need not take constant time, since only the MAC lets a header pass.
+        if keys.owner != fields.owner {
+            return Err(Error::Foreign);
+        }
+        let is_sound = keys.header_mac(fields.as_bytes()).verify_slice(&mac).is_ok();
+        if !is_sound || padding.iter().any(|&byte| byte != 0) {
+            return Err(Error::ChangedHeader);
+        }
+
+        // An older release that is in the host's hands can write any fields with a good MAC.
+        let geometry = SectorSize::from_bytes(fields.sector_size.get().into())
+            .and_then(|sector_size| Geometry::new(fields.size.get(), sector_size).ok())
+            .ok_or(Error::ChangedHeader)?;
+        let from = KeyName { index: fields.old_index.get(), id: fields.old_id };
+        let moving = match fields.is_moving.get() {
+            0 => None,
+            1 if from.index < key.index => Some(Move { from, nonce: fields.nonce }),
+            _ => return Err(Error::ChangedHeader),
+        };
+        Ok(Self { geometry, key, moving })
+    }
+
+    pub fn seal(&self, secrets: &Secrets) -> Result<Block, Error> {
+        let keys = secrets.keys(&self.key)?;
+        let mut stored = Stored::new_zeroed();
+        let fields = &mut stored.fields;
+        (fields.magic, fields.version) = (MAGIC, VERSION.into());
+        fields.sector_size = (self.geometry.sector_size() as u32).into();
+        fields.size = self.geometry.size().into();
+        (fields.index, fields.id, fields.owner) = (self.key.index.into(), self.key.id, keys.owner);
+        if let Some(Move { from, nonce }) = self.moving {
+            (fields.is_moving, fields.nonce) = (1.into(), nonce);
+            (fields.old_index, fields.old_id) = (from.index.into(), from.id);
+        }
+        stored.mac = keys.header_mac(fields.as_bytes()).finalize().into_bytes().into();
+        Ok(transmute!(stored))
+    }
+}

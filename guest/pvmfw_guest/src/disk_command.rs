@@ -1,0 +1,124 @@
+//! `pvmfw-guest disk`: its arguments, and what it says.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use pvmfw_guest::Identity;
+use pvmfw_guest::disk::{self, Disk, Format, Name, SectorSize};
+
+use crate::{Result, note, print, warn_if_new};
+
+/// The flags that only `disk` takes.
+#[derive(Default, PartialEq)]
+pub struct DiskFlags {
+    pub label: Option<OsString>,
+    pub old_label: Option<OsString>,
+    pub floor: Option<u64>,
+    pub sector_size: Option<u64>,
+    pub is_forced: bool,
+}
+
+pub struct DiskTask {
+    label: OsString,
+    action: Action,
+}
+
+enum Action {
+    Format { device: PathBuf, format: Format },
+    Open { device: PathBuf, name: Name, floor: Option<u64> },
+    Close { name: Name },
+    Import { old: PathBuf, old_label: OsString, index: u64, device: PathBuf, format: Format },
+}
+
+impl DiskTask {
+    /// `words` are those behind `disk`.
+    pub fn parse(words: &[OsString], mut flags: DiskFlags, mut index: Option<u64>) -> Result<Self> {
+        if [&flags.label, &flags.old_label].into_iter().flatten().any(|it| it.is_empty()) {
+            return Err("a label cannot be empty".into());
+        }
+        let name = |word: &OsString| word.to_string_lossy().parse::<Name>();
+        let (verb, rest) = words.split_first().ok_or("give format, open, close or import")?;
+        // Each action takes its flags, so those that are left do not belong to it.
+        let action = match (verb.as_bytes(), rest) {
+            (b"format", [device]) => {
+                Action::Format { device: device.into(), format: flags.take_format()? }
+            }
+            (b"open", [device, word]) => {
+                Action::Open { device: device.into(), name: name(word)?, floor: flags.floor.take() }
+            }
+            (b"close", [word]) => Action::Close { name: name(word)? },
+            (b"import", [old, device]) => {
+                let (old_label, index) = flags.old_label.take().zip(index.take()).ok_or(
+                    "give the old disk's --old-label and --rollback-index, \
+                     since a wrong secret would import noise",
+                )?;
+                let format = flags.take_format()?;
+                Action::Import { old: old.into(), old_label, index, device: device.into(), format }
+            }
+            _ => return Err("there is no such disk command, or it takes other arguments".into()),
+        };
+        let label = flags.label.take_if(|_| !matches!(action, Action::Close { .. }));
+        if flags != DiskFlags::default() || index.is_some() {
+            return Err(format!("a flag is not for `disk {}`", verb.display()).into());
+        }
+        Ok(Self { label: label.unwrap_or("data".into()), action })
+    }
+
+    /// Prints the outcome's word for a script, and a sentence for a reader.
+    pub fn run(&self, sysroot: &Path) -> Result<()> {
+        let outcome = self.act(sysroot);
+        let word = outcome.as_ref().map_or_else(disk::Error::word, |(word, _)| word);
+        let printed = print(format!("{word}\n").as_bytes());
+        let subject = match &self.action {
+            Action::Close { name } => format!("/dev/mapper/{name}"),
+            Action::Format { device, .. }
+            | Action::Open { device, .. }
+            | Action::Import { device, .. } => device.to_string_lossy().escape_debug().to_string(),
+        };
+        let (_, sentence) = outcome.map_err(|error| format!("{word}: {subject}: {error}"))?;
+        note(&format!("{word}: {subject}: {sentence}"));
+        printed
+    }
+
+    fn act(&self, sysroot: &Path) -> std::result::Result<(&'static str, String), disk::Error> {
+        let identity = || Identity::find_under(sysroot).inspect(warn_if_new);
+        let disk = |device: &Path| Disk::new(device, self.label.as_bytes()).under(sysroot);
+        Ok(match &self.action {
+            Action::Format { device, format } => {
+                let size = disk(device).format(&identity()?, *format)?;
+                ("formatted", format!("it has room for {size} bytes"))
+            }
+            Action::Open { device, name, floor } => {
+                let place = format!("its data is at /dev/mapper/{name}");
+                match disk(device).open(&identity()?, name, *floor)?.moved_from {
+                    None => ("opened", place),
+                    Some(old) => {
+                        ("moved", format!("it went from release {old}'s secret to ours; {place}"))
+                    }
+                }
+            }
+            Action::Close { name } => {
+                disk::close_under(sysroot, name)?;
+                ("closed", "all of its data is on the disk".into())
+            }
+            Action::Import { old, old_label, index, device, format } => {
+                let identity = identity()?;
+                let key = identity.secret(old_label.as_bytes(), Some(*index))?;
+                let size = disk(device).import(&identity, old, &key, *format)?;
+                let advice = "check the data, since a wrong secret gives noise";
+                ("imported", format!("it has room for {size} bytes, and holds {old:?}; {advice}"))
+            }
+        })
+    }
+}
+
+impl DiskFlags {
+    fn take_format(&mut self) -> Result<Format> {
+        let mut format = Format::default();
+        format.may_destroy = std::mem::take(&mut self.is_forced);
+        let size = |bytes| SectorSize::from_bytes(bytes).ok_or("--sector-size is 512 or 4096");
+        format.sector_size = self.sector_size.take().map(size).transpose()?;
+        Ok(format)
+    }
+}
