@@ -5,7 +5,9 @@ use std::io::ErrorKind;
 use std::rc::Rc;
 
 use bcc_handover::older_seal;
-use test_support::openssl_kdf;
+use hkdf::Hkdf;
+use sha2::{Digest, Sha512};
+use test_support::{filter, openssl_kdf};
 
 use super::content::CHUNK_SIZE;
 use super::error::cannot;
@@ -433,4 +435,14 @@ fn sizes_and_names_have_limits() {
         assert!(name.parse::<Name>().is_err(), "{name}");
     }
     assert!(["a".repeat(127), "my-data_2".into()].iter().all(|it| it.parse::<Name>().is_ok()));
+}
+
+#[test]
+fn the_id_of_a_move_comes_from_the_hash_of_each_mebibyte() {
+    let sha256 = |bytes: &[u8]| filter(&["openssl", "sha256", "-binary"], bytes);
+    let digest = sha256(&sample().chunks(1 << 20).flat_map(sha256).collect::<Vec<_>>());
+    let (salt, mut id) = (Sha512::digest("Disk:data"), [0; 32]);
+    let hkdf = Hkdf::<Sha512>::new(Some(&salt), &SEAL_OF_9);
+    hkdf.expand_multi_info(&[b"Id", &[4; 32], &digest], &mut id).unwrap();
+    assert_eq!(moved(&first_disk(), 9).header[40..72], id);
 }
