@@ -28,6 +28,8 @@ usage: ./x TASK
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
   build             build pvmfw-tool, pvmfw-device and pvmfw-guest in target/release
+  kernel [FILE...]  build the guest kernel, with these fragments of configuration, and print
+                    its folder; with --update, from Debian's newest source
   dist              make an archive and a Debian package of them in target/dist, with licences
   test [ARG...]     run every lint and every test; cargo test gets the arguments
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
@@ -41,7 +43,8 @@ usage: ./x TASK
   mutants           check that the tests notice each change to the code that verifies;
                     with --iterate, only those that were not noticed last time
   size              print the firmware's bytes by crate, its panics, and its peak stack and heap
-  bench             print the firmware's instruction counts and estimated cycles
+  bench             print the firmware's instruction counts and estimated cycles,
+                    and how soon our kernel and Debian's reach /init; bench kernel: only that
   bench tool        print the tool's time and memory on large files, beside its peers'
   setup             only install what the tasks above need
 EOF
@@ -149,6 +152,15 @@ build() {
     install "$TARGET/bare-metal/$ARM64_LINUX/device/pvmfw-guest" "$TARGET/release/"
 }
 
+# kernel [ARGUMENT...] prints the guest kernel's folder, and nothing else, to standard output.
+kernel() {
+    local packages=("${BUILD_PACKAGES[@]}" make flex bison bc xz-utils kmod debian-archive-keyring)
+    # On arm64, the package gcc has the compiler of that name.
+    [[ $(uname -m) == aarch64 ]] || packages+=(gcc-aarch64-linux-gnu)
+    need_packages "${packages[@]}" >&2
+    (cd "$here" && exec "$OLDPWD/scripts/kernel" "$@")
+}
+
 demo() {
     build_tool "${RUN_PACKAGES[@]}"
     local kernel
@@ -226,6 +238,7 @@ shift || true
 case $task in
 demo) if [[ ${1:-} =~ ^(guest|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
 build) build ;;
+kernel) kernel "$@" ;;
 dist)
     build "${DIST_PACKAGES[@]}"
     scripts/dist "$TARGET/release" "$TARGET/dist"
@@ -268,8 +281,10 @@ bench)
         build_tool cryptsetup-bin openssl time
         PATH=$TARGET/release:$PATH exec scripts/bench-tool "$TARGET"
     fi
-    need_packages llvm-19
-    measure
+    [[ ${1:-} == kernel ]] || need_packages llvm-19
+    PVMFW_KERNEL=$(kernel)
+    export PVMFW_KERNEL
+    measure "$@"
     ;;
 size) measure size ;;
 fuzz)

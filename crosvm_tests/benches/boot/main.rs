@@ -1,8 +1,9 @@
 //! The firmware's figures: its speed beside OpenSSL's in the same run or, with the argument `size`,
-//! its size.
+//! its size. The argument `kernel` asks only how soon Linux reaches `/init`.
 
 mod cycles;
 mod instructions;
+mod linux;
 mod size;
 
 use std::path::PathBuf;
@@ -12,7 +13,10 @@ use crosvm_tests::{Vm, tool};
 const MIB: usize = 1 << 20;
 
 fn main() {
-    if std::env::args().any(|argument| argument == "size") {
+    let is_asked = |name| std::env::args().any(|argument| argument == name);
+    if is_asked("kernel") {
+        linux::start();
+    } else if is_asked("size") {
         size::image();
         size::panics();
         size::memory();
@@ -22,6 +26,8 @@ fn main() {
         instructions::guest_growth();
         instructions::tree_growth();
         cycles::estimate();
+        println!();
+        linux::start();
     }
 }
 
