@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Cursor;
+use std::path::Path;
 use std::process::Command;
 
 use avb::HashAlgorithm::Sha256;
@@ -13,21 +14,40 @@ use crate::{MIB, vm};
 
 pub fn start() {
     let initrd = initramfs();
-    println!("milliseconds from reset to /init   Image, MiB    in all  firmware     Linux");
+    println!("{:<54}behind the firmware", "");
+    println!("ms from reset to /init          Image, MiB     alone    in all  firmware     Linux");
     for (name, folder) in [
         ("./x kernel", guest_kernel()),
         ("Debian 13's cloud kernel, 6.12", linux_6_12()),
         ("Debian 12's cloud kernel, 6.1", linux_6_1()),
     ] {
         let image = fs::read(folder.join("Image")).unwrap();
+        let alone = alone(&folder.join("Image"), &initrd);
         let all = read(guest(&image, &initrd), "microseconds") / 1e3;
         // The probe stands in for Linux, to see when the firmware hands over.
         let mut probe = PROBE.to_vec();
         probe.resize(image.len(), 0x5a);
         let firmware = read(guest(&probe, &initrd), "nanoseconds") / 1e6;
         let size = image.len() as f64 / MIB as f64;
-        println!("{name:<35}{size:>10.1}{all:>10.1}{firmware:>10.1}{:>10.1}", all - firmware);
+        let figures = [size, alone, all, firmware, all - firmware];
+        println!("{name:<32}{}", figures.map(|it| format!("{it:>10.1}")).concat());
     }
+}
+
+/// The milliseconds without the firmware, when QEMU loads Linux itself.
+fn alone(image: &Path, initrd: &[u8]) -> f64 {
+    let mut qemu = Command::new("timeout");
+    qemu.args(["600", "qemu-system-aarch64", "-kernel"]).arg(image);
+    qemu.args(
+        "-machine virt,gic-version=3 -cpu max,pauth-impdef=on -m 512 -append quiet".split(' '),
+    );
+    qemu.args("-nodefaults -display none -nic none -no-reboot -serial stdio".split(' '));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, initrd).unwrap();
+    qemu.args(["-icount", "shift=0,sleep=off", "-initrd"]).arg(file.path());
+    let console = String::from_utf8(output(&mut qemu)).unwrap();
+    let line = console.lines().find_map(|line| line.strip_prefix("microseconds: "));
+    line.expect(&console).trim().parse::<f64>().unwrap() / 1e3
 }
 
 fn guest(image: &[u8], initrd: &[u8]) -> Vm {
