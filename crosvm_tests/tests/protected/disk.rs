@@ -200,7 +200,9 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
 
     // It changes the header or the journal, blanks the header, or boots another release.
     trials.refuse(&flipped(&second, &[25]), "2", "changed");
-    trials.add(&flipped(&second, &[JOURNAL + 511]), "2", |it| assert_eq!(it.said, "changed 1"));
+    for disk in [&first, &second].map(|disk| flipped(disk, &[JOURNAL + 511])) {
+        trials.add(&disk, "2 --floor 1", |it| assert_eq!(it.said, "changed 1"));
+    }
     trials.refuse(&[&[0; 4096], &second[4096..]].concat(), "2 --floor 0", "blank");
     trials.refuse(&second, "1", "newer");
     trials.refuse(&half, "2", "below-floor");

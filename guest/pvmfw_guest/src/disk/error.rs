@@ -28,7 +28,9 @@ pub enum Error {
     ChangedSector(u64),
     #[error("the data is no longer what it was when its move or its import began")]
     ChangedContent,
-    #[error("neither end of its data can be read, so its journal or all of it was changed")]
+    #[error(
+        "neither end of its data can be read, so its journal was changed, or the disk has failed"
+    )]
     Unreadable,
     #[error("it is not blank; --force destroys what it holds")]
     NotBlank,

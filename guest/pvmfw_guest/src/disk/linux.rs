@@ -104,8 +104,7 @@ impl Device {
     pub fn publish(&self, name: &Name, geometry: &Geometry, key: &DataKey) -> Result<(), Error> {
         let result = self.stack(geometry, Journal::InUse).and_then(|tags| {
             let path = self.map_view(&name.0, Use::Public(&self.stem), geometry, tags, key)?;
-            let result = require_readable(&path, geometry).and_then(|()| self.link(name, &path));
-            result.inspect_err(|_| drop(self.mapper.remove(&name.0)))
+            self.link(name, &path).inspect_err(|_| drop(self.mapper.remove(&name.0)))
         });
         result.inspect_err(|_| drop(remove_layers(&self.mapper, &self.stem)))
     }
@@ -131,7 +130,7 @@ impl Device {
         let mut table = fit(Request::with_target(&name, HEADER_ROOM, "linear", first))?;
         let second = format_args!("{} {}", self.number, HEADER_ROOM / UNIT);
         fit(table.add_target(geometry.size() - HEADER_ROOM, "linear", second))?;
-        let raw = self.map_layer(&name, &mut table)?;
+        let raw = Number::of(&self.map_layer(&name, &mut table)?)?;
 
         let name = self.layer("tags");
         let parameters = format_args!(
@@ -147,12 +146,16 @@ impl Device {
 
         memory.read_exact_at(&mut block, 0).map_err(cannot("read from memory"))?;
         let lack = "a dm-integrity that lays the disk out as this program does";
-        block.starts_with(&expected).then_some(tags).ok_or(Error::Unsupported(lack))
+        if !block.starts_with(&expected) {
+            return Err(Error::Unsupported(lack));
+        }
+        require_readable(&tags, geometry)?;
+        Number::of(&tags)
     }
 
-    fn map_layer(&self, name: &str, table: &mut Request) -> Result<Number, Error> {
+    fn map_layer(&self, name: &str, table: &mut Request) -> Result<File, Error> {
         table.writable();
-        Number::of(&open_direct(&self.mapper.map(name, Use::Private, table)?, false)?)
+        open_direct(&self.mapper.map(name, Use::Private, table)?, false)
     }
 
     fn map_view(
@@ -301,9 +304,9 @@ fn crypt_table(
     fit(Request::with_target(name, size, "crypt", parameters))
 }
 
-/// One changed sector leaves the others readable, but after a changed journal every read fails.
-fn require_readable(path: &Path, geometry: &Geometry) -> Result<(), Error> {
-    let (device, mut sector) = (open_direct(path, false)?, Buffer::new(geometry.sector_size())?);
+/// dm-integrity starts even if it finds its journal damaged, but then fails every read.
+fn require_readable(device: &File, geometry: &Geometry) -> Result<(), Error> {
+    let mut sector = Buffer::new(geometry.sector_size())?;
     let ends = [0, geometry.capacity() - geometry.sector_size()];
     let is_readable = ends.into_iter().any(|at| device.read_exact_at(&mut sector, at).is_ok());
     is_readable.then_some(()).ok_or(Error::Unreadable)
