@@ -93,15 +93,35 @@ fn without_a_guard_nothing_is_mapped() {
         transcript(vm(), &format!("{GENIEZONE} no-guard;")),
         format!("{PROBES} | hypervisor GenieZone | {ending}")
     );
-    assert_eq!(transcript(vm(), GUNYAH), format!("hypervisor Gunyah | {ending}"));
+    assert_eq!(
+        transcript(vm(), &format!("{GUNYAH} no-guard;")),
+        format!("hypervisor Gunyah | {ending}")
+    );
+}
+
+#[test]
+fn on_gunyah_the_console_s_range_is_added_first_and_removed_only_if_it_was_ours() {
+    let start = format!("add 0x9000000 | hypervisor Gunyah | {VERIFIED}");
+    assert_eq!(
+        transcript(vm(), GUNYAH),
+        format!("{start} | remove 0x9000000 | power off, console unmapped")
+    );
+    assert_eq!(
+        transcript(vm(), &format!("{GUNYAH} default-range;")),
+        format!("{start} | power off, console mapped")
+    );
 }
 
 #[test]
 fn a_refusal_gets_through_the_guard() {
-    let mut forged = vm();
-    forged.kernel = vector("guest/kernel-flipped.img");
+    let forged = || {
+        let mut vm = vm();
+        vm.kernel = vector("guest/kernel-flipped.img");
+        vm
+    };
     for (vm, model, cause) in [
-        (forged, PKVM.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
+        (forged(), GUNYAH.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
+        (forged(), PKVM.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
         (
             vm().host("memory { reg = <0 0x80000000 0 0x3fff000>; };"),
             PKVM.into(),
@@ -135,10 +155,15 @@ fn on_gunyah_the_bounce_buffers_are_in_the_host_s_pool() {
     let disk = Disk::new();
     let pool = r#"reserved-memory { #address-cells = <2>; #size-cells = <2>;
         pool { compatible = "restricted-dma-pool"; reg = <0 0x82000000 0 0x100000>; }; };"#;
-    let outcome = over(disk.attach(plain_guest()).host(pool), GUNYAH);
-    assert!(outcome.console.contains(VERIFIED), "{}", outcome.console);
-    // The device counts its answers at the start of the second page.
-    assert_ne!(outcome.memory(0x8200_1002..0x8200_1004), [0, 0]);
+    // QEMU's PCI configuration space has more pages than Gunyah has ranges, and lies above the
+    // default one.
+    for (setting, console) in [("", "unmapped"), ("default-range;", "mapped")] {
+        let outcome = over(disk.attach(plain_guest()).host(pool), &format!("{GUNYAH} {setting}"));
+        let (text, ending) = (outcome.console.trim_end(), format!("power off, console {console}"));
+        assert!(text.contains(VERIFIED) && text.ends_with(&ending), "{text}");
+        // The device counts its answers at the start of the second page.
+        assert_ne!(outcome.memory(0x8200_1002..0x8200_1004), [0, 0]);
+    }
     assert!(
         transcript(disk.attach(plain_guest()), GUNYAH)
             .contains("code: hypercall-failed | refused: a disk needs a bounce buffer pool")
@@ -151,7 +176,9 @@ fn an_assigned_device_needs_the_hypervisor_s_tokens() {
         r#"/plugin/; / { host { #address-cells = <2>; #size-cells = <1>;
             iommu: iommu { #iommu-cells = <1>; android,pvmfw,token = <1 4>; };
             gpu { reg = <1 0xc000000 0x8000>; iommus = <&iommu 8>; android,pvmfw,target = <&gpu>; };
-        }; }; &{/} { gpu: gpu { compatible = "x,gpu"; }; };"#,
+            fan { reg = <1 0xc007ff0 0x20>; android,pvmfw,target = <&fan>; };
+            led { reg = <0 0xd000010 4>; android,pvmfw,target = <&led>; };
+        }; }; &{/} { gpu: gpu { compatible = "x,gpu"; }; fan: fan { }; led: led { }; };"#,
     );
     let assigned = |address: &str, stream: u32| {
         vm().blobs(&[(Entry::VmDtbo, &vm_dtbo)]).host(&format!(
@@ -159,7 +186,11 @@ fn an_assigned_device_needs_the_hypervisor_s_tokens() {
             gpu {{ reg = <0 {address} 0 0x8000>; iommus = <&pv {stream}>; }};"#
         ))
     };
-    let tree = over(assigned("0xc000000", 7), PKVM).tree();
+    // The fan starts inside a granule, which it shares with the GPU.
+    let outcome = over(assigned("0xc000000", 7).host("fan { reg = <0 0xc007ff0 0 0x20>; };"), PKVM);
+    let (tree, text) = (outcome.tree(), outcome.console.trim_end());
+    assert!(text.contains(VERIFIED) && text.ends_with("power off, console unmapped"), "{text}");
+    assert!(tree.node("/fan").is_some());
     assert_eq!(tree.node("/gpu").unwrap().property("compatible").unwrap(), b"x,gpu\0");
     assert!(
         transcript(assigned("0xc004000", 7), PKVM)
@@ -168,4 +199,10 @@ fn an_assigned_device_needs_the_hypervisor_s_tokens() {
     assert!(transcript(assigned("0xc000000", 8), PKVM).contains("does not confirm stream 0x8"));
     let outcome = over(assigned("0xc000000", 7), GENIEZONE);
     assert!(outcome.console.contains("/gpu is dropped") && outcome.tree().node("/gpu").is_none());
+
+    for (address, expected) in [("0xd000010", VERIFIED), ("0xd001010", "does not confirm")] {
+        let led = format!("led {{ reg = <0 {address} 0 4>; }};");
+        let text = transcript(vm().blobs(&[(Entry::VmDtbo, &vm_dtbo)]).host(&led), GUNYAH);
+        assert!(text.contains(expected) && !text.contains("dropped"), "{text}");
+    }
 }

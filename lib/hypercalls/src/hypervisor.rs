@@ -1,9 +1,10 @@
 //! What the firmware asks of whichever hypervisor runs it.
 
+use core::cell::Cell;
 use core::fmt;
 use core::ops::Range;
 
-use crate::backend::{self, Backend, Sharing};
+use crate::backend::{self, Backend, Sharing, Tokens};
 use crate::ledger::Ledger;
 use crate::{Conduit, Error};
 
@@ -16,6 +17,10 @@ pub struct Hypervisor<'a> {
     backend: Backend,
     devices: Ledger,
     shared: Ledger,
+    /// The pages of assigned devices. They stay open: the device takes the guard's place there.
+    assigned: Ledger,
+    /// The calls for tokens, once they have been found.
+    tokens: Cell<Option<&'static Tokens>>,
 }
 
 impl<'a> Hypervisor<'a> {
@@ -28,6 +33,8 @@ impl<'a> Hypervisor<'a> {
             conduit,
             devices: Ledger::new(backend.guard),
             shared: Ledger::new(sharing),
+            assigned: Ledger::new(backend.guard),
+            tokens: Cell::new(None),
             backend,
         })
     }
@@ -75,22 +82,35 @@ impl<'a> Hypervisor<'a> {
 
     /// Whether the hypervisor confirms assigned devices with tokens.
     pub fn has_tokens(&self) -> bool {
-        self.backend.tokens.is_some_and(|tokens| (tokens.are_offered)(self.conduit))
+        self.tokens().is_some()
     }
 
-    /// The physical address behind a device's address in the VM.
+    /// The physical address behind a device's address in the VM. The caller has made sure that its
+    /// granule holds no memory. On pKVM, the device is the VM's from this call on.
     pub fn mmio_token(&self, address: u64) -> Option<u64> {
-        (self.backend.tokens?.mmio)(self.conduit, address)
+        let (tokens, granule) = (self.tokens()?, self.granule());
+        let page = address & granule.wrapping_neg();
+        let end = page.checked_add(granule)?;
+        if tokens.needs_guard {
+            self.assigned.open_for_good(self.conduit, page..end).ok()?;
+        }
+        (tokens.mmio)(self.conduit, page, granule)?.checked_add(address ^ page)
     }
 
     /// The physical IOMMU's token and stream behind a stream of a pvIOMMU.
     pub fn dma_token(&self, pviommu: u32, stream: u32) -> Option<(u64, u64)> {
-        (self.backend.tokens?.dma)(self.conduit, pviommu, stream)
+        (self.tokens()?.dma)(self.conduit, pviommu, stream)
     }
 
-    /// Unshares and unmaps every page, since the guest knows of none of them. Pages go in reverse,
-    /// so the console, which was mapped first, can report an error to the end. The granule of the
-    /// register at `keep` stays mapped.
+    #[inline(never)]
+    fn tokens(&self) -> Option<&'static Tokens> {
+        self.tokens.set(self.tokens.get().or_else(|| (self.backend.tokens)(self.conduit)));
+        self.tokens.get()
+    }
+
+    /// Unshares and unmaps every page that the firmware used, since the guest knows of none of them.
+    /// They go in reverse, so the console, which was mapped first, can report an error to the end.
+    /// What was mapped together with the register at `keep` stays mapped.
     pub fn close(self, keep: Option<u64>) -> Result<(), Error> {
         self.shared.close(self.conduit, None)?;
         self.devices.close(self.conduit, keep)

@@ -24,6 +24,10 @@ pub trait Conduit {
     /// Returns x0 to x3.
     fn call(&self, function: u32, arguments: [u64; 6]) -> [u64; 4];
 
+    /// Makes a call whose answer the hypervisor writes to `buffer`. That is `argument` in x1, and
+    /// the buffer's virtual address and its size in bytes in x2 and x3.
+    fn call_with_buffer(&self, function: u32, argument: u64, buffer: &mut [u64]) -> [u64; 4];
+
     /// Whether the CPU has RNDR, its own source of entropy.
     fn has_rndr(&self) -> bool;
 

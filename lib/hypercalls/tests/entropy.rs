@@ -50,6 +50,10 @@ impl Conduit for Model {
         }
     }
 
+    fn call_with_buffer(&self, function: u32, _: u64, _: &mut [u64]) -> [u64; 4] {
+        panic!("unexpected call {function:#x}")
+    }
+
     fn has_rndr(&self) -> bool {
         self.rndr.is_some()
     }

@@ -14,6 +14,12 @@ impl Conduit for Cpu {
         [x0, x1, x2, x3]
     }
 
+    fn call_with_buffer(&self, function: u32, argument: u64, buffer: &mut [u64]) -> [u64; 4] {
+        // The address is exposed, so the compiler knows that the `hvc` may write there.
+        let (size, address) = (size_of_val(buffer), buffer.as_mut_ptr().expose_provenance());
+        self.call(function, [argument, address as u64, size as u64, 0, 0, 0])
+    }
+
     fn has_rndr(&self) -> bool {
         ArmRng::new().is_some()
     }

@@ -15,7 +15,7 @@ start_vm:
     isb
     eret
 
-// Hands x0 to x3 to `on_trap` to change, and keeps every register that it may clobber.
+// Hands x0 to x6 to `on_trap` to change, and keeps every register that it may clobber.
 trap:
     sub     sp, sp, #768
     .irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15,16,17,18,30

@@ -6,6 +6,8 @@ mod gunyah;
 mod kvm;
 mod pkvm_calls;
 
+use core::ops::Range;
+
 use crate::{Conduit, Error, call};
 
 /// The SMCCC call that every hypervisor answers with its UID.
@@ -17,7 +19,7 @@ pub fn detect(conduit: &dyn Conduit) -> Result<Backend, Error> {
     match words.iter().fold(0, |uid, &word| uid << 32 | u128::from((word as u32).swap_bytes())) {
         kvm::UID => kvm::probe(conduit),
         geniezone::UID => geniezone::probe(conduit),
-        gunyah::UID => Ok(gunyah::BACKEND),
+        gunyah::UID => Ok(gunyah::probe(conduit)),
         _ => Ok(Backend::UNPROTECTED),
     }
 }
@@ -30,13 +32,15 @@ pub struct Backend {
     /// The MMIO guard, under which an access reaches the host's devices only in pages that the VM
     /// has opened.
     pub guard: Option<PageCalls>,
-    pub tokens: Option<&'static Tokens>,
+    /// Finds the calls for tokens, if this version of the hypervisor has any. It is asked only if a
+    /// device is assigned, and must change nothing.
+    pub tokens: fn(&dyn Conduit) -> Option<&'static Tokens>,
 }
 
 impl Backend {
     /// An emulator, or a hypervisor that we do not know. The firmware makes no further call.
     const UNPROTECTED: Self =
-        Self { name: "none", sharing: Sharing::Everything, guard: None, tokens: None };
+        Self { name: "none", sharing: Sharing::Everything, guard: None, tokens: |_| None };
 }
 
 /// Which of the VM's memory the host's devices can reach.
@@ -50,28 +54,33 @@ pub enum Sharing {
     OnRequest(PageCalls),
 }
 
-/// A pair of calls that open a page to the host, and close it again.
+/// A pair of calls that open pages to the host, and close them again. They get whole granules, and
+/// `close` gets exactly what `open` once did.
 #[derive(Clone, Copy)]
 pub struct PageCalls {
     /// The size of such a page: a power of two.
     pub granule: u64,
-    pub open: fn(&dyn Conduit, page: u64) -> Result<Opened, Error>,
-    pub close: fn(&dyn Conduit, page: u64) -> Result<(), Error>,
+    /// What the hypervisor calls this VM's address space, if the calls must name it.
+    pub handle: u64,
+    pub open: fn(&Self, &dyn Conduit, pages: Range<u64>) -> Result<Opened, Error>,
+    pub close: fn(&Self, &dyn Conduit, pages: Range<u64>) -> Result<(), Error>,
 }
 
-/// The outcome of a call to open a page.
+/// The outcome of a call to open pages.
 pub enum Opened {
     Yes,
+    /// Whoever made the VM has opened them, so they are not ours to close.
+    Already,
     /// The hypervisor turns out to lack the call, and to need none for any page.
     NotNeeded,
 }
 
 /// How the hypervisor confirms that an assigned device is the real one.
 pub struct Tokens {
-    /// Whether this version of the hypervisor has tokens. It is asked only if a device is assigned.
-    pub are_offered: fn(&dyn Conduit) -> bool,
-    /// The physical address behind a device's address in the VM.
-    pub mmio: fn(&dyn Conduit, address: u64) -> Option<u64>,
+    /// Whether a page must be open in the MMIO guard before its token is asked for.
+    pub needs_guard: bool,
+    /// The physical address behind one granule of a device in the VM.
+    pub mmio: fn(&dyn Conduit, page: u64, granule: u64) -> Option<u64>,
     /// The physical IOMMU behind a stream of a paravirtual one.
     pub dma: fn(&dyn Conduit, pviommu: u32, stream: u32) -> Option<PhysicalStream>,
 }

@@ -1,6 +1,6 @@
 //! pKVM's calls for shared memory and the MMIO guard, which GenieZone has too.
 
-use core::ops::RangeInclusive;
+use core::ops::{Range, RangeInclusive};
 
 use super::{Backend, Opened, PageCalls, Sharing};
 use crate::{Conduit, Error, call};
@@ -16,7 +16,7 @@ const GUARD_ENROL: Call = Call(0xc600_0006, "MMIO guard enrol");
 const GUARD_MAP: Call = Call(0xc600_0007, "MMIO guard map");
 const GUARD_UNMAP: Call = Call(0xc600_0008, "MMIO guard unmap");
 
-pub const NOT_SUPPORTED: i32 = -1;
+const NOT_SUPPORTED: i32 = -1;
 /// From the smallest page size of arm64 to the largest.
 const GRANULES: RangeInclusive<u64> = 4096..=65536;
 
@@ -27,7 +27,8 @@ pub fn probe(conduit: &dyn Conduit, no_guard: Option<i32>) -> Result<Backend, Er
     let mut backend = Backend::UNPROTECTED;
     let shared = GRANULE.ask_granule(conduit)?;
     if let Some(granule) = shared {
-        backend.sharing = Sharing::OnRequest(PageCalls { granule, open: share, close: unshare });
+        backend.sharing =
+            Sharing::OnRequest(PageCalls { granule, handle: 0, open: share, close: unshare });
     }
     if let Some(granule) = GUARD_INFO.ask_granule(conduit)?.or(shared) {
         let open = match GUARD_ENROL.status(conduit, 0) {
@@ -36,37 +37,43 @@ pub fn probe(conduit: &dyn Conduit, no_guard: Option<i32>) -> Result<Backend, Er
             status if Some(status) == no_guard => return Ok(backend),
             status => return Err(Error::Call(GUARD_ENROL.1, status)),
         };
-        backend.guard = Some(PageCalls { granule, open, close: unmap });
+        backend.guard = Some(PageCalls { granule, handle: 0, open, close: unmap });
     }
     Ok(backend)
 }
 
-fn share(conduit: &dyn Conduit, page: u64) -> Result<Opened, Error> {
-    SHARE.make(conduit, page).map(|()| Opened::Yes)
+/// Whether the guard says what its granule is. Android's does, and mainline Linux has no such call.
+pub fn has_guard_info(conduit: &dyn Conduit) -> bool {
+    GUARD_INFO.status(conduit, 0) > 0
 }
 
-fn unshare(conduit: &dyn Conduit, page: u64) -> Result<(), Error> {
-    UNSHARE.make(conduit, page)
+fn share(calls: &PageCalls, conduit: &dyn Conduit, pages: Range<u64>) -> Result<Opened, Error> {
+    SHARE.make(calls, conduit, pages, 0).map(|()| Opened::Yes)
 }
 
-fn map(conduit: &dyn Conduit, page: u64) -> Result<Opened, Error> {
-    GUARD_MAP.make(conduit, page).map(|()| Opened::Yes)
+fn unshare(calls: &PageCalls, conduit: &dyn Conduit, pages: Range<u64>) -> Result<(), Error> {
+    UNSHARE.make(calls, conduit, pages, 0)
+}
+
+fn map(calls: &PageCalls, conduit: &dyn Conduit, pages: Range<u64>) -> Result<Opened, Error> {
+    GUARD_MAP.make(calls, conduit, pages, 0).map(|()| Opened::Yes)
 }
 
 /// Mainline Linux defines a guard that has the map call alone, and only a try shows if it is there.
-fn map_without_enrolment(conduit: &dyn Conduit, page: u64) -> Result<Opened, Error> {
-    match map(conduit, page) {
+fn map_without_enrolment(
+    calls: &PageCalls,
+    conduit: &dyn Conduit,
+    pages: Range<u64>,
+) -> Result<Opened, Error> {
+    match map(calls, conduit, pages) {
         Err(Error::Call(_, NOT_SUPPORTED)) => Ok(Opened::NotNeeded),
         outcome => outcome,
     }
 }
 
-fn unmap(conduit: &dyn Conduit, page: u64) -> Result<(), Error> {
-    match GUARD_UNMAP.make(conduit, page) {
-        // Android 13 answers -1 when it succeeds.
-        Err(Error::Call(_, NOT_SUPPORTED)) => Ok(()),
-        outcome => outcome,
-    }
+fn unmap(calls: &PageCalls, conduit: &dyn Conduit, pages: Range<u64>) -> Result<(), Error> {
+    // Android 13 answers -1 when it succeeds.
+    GUARD_UNMAP.make(calls, conduit, pages, NOT_SUPPORTED)
 }
 
 impl Call {
@@ -75,11 +82,23 @@ impl Call {
         call(conduit, self.0, argument)[0] as i32
     }
 
-    fn make(&self, conduit: &dyn Conduit, page: u64) -> Result<(), Error> {
-        match self.status(conduit, page) {
-            0 => Ok(()),
-            status => Err(Error::Call(self.1, status)),
+    /// Makes the call for each granule. It must answer 0 or `also_good`.
+    #[inline(never)]
+    fn make(
+        &self,
+        calls: &PageCalls,
+        conduit: &dyn Conduit,
+        mut pages: Range<u64>,
+        also_good: i32,
+    ) -> Result<(), Error> {
+        while !pages.is_empty() {
+            let status = self.status(conduit, pages.start);
+            if status != 0 && status != also_good {
+                return Err(Error::Call(self.1, status));
+            }
+            pages.start = pages.start.saturating_add(calls.granule);
         }
+        Ok(())
     }
 
     fn ask_granule(&self, conduit: &dyn Conduit) -> Result<Option<u64>, Error> {
