@@ -56,6 +56,19 @@ pub trait Machine {
     fn dma_token(&self, _pviommu: u32, _stream: u32) -> Option<(u64, u64)> {
         None
     }
+
+    /// Whether the device at `physical` lies behind a guest address. Only a machine that has no
+    /// hypervisor to ask, and starts no guest, has a reason to replace this.
+    fn confirms_address(&self, address: u64, physical: u64) -> bool {
+        self.mmio_token(address) == Some(physical)
+    }
+
+    /// Whether this physical IOMMU's token and stream lie behind a stream of a pvIOMMU. It is asked
+    /// for each that the device has left, until it says yes. Replace it only with
+    /// [`confirms_address`](Self::confirms_address).
+    fn confirms_stream(&self, pviommu: u32, stream: u32, physical: (u64, u64)) -> bool {
+        self.dma_token(pviommu, stream) == Some(physical)
+    }
 }
 
 /// Looks at one disk, and returns whether it is the instance disk, which ends the search.

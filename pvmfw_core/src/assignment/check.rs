@@ -122,9 +122,8 @@ fn check_reg(
         }
         let mut at = Some(address);
         while let Some(here) = at.filter(|&here| here < range.end()) {
-            if machine.mmio_token(here)
-                != Some(physical.start().saturating_add(here.abs_diff(address)))
-            {
+            let expected = physical.start().saturating_add(here.abs_diff(address));
+            if !machine.confirms_address(here, expected) {
                 return Err(node.refuse(
                     Cause::DeviceUnconfirmed,
                     format_args!("the hypervisor does not confirm the device at {here:#x}"),
@@ -151,8 +150,8 @@ fn check_iommus(
     for &[phandle, stream] in node.cells("iommus", 2, unmatched.len())?.as_chunks().0 {
         let pviommu = pviommus.iter().find(|pviommu| pviommu.0 == Some(phandle));
         let &(_, id) = node.require(pviommu, "a pvIOMMU that iommus names")?;
-        let token = machine.dma_token(id, stream);
-        unmatched.extract_if(.., |physical| Some(*physical) == token).next().ok_or_else(|| {
+        let is_behind = |physical: &mut _| machine.confirms_stream(id, stream, *physical);
+        unmatched.extract_if(.., is_behind).next().ok_or_else(|| {
             node.refuse(
                 Cause::DeviceUnconfirmed,
                 format_args!(

@@ -265,4 +265,5 @@ fn by_default_a_machine_confirms_no_device() {
     }
     assert!(!Bare.can_assign_devices());
     assert_eq!((Bare.mmio_token(0), Bare.dma_token(0, 0)), (None, None));
+    assert!(!Bare.confirms_address(0, 0) && !Bare.confirms_stream(0, 0, (0, 0)));
 }

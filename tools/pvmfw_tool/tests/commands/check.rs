@@ -54,6 +54,8 @@ fn each_fix_is_given_for_a_real_mistake() {
     }
     folder.write("label", &dtc("/plugin/; &nowhere { a; };"));
     folder.write("reference", &dtc("/ { };"));
+    folder.write("devices", &dtc(crate::assignment::VM_DTBO));
+    folder.write("shifted", &root_overlay("fan { reg = <0 0x50000000 0 4>; };"));
     folder.write("qemu", &vector("trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb"));
     folder.write("crosvm", &vector("trees/crosvm-1cpu.dtb"));
     folder.shell("fdtput -r crosvm /config");
@@ -75,6 +77,8 @@ fn each_fix_is_given_for_a_real_mistake() {
         (" --platform qemu-virt", "", " --dtb qemu", "declare only the RAM"),
         ("", "", " --dtb qemu --overlay inside --overlay absent", "for the --platform"),
         ("", "", " --dtb crosvm", "must say where the kernel is"),
+        ("", "", " --dtb crosvm --tree-address 0x80000001", "a multiple of 8"),
+        (" --vm-dtbo devices", "", " --overlay shifted --assume-tokens", "its physical offset"),
         ("", "", " --overlay inside", "one of the two ranges"),
         ("", "", " --overlay outside", "move that range"),
         ("", "", " --overlay absent", "more RAM than the VM has"),

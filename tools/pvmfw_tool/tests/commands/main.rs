@@ -1,5 +1,6 @@
 //! The commands that make and read files. Those that boot a VM are in `crosvm_tests`.
 
+mod assignment;
 mod attest;
 mod bcc;
 mod check;
@@ -24,4 +25,5 @@ mod run;
 mod sign;
 mod strict;
 mod together;
+mod tree_place;
 mod trees;

@@ -81,7 +81,7 @@ impl Dropped {
         // Each of the guest's nodes stands for one of the host's, and the surest sign goes first.
         let mut unpaired: Vec<_> = guest.children().collect();
         let mut pairs: Vec<_> = host.children().map(|child| (child, None)).collect();
-        for is_same in [has_same_address, has_same_name, is_same_kind] {
+        for is_same in [has_same_address, has_same_id, has_same_name, is_same_kind] {
             for (child, twin) in pairs.iter_mut().filter(|(_, twin)| twin.is_none()) {
                 let index = unpaired.iter().position(|other| is_same(child, other));
                 *twin = index.map(|index| unpaired.remove(index));
@@ -100,15 +100,28 @@ impl Dropped {
 fn has_same_address(host: &Node, guest: &Node) -> bool {
     let [ours, theirs] =
         [host, guest].map(|node| node.property("reg").map(|reg| reg.get(..8).unwrap_or(reg)));
-    ours.is_some() && ours == theirs && kind(host) == kind(guest)
+    ours.is_some() && ours == theirs && (kind(host) == kind(guest) || stem(host) == stem(guest))
+}
+
+/// An assigned device has the name and the kind that the VM DTBO gives it, without an address.
+fn stem(node: &Node) -> Option<&str> {
+    node.name().split('@').next()
+}
+
+/// The pvIOMMUs are numbered afresh.
+fn has_same_id(host: &Node, guest: &Node) -> bool {
+    host.property("id").is_some_and(|id| guest.property("id") == Some(id))
+        && kind(host) == kind(guest)
 }
 
 fn has_same_name(host: &Node, guest: &Node) -> bool {
-    host.name() == guest.name()
+    host.name() == guest.name() && host.property("id") == guest.property("id")
 }
 
 fn is_same_kind(host: &Node, guest: &Node) -> bool {
-    kind(host).is_some() && kind(host) == kind(guest) && host.property("reg").is_none()
+    kind(host).is_some()
+        && kind(host) == kind(guest)
+        && host.property("reg").or(host.property("id")).is_none()
 }
 
 fn kind(node: &Node) -> Option<&[u8]> {

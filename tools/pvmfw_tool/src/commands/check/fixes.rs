@@ -11,6 +11,8 @@ pub fn for_refusal(refusal: &Refusal) -> &'static str {
         Cause::OverlayFailed => "the overlay of `pack --dtbo` meets the guest's tree, not the host's, and its labels are intc, swiotlb, clk and cpu0 onward; to see that tree, pack without it and use --out-dtb",
         Cause::PropertyForbidden => "take that property out of the host's tree, or out of its --overlay; if the guest needs it, put it into the overlay of `pack --dtbo`",
         Cause::ReferenceMismatch => "give the host's tree the same values as the tree of `pack --reference-dt`",
+        Cause::TreeAddress => "give a --tree-address that is a multiple of 8, and in the VM's RAM",
+        Cause::DeviceUnconfirmed => "keep each device at its physical offset within a page, give no two physical pages or streams the same place in the host's tree, and no physical page two",
         Cause::RamStart => "declare only the RAM from 0x80000000 on, as `run` does; QEMU's own tree starts lower",
         Cause::KernelPlaceMissing => "the host's tree must say where the kernel is; without --dtb, `check` does that itself",
         Cause::RangeOverlap => "move one of the two ranges in the host's tree, so that they are apart",

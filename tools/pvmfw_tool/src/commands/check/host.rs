@@ -10,7 +10,8 @@ use files::{INITRD, KERNEL};
 use linker::{ADDRESS_LIMIT, RAM_START};
 use pvmfw_core::Platform;
 
-use crate::vmm::layout::{Layout, TREE_ROOM};
+use super::tree_place;
+use crate::vmm::layout::Layout;
 use crate::vmm::{VmFlags, model, qemu};
 
 pub struct Host {
@@ -69,19 +70,10 @@ impl Host {
                 None => warning!("{name} has no place in the tree"),
             }
         }
-
-        // A tree does not say where it lies itself. These are the two places that crosvm has.
-        let last = ram_end(&tree).and_then(|end| end.checked_sub(TREE_ROOM));
-        let is_free = |&at: &u64| {
-            let overlaps = |it: &Range<u64>| it.start < at + TREE_ROOM && at < it.end;
-            !claims.iter().flatten().any(overlaps)
-        };
-        let mut places = last.filter(|at| (RAM_START..ADDRESS_LIMIT).contains(at)).into_iter();
-        let usual = places.clone().next().unwrap_or(RAM_START);
         Ok(Self {
+            tree_address: tree_place::as_crosvm(&tree, &claims),
             tree: bytes,
             origin: path.display().to_string(),
-            tree_address: places.by_ref().chain([RAM_START]).find(is_free).unwrap_or(usual) & !7,
             loaded: claims.map(|claim| claim.map(|range| range.start)),
             ram: RAM_START..ADDRESS_LIMIT,
         })
@@ -100,10 +92,4 @@ pub fn claims(tree: &Tree) -> [Option<Range<u64>>; 2] {
     let kernel = pair("config", ["kernel-address", "kernel-size"]);
     let initrd = pair("chosen", ["linux,initrd-start", "linux,initrd-end"]);
     [kernel.map(|(at, size)| at..at.saturating_add(size)), initrd.map(|(start, end)| start..end)]
-}
-
-fn ram_end(tree: &Tree) -> Option<u64> {
-    let memory = tree.root().children().find(|it| it.property("device_type") == Some(b"memory\0"));
-    let &[base, size] = memory?.property("reg")?.as_chunks().0.first_chunk()?;
-    u64::from_be_bytes(base).checked_add(u64::from_be_bytes(size))
 }

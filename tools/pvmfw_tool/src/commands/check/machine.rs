@@ -12,6 +12,7 @@ use files::{INITRD, KERNEL};
 use pvmfw_core::{Cause, DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
 
 use super::host::Host;
+use super::tokens::HonestTokens;
 use crate::vmm::VmFlags;
 
 const PIECE_SIZE: usize = 1 << 18;
@@ -23,12 +24,14 @@ pub struct Model<'a> {
     disks: RefCell<Vec<Snapshot>>,
     /// What the boot has borrowed: the tree's header, the tree and the kernel. It is never freed.
     lent: RefCell<Vec<(Range<u64>, &'static [u8])>>,
+    /// Without these, there is no hypervisor that could assign a device.
+    tokens: Option<RefCell<HonestTokens>>,
     pub passed: RefCell<Vec<Step>>,
     failure: RefCell<Option<anyhow::Error>>,
 }
 
 impl<'a> Model<'a> {
-    pub fn new(host: &'a Host, flags: &VmFlags) -> Result<Self> {
+    pub fn new(host: &'a Host, flags: &VmFlags, assumes_tokens: bool) -> Result<Self> {
         let mut files = Vec::new();
         let given = [(KERNEL, Some(&flags.kernel)), (INITRD, flags.initrd.as_ref())];
         for ((kind, path), address) in given.into_iter().zip(host.loaded) {
@@ -42,6 +45,7 @@ impl<'a> Model<'a> {
             files,
             disks: RefCell::new(disks.collect::<Result<_>>()?),
             lent: RefCell::default(),
+            tokens: assumes_tokens.then(RefCell::default),
             passed: RefCell::default(),
             failure: RefCell::default(),
         })
@@ -130,9 +134,9 @@ impl Machine for Model<'_> {
     }
 
     fn warn(&self, message: fmt::Arguments<'_>) {
-        // That `check` has no hypervisor is nothing that the user can change.
+        // That `check` has no hypervisor is no fault of the guest's.
         if message.to_string().ends_with("cannot assign devices") {
-            note!("{message}");
+            note!("{message}; to judge it all the same, give --assume-tokens");
         } else {
             warning!("{message}");
         }
@@ -140,6 +144,21 @@ impl Machine for Model<'_> {
 
     fn passed(&self, step: Step) {
         self.passed.borrow_mut().push(step);
+    }
+
+    fn can_assign_devices(&self) -> bool {
+        self.tokens.is_some()
+    }
+
+    fn confirms_address(&self, address: u64, physical: u64) -> bool {
+        self.tokens.as_ref().is_some_and(|tokens| {
+            self.or_fail(tokens.borrow_mut().confirms_address(address, physical)).unwrap_or(false)
+        })
+    }
+
+    fn confirms_stream(&self, pviommu: u32, stream: u32, physical: (u64, u64)) -> bool {
+        let tokens = self.tokens.as_ref();
+        tokens.is_some_and(|it| it.borrow_mut().confirms_stream((pviommu, stream), physical))
     }
 
     fn visit_disks(&self, _: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {

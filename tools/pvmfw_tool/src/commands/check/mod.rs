@@ -6,11 +6,14 @@ mod host;
 mod linux;
 mod machine;
 mod steps;
+mod tokens;
+mod tree_place;
 mod warnings;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
+use command::values::number;
 use file_formats::kernel_config::KernelConfig;
 use files::{Access, IMAGE};
 use pvmfw_core::{Plan, Refusal, Slot};
@@ -39,6 +42,12 @@ pub struct Check {
     /// `run` would give]
     #[arg(long, value_name = "F")]
     dtb: Option<PathBuf>,
+    /// Where the tree of --dtb lies in the VM's memory [default: where crosvm would put it]
+    #[arg(long, value_name = "N", value_parser = number, requires = "dtb")]
+    tree_address: Option<u64>,
+    /// Judge assigned devices, as if the hypervisor confirmed that each is where the host's tree says
+    #[arg(long)]
+    assume_tokens: bool,
     /// Write the tree that the guest would get
     #[arg(long, value_name = "F")]
     out_dtb: Option<PathBuf>,
@@ -77,8 +86,14 @@ impl Check {
         }
         let config = contents::split(&image)?.1;
 
-        let host = Host::new(&self.flags, slot.platform, self.dtb.as_deref())?;
-        let model = Model::new(&host, &self.flags)?;
+        let mut host = Host::new(&self.flags, slot.platform, self.dtb.as_deref())?;
+        host.tree_address = self.tree_address.unwrap_or(host.tree_address);
+        facts["tree_address"] = host.tree_address.into();
+        facts["tokens_assumed"] = self.assume_tokens.into();
+        if self.assume_tokens {
+            note!("assuming that the hypervisor confirms each assigned device");
+        }
+        let model = Model::new(&host, &self.flags, self.assume_tokens)?;
         let outcome = pvmfw_core::boot(&slot, config, host.tree_address, &model);
         model.failure()?;
 
