@@ -47,6 +47,8 @@ pub(super) static TABLE: Table = Table {
         Device {
             reg: Some(Reg::Fixed(0x3000, 0x1000)),
             interrupts: &[[PPI, 15, EDGE_RISING]],
+            // crosvm raises this one since June 2024, which is after Android 15.0 branched.
+            interrupts_are_optional: true,
             settings: &[("clock-frequency", 1..=100), ("timeout-sec", 1..=600)],
             ..Device::new("vmwdt@3000", &["qemu,vcpu-stall-detector"])
         },

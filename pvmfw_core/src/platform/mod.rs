@@ -119,6 +119,8 @@ pub(crate) struct Device {
     pub compatible: &'static [&'static str],
     pub reg: Option<Reg>,
     pub interrupts: &'static [Interrupt],
+    /// Whether the host may leave out `interrupts` altogether. The guest's node then has none.
+    pub interrupts_are_optional: bool,
     /// The names under which it takes the platform's clock.
     pub clocks: &'static [&'static str],
     /// Further properties that the guest's node gets, whatever the host's has.
@@ -136,6 +138,7 @@ impl Device {
             compatible,
             reg: None,
             interrupts: &[],
+            interrupts_are_optional: false,
             clocks: &[],
             constants: &[],
             settings: &[],

@@ -15,8 +15,16 @@ const CPU_MASK: u32 = 0xff00;
 pub(super) struct Devices {
     table: &'static Table,
     cpus: usize,
-    /// For each row of the table that the host has, the values of its settings.
-    present: Vec<Option<Vec<Option<u32>>>>,
+    /// For each row of the table that the host has, what the host chose.
+    present: Vec<Option<Choices>>,
+}
+
+#[derive(Clone)]
+struct Choices {
+    /// The table's interrupts, or none.
+    interrupts: &'static [Interrupt],
+    /// The value of each of the table's settings.
+    settings: Vec<Option<u32>>,
 }
 
 impl Devices {
@@ -33,9 +41,9 @@ impl Devices {
                 found.iter().all(|(other, _)| other.name != device.name),
                 "this device is there twice",
             )?;
-            check_interrupts(&node, device.interrupts)?;
+            let interrupts = read_interrupts(&node, device)?;
             *node.require(found.present.get_mut(row), device.name)? =
-                Some(read_settings(&node, device)?);
+                Some(Choices { interrupts, settings: read_settings(&node, device)? });
             if let Some(reg) = device.reg {
                 node.take(space, device.name, reg.resolve(cpus))?;
             }
@@ -68,9 +76,9 @@ impl Devices {
         })
     }
 
-    fn iter(&self) -> impl Iterator<Item = (&'static Device, &[Option<u32>])> {
+    fn iter(&self) -> impl Iterator<Item = (&'static Device, &Choices)> {
         let rows = self.table.devices.iter().zip(&self.present);
-        rows.filter_map(|(device, settings)| Some((device, settings.as_deref()?)))
+        rows.filter_map(|(device, choices)| Some((device, choices.as_ref()?)))
     }
 
     /// The name of the device whose registers start at `address`.
@@ -88,24 +96,24 @@ impl Devices {
             .set_u32("#clock-cells", 0);
         node.set_u32("clock-frequency", frequency).set_u32("phandle", phandle::CLOCK);
         add_label(root, "clk", &["/", clock]);
-        for (device, settings) in self.iter() {
-            self.write_device(root.ensure_child(device.name), device, settings);
+        for (device, choices) in self.iter() {
+            self.write_device(root.ensure_child(device.name), device, choices);
         }
     }
 
-    fn write_device(&self, node: &mut Node, device: &Device, settings: &[Option<u32>]) {
+    fn write_device(&self, node: &mut Node, device: &Device, choices: &Choices) {
         node.set_str("compatible", &device.compatible.join("\0"));
         if let Some(reg) = device.reg {
             node.set_u64s("reg", &reg.resolve(self.cpus));
         }
-        if !device.interrupts.is_empty() {
+        if !choices.interrupts.is_empty() {
             let mask = if self.table.ppi_cpu_mask { ((1 << self.cpus.min(8)) - 1) << 8 } else { 0 };
             let masked = |&[kind, number, flags]: &Interrupt| {
                 [kind, number, if kind == PPI { flags | mask } else { flags }]
             };
             node.set_u32s(
                 "interrupts",
-                &device.interrupts.iter().flat_map(masked).collect::<Vec<_>>(),
+                &choices.interrupts.iter().flat_map(masked).collect::<Vec<_>>(),
             );
         }
         if !device.clocks.is_empty() {
@@ -115,7 +123,7 @@ impl Devices {
         for (name, value) in device.constants {
             node.set(name, value);
         }
-        for ((name, _), value) in device.settings.iter().zip(settings) {
+        for ((name, _), value) in device.settings.iter().zip(&choices.settings) {
             if let Some(value) = value {
                 node.set_u32(name, *value);
             }
@@ -123,9 +131,14 @@ impl Devices {
     }
 }
 
-/// Checks that a node has exactly the `expected` interrupts. The mask of CPUs in their flags means
-/// nothing to a GICv3, so the host's is ignored, and the guest's is computed.
-fn check_interrupts(node: &Claim<'_, '_>, expected: &[Interrupt]) -> Result<(), Refusal> {
+/// Checks that a node has exactly the device's interrupts, or none where the table allows that. The
+/// mask of CPUs in their flags means nothing to a GICv3, so the host's is ignored, and the guest's
+/// is computed.
+fn read_interrupts(node: &Claim<'_, '_>, device: &Device) -> Result<&'static [Interrupt], Refusal> {
+    if device.interrupts_are_optional && node.node.property("interrupts").is_none() {
+        return Ok(&[]);
+    }
+    let expected = device.interrupts;
     let cells = node.cells("interrupts", 3, expected.len())?;
     let mut claimed =
         cells.as_chunks().0.iter().map(|&[kind, number, flags]| [kind, number, flags & !CPU_MASK]);
@@ -135,7 +148,7 @@ fn check_interrupts(node: &Claim<'_, '_>, expected: &[Interrupt]) -> Result<(), 
                 .bad(format_args!("row {index} of interrupts must be <{kind} {number} {flags}>")));
         }
     }
-    Ok(())
+    Ok(expected)
 }
 
 fn read_settings(node: &Claim<'_, '_>, device: &Device) -> Result<Vec<Option<u32>>, Refusal> {

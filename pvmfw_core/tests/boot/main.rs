@@ -7,6 +7,7 @@ mod config;
 mod console;
 mod entropy;
 mod guest;
+mod hosts;
 mod microdroid;
 mod mutation;
 mod placement;

@@ -59,7 +59,10 @@ impl Vm {
 
     pub fn with_tree(name: &str) -> Self {
         let platform = if name.contains("qemu") { Platform::QemuVirt } else { Platform::Crosvm };
-        let mut tree = Tree::parse(&vector(name)).unwrap();
+        Self::on(platform, Tree::parse(&vector(name)).unwrap())
+    }
+
+    pub fn on(platform: Platform, mut tree: Tree) -> Self {
         tree.apply(&Tree::parse(&vector("guest/host.dtbo")).unwrap()).unwrap();
         if platform == Platform::QemuVirt {
             tree.node_mut("/memory").unwrap().set_u64s("reg", &[0x8000_0000, 0x4000_0000]);
