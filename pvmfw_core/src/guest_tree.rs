@@ -10,7 +10,7 @@ use dtbo_apply::{Node, Tree};
 use crate::config::{DebugPolicy, Trusted};
 use crate::guest::VerifiedGuest;
 use crate::pages::Pages;
-use crate::region::Region;
+use crate::region::{IMAGE, Region};
 use crate::secrets::Instance;
 use crate::tree::chosen::{BOOTARGS, INITRD};
 use crate::tree::{HostTree, memory, set_cells, untrusted};
@@ -47,7 +47,11 @@ pub(crate) fn build(
     {
         node.remove_property(untrusted::DEFER);
     }
-    write_pages(tree.root_mut().ensure_child(memory::RESERVED), pages);
+    let reserved = tree.root_mut().ensure_child(memory::RESERVED);
+    write_pages(reserved, pages);
+    if host.ram_includes_firmware() {
+        reserve_image(reserved);
+    }
 
     // Our own values always fit, so only the overlay can be at fault.
     tree.to_bytes().map_err(|error| {
@@ -103,10 +107,7 @@ fn write_seeds(chosen: &mut Node, seeds: &[u8; 64]) {
 fn write_pages(reserved: &mut Node, pages: &Pages<'_>) {
     set_cells(reserved, 2, 2).set("ranges", &[]);
     let mut write = |name: &str, compatible, reg: [u64; 2], no_map| {
-        // Written afresh: an overlay that disabled the node would let the guest reuse the pages.
-        reserved.remove_child(name);
-        let node =
-            reserved.ensure_child(name).set_str("compatible", compatible).set_u64s("reg", &reg);
+        let node = afresh(reserved, name).set_str("compatible", compatible).set_u64s("reg", &reg);
         if no_map {
             node.set("no-map", &[]);
         }
@@ -116,4 +117,19 @@ fn write_pages(reserved: &mut Node, pages: &Pages<'_>) {
         let reg = [page.start(), blob.bytes.len() as u64];
         write(&format!("blob@{:x}", page.start()), blob.compatible, reg, blob.no_map);
     }
+}
+
+/// Keeps the guest from using the image's pages as RAM. pKVM copies the image, with the loader's
+/// CDIs, into each of them that the host supplies. Older versions do so again after the guest has
+/// given the page back, as a balloon does, so wiping them once is not enough.
+fn reserve_image(reserved: &mut Node) {
+    const _: () = assert!(linker::IMAGE.start == 0x7fc0_0000, "the node's name has the address");
+    afresh(reserved, "pvmfw@7fc00000").set_u64s("reg", &IMAGE.reg()).set("no-map", &[]);
+}
+
+/// An empty child, in place of any that the overlay wrote. An overlay that disabled such a node
+/// would let the guest reuse the pages.
+fn afresh<'a>(reserved: &'a mut Node, name: &str) -> &'a mut Node {
+    reserved.remove_child(name);
+    reserved.ensure_child(name)
 }

@@ -13,6 +13,8 @@ pub(crate) struct Region {
     end: u64,
 }
 
+/// The firmware's binary and its config data.
+pub(crate) const IMAGE: Region = Region { start: linker::IMAGE.start, end: linker::IMAGE.end };
 /// The image and its scratch memory.
 pub(crate) const FIRMWARE: Region = Region { start: linker::IMAGE.start, end: linker::SCRATCH.end };
 /// Everything above the firmware that it can map.

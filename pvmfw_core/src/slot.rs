@@ -60,6 +60,8 @@ pub enum Feature {
     PanicArgument = 2,
     /// The firmware mixes the loader's secret and the guest's measurements into all entropy.
     MixedEntropy = 4,
+    /// The firmware reserves the image's pages where the host counts them as the guest's RAM.
+    ReservedImage = 8,
 }
 
 /// The platform, the trusted key and the rollback settings of one image.
@@ -90,8 +92,10 @@ impl<'a> Slot<'a> {
     pub const FEATURES_OFFSET: usize = Self::OFFSET + offset_of!(Layout, features);
     /// That word in an image of this version.
     #[doc(hidden)]
-    pub const FEATURES: u32 =
-        Feature::Console as u32 | Feature::PanicArgument as u32 | Feature::MixedEntropy as u32;
+    pub const FEATURES: u32 = Feature::Console as u32
+        | Feature::PanicArgument as u32
+        | Feature::MixedEntropy as u32
+        | Feature::ReservedImage as u32;
 
     /// A slot with no rollback settings.
     pub fn new(platform: Platform, key: &'a [u8]) -> Self {

@@ -15,7 +15,7 @@ pub(super) struct Memory {
     /// The part of RAM above the firmware.
     pub ram: Region,
     /// Where the host says that RAM starts. Newer crosvm counts the firmware's memory as RAM, and
-    /// the guest may then have it.
+    /// the guest may then have the scratch memory, but not the image.
     base: u64,
     pool: Option<Pool>,
     /// The host's phandle for the pool.
@@ -69,6 +69,10 @@ impl Memory {
             "a restricted-dma-pool is missing",
         )?;
         Ok(found)
+    }
+
+    pub fn includes_firmware(&self) -> bool {
+        self.base == FIRMWARE.start()
     }
 
     pub fn has_pool(&self) -> bool {

@@ -91,6 +91,11 @@ impl<'a> HostTree<'a> {
         self.memory.ram
     }
 
+    /// Whether the guest's `/memory` covers the firmware too.
+    pub fn ram_includes_firmware(&self) -> bool {
+        self.memory.includes_firmware()
+    }
+
     /// The bounce buffers, if the host gave them an address.
     pub fn fixed_pool(&self) -> Option<Region> {
         self.memory.fixed_pool()

@@ -150,7 +150,10 @@ fn the_overlay_cannot_move_a_range_or_set_the_firmware_s_flags() {
     let overlay = root_overlay(
         r#"chosen { linux,initrd-start = <1>; avf,new-instance; kaslr-seed = <0 0>; bootargs = "hostname=h init=/x"; };
         config { kernel-address = <1>; };
-        reserved-memory { dice { reg = <0 0 0 0>; status = "disabled"; }; };"#,
+        reserved-memory {
+            dice { reg = <0 0 0 0>; status = "disabled"; };
+            pvmfw@7fc00000 { reg = <0 0 0 0>; status = "disabled"; reusable; };
+        };"#,
     );
     let (plain, vm) = (Vm::crosvm(), Vm::crosvm().blob(Entry::Overlay, overlay));
     assert_eq!(vm.plan().entry, plain.plan().entry);

@@ -119,3 +119,16 @@ fn gunyah_s_own_nodes_are_dropped() {
     assert_eq!(children("gunyah-2025").len(), children("geniezone-2025").len() + 3);
     assert_eq!(host("gunyah-2025").plan().tree, host("geniezone-2025").plan().tree);
 }
+
+#[test]
+fn the_image_s_pages_are_reserved_exactly_where_ram_includes_them() {
+    let reg = [0x7fc0_0000u64, 0x20_0000].map(u64::to_be_bytes);
+    let expected = vec![("reg", reg.as_flattened()), ("no-map", &[])];
+    for name in names() {
+        // The host's own word on those pages counts for nothing.
+        let vm = host(&name).host(r#"reserved-memory { pvmfw@7fc00000 { status = "fail"; }; };"#);
+        let tree = vm.guest_tree();
+        let found = tree.node("/reserved-memory/pvmfw").map(|it| it.properties().collect());
+        assert_eq!(found, name.ends_with("2026").then(|| expected.clone()), "{name}");
+    }
+}

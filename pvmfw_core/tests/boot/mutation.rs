@@ -31,6 +31,7 @@ fn allowed(platform: Platform, shape: &str) -> Option<String> {
         "/memory" => "device_type reg".into(),
         "/reserved-memory" => format!("ranges {CELLS}"),
         "/reserved-memory/dice" => "compatible no-map reg".into(),
+        "/reserved-memory/pvmfw" => "no-map reg".into(),
         "/reserved-memory/restricted_dma_reserved" => {
             "compatible reg size alignment phandle".into()
         }
@@ -148,6 +149,8 @@ fn check(platform: Platform, plan: &Plan) {
     assert!(used.iter().all(|range| within(range, &ram)), "{used:x?}");
     assert_apart(used);
     assert!(within(&reg("/reserved-memory/dice")[0], &FIRMWARE));
+    let image = (memory.start == FIRMWARE.start).then_some(FIRMWARE.start..0x7fe0_0000);
+    assert_eq!(reg("/reserved-memory/pvmfw"), image.as_slice());
 
     let bootargs = dtbo_apply::as_str(tree.node("/chosen").unwrap().property("bootargs").unwrap());
     assert!(["", "panic=-1"].contains(&bootargs.unwrap()), "{bootargs:?}");

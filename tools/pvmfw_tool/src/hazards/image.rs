@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use config_header::{Config, Entry};
-use pvmfw_core::{Console, Feature, Slot};
+use pvmfw_core::{Console, Feature, Platform, Slot};
 
 use super::SignedFacts;
 
@@ -24,6 +24,12 @@ pub fn warn_of_old_firmware(image: &[u8], guest: &SignedFacts<'_>) -> Result<()>
             Feature::MixedEntropy,
             true,
             "lets a host that chooses the entropy give one guest's secret to another of its signer",
+        ),
+        (
+            Feature::ReservedImage,
+            Slot::read(image)?.platform == Platform::Crosvm,
+            "lets the guest use the image's pages as RAM, where pKVM may put the loader's secrets \
+             again",
         ),
     ];
     for (feature, matters, gap) in gaps {

@@ -124,9 +124,10 @@ fn check_names_what_an_older_firmware_lacks() {
     folder.write("old", &vector("frozen/image-1.0.img"));
     folder.run(&format!("{PACK} --firmware old -o image"));
     let (console, panic, entropy) = ("not know --console", "leave out panic=-1", "the entropy");
+    let pages = "use the image's pages as RAM";
     for (flags, expected) in [
-        ("--console log", &[console, panic, entropy][..]),
-        ("--console none --cmdline panic=1", &[console, entropy]),
+        ("--console log", &[console, panic, entropy, pages][..]),
+        ("--console none --cmdline panic=1", &[console, entropy, pages]),
         ("--debuggable", &[]),
     ] {
         folder.run(&format!("{SIGN} {UPDATABLE} --initrd initrd {flags} -o guest"));
