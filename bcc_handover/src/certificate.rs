@@ -28,7 +28,8 @@ const PROFILE: Field = Field(-4670554, "profile name");
 
 const SIGNS_CERTIFICATES: u8 = 0x20;
 const PROFILE_PREFIX: &str = "android.";
-const PROFILE_VERSION: u32 = 16;
+/// The version of Android's profile that we write, unless the certificate before has a later one.
+pub(crate) const PROFILE_VERSION: u32 = 16;
 
 /// What a certificate with a good signature says of its stage. Its text is the signer's, so escape
 /// it before it reaches a terminal.
@@ -103,11 +104,9 @@ impl Certificate {
         fields.required(INSTANCE_HASH, cbor::bytes).ok()?.try_into().ok()
     }
 
-    /// Whether this certificate's profile is newer than the one that we write. We cannot extend
-    /// such a chain: verifiers reject one whose profile version falls.
-    pub(crate) fn is_newer_than_ours(&self) -> bool {
-        let version = self.profile.as_ref().and_then(|name| name.strip_prefix(PROFILE_PREFIX));
-        version.is_some_and(|digits| digits.parse().is_ok_and(|n: u32| n > PROFILE_VERSION))
+    /// The number in its [`profile`](Self::profile), if that is one of Android's.
+    pub fn profile_version(&self) -> Option<u32> {
+        self.profile.as_ref()?.strip_prefix(PROFILE_PREFIX)?.parse().ok()
     }
 }
 
@@ -122,8 +121,14 @@ fn read_mode(value: &Value) -> Option<Mode> {
     Some(known.into_iter().find(|&mode| mode as i64 == number).unwrap_or(Mode::NotConfigured))
 }
 
-/// Encodes the certificate of `stage`, whose key is `key`.
-pub(crate) fn issue(signer: &PrivateKey, issuer: &str, stage: &Stage, key: &PublicKey) -> Vec<u8> {
+/// Encodes the certificate of `stage`, whose key is `key`, in this version of Android's profile.
+pub(crate) fn issue(
+    signer: &PrivateKey,
+    issuer: &str,
+    stage: &Stage,
+    key: &PublicKey,
+    profile: u32,
+) -> Vec<u8> {
     let algorithm = signer.public_key().algorithm().cose();
     let protected = cbor::encode(&Value::Map(vec![ALGORITHM.entry(algorithm)]));
     let payload = cbor::encode(&Value::Map(vec![
@@ -136,7 +141,7 @@ pub(crate) fn issue(signer: &PrivateKey, issuer: &str, stage: &Stage, key: &Publ
         MODE.entry(&[stage.mode as u8][..]),
         SUBJECT_KEY.entry(key.to_cose()),
         KEY_USAGE.entry(&[SIGNS_CERTIFICATES][..]),
-        PROFILE.entry(alloc::format!("{PROFILE_PREFIX}{PROFILE_VERSION}")),
+        PROFILE.entry(alloc::format!("{PROFILE_PREFIX}{profile}")),
     ]));
     let signature = signer.sign(&signed_bytes(&protected, &payload));
     let unprotected = Value::Map(Vec::new());

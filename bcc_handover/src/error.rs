@@ -21,7 +21,9 @@ pub enum Error {
     TooLarge,
     #[error("the chain's last key does not belong to CDI_attest")]
     ForeignCdi,
-    #[error("the chain ends in a profile newer than android.16, which cannot follow it")]
+    /// Nothing returns this, since a new certificate follows its parent's profile. It is here for
+    /// programs that name it.
+    #[error("the chain's profile is too new")]
     NewerProfile,
 }
 

@@ -7,6 +7,7 @@ use ciborium_ll::Header;
 use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field, Reader};
+use crate::certificate::PROFILE_VERSION;
 use crate::chain::{CHAIN, check_size};
 use crate::kdf::{fast_kdf, hash};
 use crate::private_key::PrivateKey;
@@ -82,16 +83,17 @@ impl<'a> Handover<'a> {
             id: &root.id(),
             members: &root.to_cose(),
             certificates: 0,
+            profile: None,
         };
         parent.hand_over(stage, algorithm)
     }
 
     /// Derives the handover of the next stage, whose key is Ed25519, as Microdroid assumes.
+    ///
+    /// The new certificate names the profile `android.16`, or the last certificate's if that is a
+    /// later one: the version may never fall along a chain. No secret depends on that name.
     pub fn derive(&self, stage: &Stage) -> Result<Zeroizing<Vec<u8>>, Error> {
         let last = self.chain.last()?;
-        if last.is_newer_than_ours() {
-            return Err(Error::NewerProfile);
-        }
         let parent = Parent {
             cdi_attest: self.cdi_attest,
             cdi_seal: self.cdi_seal,
@@ -101,6 +103,7 @@ impl<'a> Handover<'a> {
             id: &last.subject,
             members: self.chain.members,
             certificates: self.chain.certificates.len(),
+            profile: last.profile_version(),
         };
         parent.hand_over(stage, Algorithm::Ed25519)
     }
@@ -185,6 +188,8 @@ struct Parent<'a> {
     id: &'a str,
     members: &'a [u8],
     certificates: usize,
+    /// The version of Android's profile in the last certificate.
+    profile: Option<u32>,
 }
 
 impl Parent<'_> {
@@ -198,7 +203,8 @@ impl Parent<'_> {
         let cdi_attest = stage.cdi_attest(self.cdi_attest);
         let cdi_seal = stage.cdi_seal(self.cdi_seal);
         let key = PrivateKey::derive(&cdi_attest, algorithm).public_key();
-        let certificate = certificate::issue(self.key, self.id, stage, &key);
+        let profile = self.profile.unwrap_or_default().max(PROFILE_VERSION);
+        let certificate = certificate::issue(self.key, self.id, stage, &key, profile);
         if certificate.len() > MAX_ITEM_SIZE {
             return Err(Error::Certificate(number, Problem::TooLarge));
         }

@@ -154,10 +154,29 @@ fn unusable_keys_are_named() {
 }
 
 #[test]
-fn our_profile_never_follows_a_newer_one() {
-    let after = |profile| Handover::verify(&with(PROFILE, profile)).unwrap().derive(&stage()).err();
-    assert_eq!(["android.14", "android.16", "other.20"].map(after), [None; 3]);
-    assert_eq!(after("android.18"), Some(Error::NewerProfile));
+fn the_profile_never_falls_and_changes_no_secret() {
+    let after = |parent: &[u8]| Handover::verify(parent).unwrap().derive(&stage()).unwrap();
+    let unnamed = after(&outer(|_| ()));
+    let unnamed = Handover::verify(&unnamed).unwrap();
+    for (theirs, ours) in [
+        ("android.14", "android.16"),
+        ("android.15", "android.16"),
+        ("android.16", "android.16"),
+        ("android.18", "android.18"),
+        ("android.100", "android.100"),
+        ("android.", "android.16"),
+        ("android.18x", "android.16"),
+        ("android.99999999999", "android.16"),
+        ("other.20", "android.16"),
+    ] {
+        let next = after(&with(PROFILE, theirs));
+        let last = after(&next);
+        let (next, last) = (Handover::verify(&next).unwrap(), Handover::verify(&last).unwrap());
+        let names: Vec<_> = last.certificates().iter().map(|it| it.profile.as_deref()).collect();
+        assert_eq!(names, [None, Some(theirs), Some(ours), Some(ours)]);
+        assert_eq!(next.cdi_attest(), unnamed.cdi_attest());
+        assert_eq!(next.cdi_seal(), unnamed.cdi_seal());
+    }
 }
 
 #[test]

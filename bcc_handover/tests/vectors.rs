@@ -7,7 +7,7 @@ use test_support::vector;
 #[test]
 fn every_reference_step_is_reproduced() {
     let steps: Vec<serde_json::Value> = serde_json::from_slice(&vector("dice/steps.json")).unwrap();
-    assert_eq!(steps.len(), 7);
+    assert_eq!(steps.len(), 8);
     for step in steps {
         let text = |key: &str| step[key].as_str().unwrap();
         let flag = |key: &str| step[key].as_bool().unwrap();

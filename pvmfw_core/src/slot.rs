@@ -50,7 +50,8 @@ pub enum SlotError {
     KeySize,
 }
 
-/// A protection that the firmware in an older image lacks. The numbers are bits in the slot.
+/// A protection or an ability that the firmware in an older image lacks. The numbers are bits in
+/// the slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Feature {
@@ -62,6 +63,8 @@ pub enum Feature {
     MixedEntropy = 4,
     /// The firmware reserves the image's pages where the host counts them as the guest's RAM.
     ReservedImage = 8,
+    /// The firmware extends a chain that ends in a later profile than `android.16`.
+    LaterProfiles = 16,
 }
 
 /// The platform, the trusted key and the rollback settings of one image.
@@ -95,7 +98,8 @@ impl<'a> Slot<'a> {
     pub const FEATURES: u32 = Feature::Console as u32
         | Feature::PanicArgument as u32
         | Feature::MixedEntropy as u32
-        | Feature::ReservedImage as u32;
+        | Feature::ReservedImage as u32
+        | Feature::LaterProfiles as u32;
 
     /// A slot with no rollback settings.
     pub fn new(platform: Platform, key: &'a [u8]) -> Self {

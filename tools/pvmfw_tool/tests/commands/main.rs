@@ -19,6 +19,7 @@ mod manners;
 mod misfits;
 mod outputs;
 mod pack;
+mod profiles;
 mod root;
 mod run;
 mod sign;

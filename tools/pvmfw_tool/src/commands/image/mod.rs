@@ -3,6 +3,7 @@
 mod blobs;
 pub mod contents;
 mod firmware;
+mod handover;
 mod pack;
 mod settings;
 

@@ -99,6 +99,7 @@ impl Pack {
                 pvmfw_core::check_config(&slot, &config, &|warning| warning!("{warning}"))
                     .context("the firmware would refuse this")?;
                 let packed = Config::parse(&config)?;
+                super::handover::check(packed.handover(), &binary)?;
                 hazards::image::warn_of_unmeasured_settings(&slot, &packed);
                 hazards::secrets::warn_of_config(&packed);
                 describe(&slot, facts)?
