@@ -133,11 +133,10 @@ fn choose_protection(
         ));
     }
 
-    let named =
-        trusted.policies.iter().copied().find(|policy| Some(policy.name) == properties.name);
-    let rkp = RollbackPolicy::new(RKP_VM, trusted.slot.rkp_rollback_index, None);
-    if let Some(policy) = named.or(is_rkp_vm(guest).then_some(rkp)) {
-        return check_pin(guest, &policy, &trusted.keys).map(|()| Protection::Fixed);
+    let pins = pins(guest, trusted);
+    if pins.iter().any(Option::is_some) {
+        pins.iter().flatten().try_for_each(|pin| check_pin(guest, pin, &trusted.keys))?;
+        return Ok(Protection::Fixed);
     }
     if properties.versioned_sealing {
         return versioned(guest).map(|_| Protection::Versioned);
@@ -152,6 +151,20 @@ fn choose_protection(
         (true, _) => Ok(Protection::Deferred),
         (false, _) => Ok(Protection::Fresh),
     }
+}
+
+/// The pins that the guest must meet: the slot's for the RKP VM, and entry 6's for its name.
+///
+/// As on Android, the slot's pin takes the place of a record for `rkp_vm`. Android's firmware
+/// always has such a pin. Where the slot has none, entry 6 may stand in for it.
+fn pins<'a>(guest: &SignedGuest<'_>, trusted: &Trusted<'a>) -> [Option<RollbackPolicy<'a>>; 2] {
+    let name = guest.properties.name;
+    let named = trusted.policies.iter().copied().find(|policy| Some(policy.name) == name);
+    let index = trusted.slot.rkp_rollback_index;
+    if !is_rkp_vm(guest) || (index.is_none() && named.is_some()) {
+        return [None, named];
+    }
+    [Some(RollbackPolicy::new(RKP_VM, index, None)), named.filter(|policy| policy.name != RKP_VM)]
 }
 
 /// What versioned sealing needs: the guest's name, and how far its index is below the highest.

@@ -8,6 +8,7 @@ use pvmfw_core::Platform;
 use pvmfw_core::Reason::InvalidFdt;
 use test_support::{output, vector_path};
 
+use crate::assignment::{NPU, assigning};
 use crate::vm::Vm;
 
 const POOL: &str = "/reserved-memory/restricted_dma_reserved";
@@ -131,4 +132,13 @@ fn the_image_s_pages_are_reserved_exactly_where_ram_includes_them() {
         let found = tree.node("/reserved-memory/pvmfw").map(|it| it.properties().collect());
         assert_eq!(found, name.ends_with("2026").then(|| expected.clone()), "{name}");
     }
+}
+
+#[test]
+fn an_assigned_device_comes_without_the_host_s_power_domain() {
+    let domain = r#"pd: dev_pd0 { compatible = "pkvm,device-power"; #power-domain-cells = <0>; };"#;
+    let powered = assigning(&format!("{domain} {}", NPU.replace('{', "{ power-domains = <&pd>;")));
+    assert!(value(&powered.tree, "/npu", "power-domains").unwrap().is_some());
+    assert_eq!(value(&powered.guest_tree(), "/npu", "power-domains"), Some(None));
+    assert_eq!(powered.plan().tree, assigning(NPU).plan().tree);
 }

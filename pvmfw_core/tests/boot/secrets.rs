@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use avb::sign::SigningKey;
 use bcc_handover::{Cdi, Guest, Handover, instance_hash};
-use config_header::Entry;
+use config_header::{Entry, RollbackPolicy, write_keys};
 use pvmfw_core::Reason::{
     InternalError, InvalidConfigData, InvalidFdt, InvalidPayload, PayloadVerificationFailed,
 };
@@ -97,6 +97,52 @@ fn the_rkp_vm_boots_only_at_its_fixed_index() {
         pinned(1).assert_refused(InvalidPayload, "fixed at 2");
         pinned(3).assert_refused(InvalidPayload, "fixed at 2");
     }
+}
+
+/// A guest with the capability of the RKP VM, under an image with a policy for its name and with
+/// one extra key.
+fn rkp_vm(policy: RollbackPolicy<'_>, slot: Option<u64>, index: u64, is_extra: bool) -> Vm {
+    let extra = SigningKey::parse(&vector("keys/rsa4096.pem")).unwrap();
+    let kernel = sign(
+        if is_extra { &extra } else { &KEY },
+        |vbmeta| {
+            let named = vbmeta.property(NAME, policy.name.as_bytes());
+            named.property(CAPABILITY, b"remote_attest").rollback_index(index)
+        },
+        |_| (),
+    );
+    let mut vm = Vm::crosvm().guest(kernel, None);
+    vm.slot.rkp_rollback_index = slot;
+    vm.blob(Entry::Keys, write_keys(&[extra.public_key()]).unwrap())
+        .blob(Entry::RollbackPolicies, RollbackPolicy::write_all(&[policy]).unwrap())
+}
+
+#[test]
+fn the_slot_s_pin_of_the_rkp_vm_wins_over_entry_6() {
+    for (index, key) in [(Some(1), None), (Some(2), Some(0)), (None, None)] {
+        let vm = |at, extra| rkp_vm(RollbackPolicy::new("rkp_vm", index, key), Some(2), at, extra);
+        assert_eq!(seal(&vm(2, false)), expected_seal(KEY.public_key(), true, false));
+        vm(1, false).assert_refused(InvalidPayload, "fixed at 2");
+        vm(2, true).assert_refused(InvalidPayload, "not signed by the key");
+    }
+}
+
+#[test]
+fn entry_6_pins_the_rkp_vm_where_the_slot_does_not() {
+    for name in ["rkp_vm", "other"] {
+        let vm = |index| rkp_vm(RollbackPolicy::new(name, Some(1), None), None, index, false);
+        assert_eq!(seal(&vm(1)), expected_seal(KEY.public_key(), true, false));
+        vm(2).assert_refused(InvalidPayload, "fixed at 1");
+    }
+}
+
+#[test]
+fn an_rkp_vm_under_another_pinned_name_must_meet_both_pins() {
+    let vm = |pin, index| rkp_vm(RollbackPolicy::new("other", pin, None), Some(2), index, false);
+    assert_eq!(seal(&vm(Some(2), 2)), expected_seal(KEY.public_key(), true, false));
+    vm(Some(1), 1).assert_refused(InvalidPayload, "fixed at 2");
+    vm(Some(1), 2).assert_refused(InvalidPayload, "fixed at 1");
+    vm(None, 2).assert_refused(InvalidPayload, "none is allowed");
 }
 
 #[test]

@@ -58,6 +58,23 @@ pub fn warn_of_config(config: &Config<'_>) {
     }
 }
 
+/// For `pack`: warns of a policy for the RKP VM. The slot's pin wins over it, as Android's does.
+pub fn warn_of_rkp_policy(slot: &Slot<'_>, config: &Config<'_>) {
+    if !is_pinned(config, "rkp_vm") {
+        return;
+    }
+    match slot.rkp_rollback_index {
+        Some(index) => warning!(
+            "the rollback policy for rkp_vm has no effect: --rkp-rollback-index pins that guest to \
+             the index {index} and to --avb-key"
+        ),
+        None => warning!(
+            "the rollback policy for rkp_vm counts only while the firmware has no \
+             --rkp-rollback-index, and Android's firmware ignores it"
+        ),
+    }
+}
+
 /// For `check`: warns if this guest gets a reserved blob although it is debuggable, or is signed by
 /// an extra key.
 pub fn warn_of_blobs(

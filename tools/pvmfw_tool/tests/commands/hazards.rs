@@ -145,7 +145,10 @@ fn a_pin_that_changes_or_shares_a_secret_is_a_warning() {
         format!("{PACK} --extra-key extra{flags} -o image")
     };
     let (unmeasured, shared) = ("extra keys, rollback policies", "names web, toy share one");
-    assert_warns(&folder, &pack("web:2 db:1:0 old:forbidden rkp_vm:1"), &[unmeasured]);
+    let both = format!("{} --rkp-rollback-index 2", pack("rkp_vm:1"));
+    assert_warns(&folder, &both, &[unmeasured, "rkp_vm has no effect"]);
+    let policies = pack("web:2 db:1:0 old:forbidden rkp_vm:1");
+    assert_warns(&folder, &policies, &[unmeasured, "rkp_vm counts only while"]);
     folder.run(&format!("{SIGN} --name web --rollback-index 2 -o guest"));
     assert_warns(&folder, &check(""), &[]);
     assert_warns(&folder, &pack("web:2 db:1:0 toy:7"), &[unmeasured, shared]);

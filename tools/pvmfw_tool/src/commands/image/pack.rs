@@ -102,6 +102,7 @@ impl Pack {
                 super::handover::check(packed.handover(), &binary)?;
                 hazards::image::warn_of_unmeasured_settings(&slot, &packed);
                 hazards::secrets::warn_of_config(&packed);
+                hazards::secrets::warn_of_rkp_policy(&slot, &packed);
                 describe(&slot, facts)?
             }
         };
