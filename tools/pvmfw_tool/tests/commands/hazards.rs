@@ -124,9 +124,10 @@ fn check_names_what_an_older_firmware_lacks() {
     folder.write("old", &vector("frozen/image-1.0.img"));
     folder.run(&format!("{PACK} --firmware old -o image"));
     let (console, panic, entropy) = ("not know --console", "leave out panic=-1", "the entropy");
+    let pages = "use the image's pages as RAM";
     for (flags, expected) in [
-        ("--console log", &[console, panic, entropy][..]),
-        ("--console none --cmdline panic=1", &[console, entropy]),
+        ("--console log", &[console, panic, entropy, pages][..]),
+        ("--console none --cmdline panic=1", &[console, entropy, pages]),
         ("--debuggable", &[]),
     ] {
         folder.run(&format!("{SIGN} {UPDATABLE} --initrd initrd {flags} -o guest"));
@@ -144,7 +145,10 @@ fn a_pin_that_changes_or_shares_a_secret_is_a_warning() {
         format!("{PACK} --extra-key extra{flags} -o image")
     };
     let (unmeasured, shared) = ("extra keys, rollback policies", "names web, toy share one");
-    assert_warns(&folder, &pack("web:2 db:1:0 old:forbidden rkp_vm:1"), &[unmeasured]);
+    let both = format!("{} --rkp-rollback-index 2", pack("rkp_vm:1"));
+    assert_warns(&folder, &both, &[unmeasured, "rkp_vm has no effect"]);
+    let policies = pack("web:2 db:1:0 old:forbidden rkp_vm:1");
+    assert_warns(&folder, &policies, &[unmeasured, "rkp_vm counts only while"]);
     folder.run(&format!("{SIGN} --name web --rollback-index 2 -o guest"));
     assert_warns(&folder, &check(""), &[]);
     assert_warns(&folder, &pack("web:2 db:1:0 toy:7"), &[unmeasured, shared]);
