@@ -54,6 +54,21 @@ pub fn create(
     Ok((Arc::new(vm), all))
 }
 
+/// Has Android's hypervisor copy its own firmware to `address`, and start the VM there.
+pub fn use_hypervisor_firmware(vm: &VmFd, address: u64) -> Result<()> {
+    /// `KVM_CAP_ARM_PROTECTED_VM`. With no flags, it takes the firmware's address.
+    const CAPABILITY: u32 = 0xffba_dab1;
+    vm.enable_cap(&kvm_enable_cap {
+        cap: CAPABILITY,
+        args: [address, 0, 0, 0],
+        ..Default::default()
+    })
+    .context(
+        "the host's hypervisor has no firmware to load. Only Android's kernels load one, and \
+             they wipe it unless they have an IOMMU driver for pKVM, such as ARM_SMMU_V3_PKVM",
+    )
+}
+
 fn add_cpu(kvm: &Kvm, vm: &VmFd, index: u64) -> Result<VcpuFd> {
     let cpu = vm.create_vcpu(index)?;
     let mut init = kvm_vcpu_init::default();

@@ -12,6 +12,8 @@ const USAGE: &str = "`pvmfw-tool run --vmm pkvm` starts this program. Behind `--
 #[derive(Default)]
 pub struct Options {
     pub is_unprotected: bool,
+    /// Whether the hypervisor loads the firmware, as Android's can.
+    pub has_hypervisor_firmware: bool,
     /// The size of the RAM, in bytes.
     pub memory: u64,
     pub cpus: u64,
@@ -38,6 +40,7 @@ impl Options {
         while let Some(argument) = parser.next()? {
             match argument {
                 Long("unprotected") => options.is_unprotected = true,
+                Long("hypervisor-firmware") => options.has_hypervisor_firmware = true,
                 Long("memory") => options.memory = parser.value()?.parse()?,
                 Long("cpus") => options.cpus = parser.value()?.parse()?,
                 Long("tree") => options.tree = parser.value()?.parse()?,

@@ -28,6 +28,9 @@ pub enum Ending {
 pub fn run(options: &Options, input: File, output: File) -> Result<Ending> {
     let memory = load(options)?;
     let (vm, cpus) = machine::create(!options.is_unprotected, memory, options.cpus, options.tree)?;
+    if options.has_hypervisor_firmware {
+        machine::use_hypervisor_firmware(&vm, IMAGE.start)?;
+    }
 
     let mut devices: Vec<Box<dyn Device>> = Vec::new();
     for disk in &options.disks {

@@ -94,7 +94,7 @@ impl Run {
             crate::wrong_call("--cpu is for --vmm qemu, and --protected is for --vmm crosvm");
         }
         if self.pkvm.is_used() && vmm != Vmm::Pkvm {
-            crate::wrong_call("--host-linux and --snoop are for --vmm pkvm");
+            crate::wrong_call("--host-linux, --host-android and --snoop are for --vmm pkvm");
         }
         if self.network.is_wanted() && vmm == Vmm::Crosvm {
             crate::wrong_call(

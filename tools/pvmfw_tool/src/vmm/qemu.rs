@@ -26,10 +26,16 @@ pub fn check_installed() -> Result<()> {
 
 /// The tree that QEMU writes for this machine. No guest runs.
 pub fn own_tree(flags: &VmFlags, layout: &Layout, cpu: &str, extra: &[OsString]) -> Result<Tree> {
+    let mut qemu = machine(flags, layout, cpu);
+    qemu.args(extra);
+    dump_tree(qemu)
+}
+
+/// The tree of the machine that this command would start.
+pub fn dump_tree(mut qemu: Command) -> Result<Tree> {
     let folder = Scratch::new()?;
     let [dump, errors] = ["tree", "errors"].map(|name| folder.path.join(name));
-    let mut qemu = machine(flags, layout, cpu);
-    qemu.arg("-machine").arg(option("dumpdtb=", &dump)?).args(extra);
+    qemu.arg("-machine").arg(option("dumpdtb=", &dump)?);
     qemu.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&errors)?);
     ensure!(
         Running::start(&mut qemu, MISSING)?.wait()?.success() && dump.exists(),

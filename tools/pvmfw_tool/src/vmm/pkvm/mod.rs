@@ -1,12 +1,13 @@
 //! Runs an image as a real protected VM, under our own VMM: directly if this host has pKVM, and
 //! otherwise on a Linux host inside QEMU.
 
+mod android;
 mod direct;
 mod nested;
 mod snoop;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
@@ -15,6 +16,7 @@ use linker::{IMAGE, RAM_START};
 use pvmfw_core::Platform;
 use serde_json::Value;
 
+use self::nested::Host;
 use self::snoop::Snoop;
 use super::layout::Layout;
 use super::{Ending, Launch, VmFlags, model};
@@ -34,6 +36,9 @@ pub struct Pkvm {
     /// [default: this host if it has pKVM, or else Debian's, which is fetched once]
     #[arg(long, value_name = "DIR")]
     host_linux: Option<PathBuf>,
+    /// Nest the VM in QEMU, with this Android kernel as the host. Its hypervisor loads the firmware
+    #[arg(long, value_name = "IMAGE", conflicts_with = "host_linux")]
+    host_android: Option<PathBuf>,
     /// Write all that the host can read of the VM's memory to this file, when the VM ends
     #[arg(long, value_name = "F")]
     snoop: Option<PathBuf>,
@@ -50,6 +55,8 @@ struct Plan<'a> {
     memory: u64,
     /// The files that the VMM loads, and their addresses.
     loads: Vec<(u64, PathBuf)>,
+    /// The packed image, if the hypervisor loads it and the VMM does not.
+    hypervisor_image: Option<&'a Path>,
     /// The VMM's arguments that name no file.
     arguments: Vec<OsString>,
     /// The file that the VMM writes the host's view to.
@@ -58,7 +65,7 @@ struct Plan<'a> {
 
 impl Pkvm {
     pub fn is_used(&self) -> bool {
-        self.host_linux.is_some() || self.snoop.is_some()
+        self.host_linux.is_some() || self.host_android.is_some() || self.snoop.is_some()
     }
 
     pub fn run(&self, launch: &Launch<'_>, facts: &mut Value) -> Result<Ending> {
@@ -73,27 +80,40 @@ impl Pkvm {
         let snoop = self.snoop.as_deref().map(|path| Snoop::new(path, flags, &layout, &folder));
         let snoop = snoop.transpose()?;
 
-        let mut loads = vec![
-            (IMAGE.start, flags.image.clone()),
-            (RAM_START, flags.kernel.clone()),
-            (layout.tree, tree),
-        ];
+        // Android's hypervisor gives its firmware to protected VMs only.
+        let is_protected = !launch.extra.iter().any(|argument| argument == "--unprotected");
+        let hypervisor_image =
+            (self.host_android.is_some() && is_protected).then_some(&*flags.image);
+        let mut loads = vec![(RAM_START, flags.kernel.clone()), (layout.tree, tree)];
+        loads.extend(hypervisor_image.is_none().then(|| (IMAGE.start, flags.image.clone())));
         loads.extend(layout.initrd.map(|(address, _)| address).zip(flags.initrd.clone()));
         let numbers = [("memory", layout.memory), ("cpus", flags.cpus), ("tree", layout.tree)];
         let arguments = (numbers.into_iter().map(|(name, value)| format!("--{name}={value}")))
             .chain(self.snoop_at.iter().map(|text| format!("--snoop-at={text}")))
+            .chain(hypervisor_image.map(|_| "--hypervisor-firmware".into()))
             .map(OsString::from)
             .chain(launch.extra.iter().cloned())
             .collect();
         let draft = snoop.as_ref().map(|it| it.draft_path.clone());
-        let plan = Plan { launch, vmm, memory: layout.memory, loads, arguments, snoop: draft };
+        let plan = Plan {
+            launch,
+            vmm,
+            memory: layout.memory,
+            loads,
+            hypervisor_image,
+            arguments,
+            snoop: draft,
+        };
 
-        let is_nested = self.host_linux.is_some() || !direct::is_possible(&plan.vmm);
-        facts["nested"] = is_nested.into();
-        let (stop, console) = if is_nested {
-            nested::run(&plan, self.host_linux.as_deref(), folder)?
-        } else {
-            direct::run(&plan, &folder)?
+        let host = match (&self.host_android, &self.host_linux) {
+            (Some(image), _) => Some(Host::Android(image)),
+            (None, Some(package)) => Some(Host::Package(package)),
+            (None, None) => (!direct::is_possible(&plan.vmm)).then_some(Host::Debian),
+        };
+        facts["nested"] = host.is_some().into();
+        let (stop, console) = match host {
+            Some(host) => nested::run(&plan, host, folder)?,
+            None => direct::run(&plan, &folder)?,
         };
         let ending = Ending::of(stop, &console);
         ending.record(facts);

@@ -22,7 +22,7 @@ use processes::console::Console;
 use qemu::{Stop, Vm, option};
 use terminal::text;
 
-use super::Plan;
+use super::{Plan, android};
 
 /// Pointer authentication and SVE are slow to emulate, most of all at each switch to the guest.
 const HOST_CPU: &str = "max,pauth=off,sve=off";
@@ -38,11 +38,20 @@ const NETWORK_PORT: &str = "/dev/vport0p1";
 /// How many of its last lines are shown of a host that has failed.
 const LOG_LINES: usize = 20;
 
-pub fn run(plan: &Plan<'_>, linux: Option<&Path>, folder: Scratch) -> Result<(Stop, Console)> {
+/// The kernel of the nested host.
+#[derive(Clone, Copy)]
+pub enum Host<'a> {
+    Debian,
+    /// The folder of an unpacked kernel package.
+    Package(&'a Path),
+    /// The file of an Android kernel that needs no modules.
+    Android(&'a Path),
+}
+
+pub fn run(plan: &Plan<'_>, linux: Host<'_>, folder: Scratch) -> Result<(Stop, Console)> {
     let launch = plan.launch;
     ensure!(launch.flags.disks.len() <= MAX_DISKS, "a nested VM takes at most {MAX_DISKS} disks");
-    let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
-    let mut qemu = host(plan, &linux, &folder)?;
+    let mut qemu = host(plan, linux, &folder)?;
 
     qemu.args(["-device", "virtio-serial-pci,max_ports=3"]);
     let mut port = |name: &str, device: &str| {
@@ -76,11 +85,20 @@ fn fetch_linux() -> Result<PathBuf> {
     )
 }
 
-/// The command for a machine that boots the host, and has no devices yet.
-fn host(plan: &Plan<'_>, linux: &Path, folder: &Scratch) -> Result<Command> {
+/// The kernel's file in an unpacked package, and the modules that the host needs.
+fn open_package(linux: &Path) -> Result<(PathBuf, Modules)> {
     let modules = Modules::only(linux, &HOST_MODULES).context("the host's kernel")?;
-    let release = modules.release().unwrap_or_default();
-    let image = Kernel::read(&debian_kernel::find_image(linux, release)?)?.bytes;
+    Ok((debian_kernel::find_image(linux, modules.release().unwrap_or_default())?, modules))
+}
+
+/// The command for a machine that boots the host, and has no devices yet.
+fn host(plan: &Plan<'_>, linux: Host<'_>, folder: &Scratch) -> Result<Command> {
+    let (image, modules) = match linux {
+        Host::Debian => open_package(&fetch_linux()?)?,
+        Host::Package(path) => open_package(path)?,
+        Host::Android(path) => (path.into(), Modules::default()),
+    };
+    let image = Kernel::read(&image)?.bytes;
     let mut files = modules.into_files();
     for (address, path) in &plan.loads {
         files.push((address.to_string(), ANY.read(path)?));
@@ -94,8 +112,17 @@ fn host(plan: &Plan<'_>, linux: &Path, folder: &Scratch) -> Result<Command> {
 
     let cores = thread::available_parallelism().map_or(1, NonZero::get) as u64;
     let memory = HOST_MEMORY + plan.memory + plan.memory / 16 + 3 * archive.len() as u64;
-    let mut qemu = qemu::machine(HOST_CPU, plan.launch.flags.cpus.min(cores), memory.div_ceil(MIB));
-    qemu.args(["-machine", "virtualization=on", "-append", HOST_ARGUMENTS]);
+    let mib = memory.div_ceil(2 * MIB) * 2;
+    let machine = || {
+        let mut qemu = qemu::machine(HOST_CPU, plan.launch.flags.cpus.min(cores), mib);
+        qemu.args(["-machine", "virtualization=on"]);
+        qemu
+    };
+    let mut qemu = machine();
+    if let Some(image) = plan.hypervisor_image {
+        android::hand_over(image, mib, machine(), &mut qemu, folder)?;
+    }
+    qemu.args(["-append", HOST_ARGUMENTS]);
     qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initrd);
     Ok(qemu)
 }
