@@ -28,6 +28,7 @@ usage: ./x TASK
   demo guest [DIR]  ship, attest and update a Linux guest in QEMU, and keep its files in DIR
   demo protected [DIR]
                     the same with our own kernel, as a real protected VM under pKVM
+  demo debian [DIR] the same with Debian, systemd and an HTTPS service in the protected VM
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
   build             build pvmfw-tool, pvmfw-device, pvmfw-guest and pvmfw-vmm in target/release
   kernel [FILE...]  build the guest kernel, with these fragments of configuration, and print
@@ -37,6 +38,9 @@ usage: ./x TASK
   test-protected [ARG...]
                     build our kernel, and run the tests that need it, under QEMU and pKVM
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
+  test-android HOST_IMAGE [CROSVM]
+                    run protected guests under your own Android kernel, nested in QEMU: through
+                    our VMM, and through your arm64 crosvm if you give one
   test-install      install in each documented way and run the demo; package the libraries
   lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
   clippy [ARG...]   run only clippy, for the host and for each other target, as an editor does
@@ -179,11 +183,11 @@ demo() {
     "$TARGET/release/pvmfw-tool" demo --kernel "$kernel" "$@"
 }
 
-# story guest|protected|device [DIR] runs that script of demo/.
+# story guest|protected|debian|device [DIR] runs that script of demo/.
 story() {
     (($# <= 2)) || die "usage: ./x demo $1 [DIR]"
     build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}"
-    local folder=$TARGET/$1-story kernel files
+    local folder=$TARGET/$1-story script=demo/$1-story kernel files
     if (($# == 2)); then folder=$(cd "$here" && realpath -m -- "$2"); else rm -rf "$folder"; fi
     files=("$(scripts/debian-arm64 busybox-static)")
     case $1 in
@@ -192,9 +196,13 @@ story() {
         files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
         ;;
     protected) kernel=$(kernel) ;;
+    debian)
+        need_packages mmdebstrap fakeroot erofs-utils openssl
+        kernel=$(kernel) script=demo/debian/story files=()
+        ;;
     device) kernel=$(scripts/debian-arm64 linux-image-cloud-arm64) ;;
     esac
-    PATH=$TARGET/release:$PATH "demo/$1-story" "$folder" "$kernel" "$TARGET/release/pvmfw-guest" "${files[@]}"
+    PATH=$TARGET/release:$PATH "$script" "$folder" "$kernel" "$TARGET/release/pvmfw-guest" "${files[@]}"
     say "its files are in $folder"
 }
 
@@ -214,7 +222,7 @@ clippy() {
     clippy_for $BARE_METAL firmware --package={guest_init,demo_guests,guests} "$@" || status=1
     clippy_for $ARM64_LINUX device --package={pvmfw_vmm,test_vmm} "$@" || status=1
     clippy_for $UEFI device --package=loader_efi "$@" || status=1
-    cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm,crosvm_tests/protected "$@" || status=1
+    cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm,crosvm_tests/android "$@" || status=1
     return $status
 }
 
@@ -250,7 +258,7 @@ examples() {
 task=${1:-}
 shift || true
 case $task in
-demo) if [[ ${1:-} =~ ^(guest|protected|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
+demo) if [[ ${1:-} =~ ^(guest|protected|debian|device)$ ]]; then story "$@"; else demo "$@"; fi ;;
 build) build ;;
 kernel) kernel "$@" ;;
 dist)
@@ -291,7 +299,22 @@ test-crosvm)
     (($# == 1)) || die "usage: ./x test-crosvm PATH, where PATH is a crosvm for arm64 Linux"
     crosvm=$(cd "$here" && realpath -e "$1")
     setup
-    PVMFW_CROSVM=$crosvm cargo test --locked --package crosvm_tests --features crosvm --test crosvm
+    PVMFW_CROSVM=$crosvm cargo test --locked --workspace --features crosvm_tests/crosvm --test crosvm
+    ;;
+test-android)
+    (($# == 1 || $# == 2)) || die "usage: ./x test-android HOST_IMAGE [CROSVM]; see docs/android.md"
+    PVMFW_ANDROID=$(cd "$here" && realpath -e "$1")
+    if (($# == 2)); then
+        PVMFW_CROSVM=$(cd "$here" && realpath -e "$2")
+        tests=(android::)
+    else
+        say "no crosvm was given, so only our own VMM is tested"
+        tests=(android:: --skip android::crosvm::)
+    fi
+    setup
+    PVMFW_KERNEL=$(kernel)
+    export PVMFW_ANDROID PVMFW_CROSVM PVMFW_KERNEL
+    cargo test --locked --workspace --features crosvm_tests/android --test protected -- "${tests[@]}"
     ;;
 test-install)
     build "${RUN_PACKAGES[@]}" "${DEVICE_PACKAGES[@]}" "${DIST_PACKAGES[@]}" git

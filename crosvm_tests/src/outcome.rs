@@ -27,9 +27,13 @@ pub struct Outcome {
 
 impl Outcome {
     pub(crate) fn new(output: Output, ram: Option<File>, tree_address: u64) -> Self {
+        Self { ram, tree_address, ..Self::of(&output) }
+    }
+
+    /// What a call of `run` printed. It has no memory to look into.
+    pub fn of(output: &Output) -> Self {
         let text = |bytes| String::from_utf8_lossy(bytes).replace('\r', "");
-        let (console, errors) = (text(&output.stdout), text(&output.stderr));
-        Self { status: output.status.code(), console, errors, ram, tree_address }
+        Self::without_memory(output.status.code(), &text(&output.stdout), &text(&output.stderr))
     }
 
     pub(crate) fn without_memory(status: Option<i32>, console: &str, errors: &str) -> Self {

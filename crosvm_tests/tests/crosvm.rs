@@ -2,27 +2,14 @@
 //!
 //! No registry has crosvm for arm64, so this runs only as `./x test-crosvm PATH`.
 
-use std::{env, fs};
+use std::fs;
 
 use crosvm_tests::{Vm, debian_kernel, initramfs, nested, tool};
 use pvmfw_core::{Platform, Reason};
-use test_support::{debian, root_overlay, vector};
-
-/// What a dynamically linked crosvm needs. A newer libc also serves older programs.
-fn libraries() -> Vec<(String, Vec<u8>)> {
-    let of = |package| {
-        fs::read_dir(debian(&[package, "trixie"]).join("usr/lib/aarch64-linux-gnu")).unwrap()
-    };
-    let all = ["libc6", "libgcc-s1", "libcap2"].into_iter().flat_map(of).map(Result::unwrap);
-    all.filter_map(|entry| {
-        Some((format!("lib/{}", entry.file_name().display()), fs::read(entry.path()).ok()?))
-    })
-    .collect()
-}
+use test_support::{root_overlay, vector};
 
 #[test]
 fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
-    let crosvm = env::var_os("PVMFW_CROSVM").expect("run this as ./x test-crosvm PATH");
     let kernel = debian_kernel();
     let initrd = initramfs::reading_a_disk(
         &kernel,
@@ -34,10 +21,9 @@ fn linux_reads_a_disk_and_a_forged_guest_s_reason_arrives_on_the_second_uart() {
     let vm = Vm::new(tool!()).slot(Platform::Crosvm, &vector("keys/rsa4096.avbpubkey"));
     let vm = vm.guest(&fs::read(kernel.join("Image")).unwrap(), Some(&initrd));
 
-    let mut files = libraries();
+    let mut files = nested::crosvm();
     files.extend(
         [
-            ("bin/crosvm", fs::read(crosvm).unwrap()),
             (
                 "bin/pvmfw-tool",
                 bare_build::for_linux("pvmfw_tool", "pvmfw-tool", crosvm_tests::build_folder!())

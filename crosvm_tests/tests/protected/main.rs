@@ -1,5 +1,7 @@
 //! Guests on the kernel from `./x kernel`, in QEMU and as real protected VMs.
 
+#[cfg(feature = "android")]
+mod android;
 mod check;
 mod disk;
 mod installed;

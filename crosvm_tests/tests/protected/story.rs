@@ -1,13 +1,17 @@
 //! The story of `./x demo protected`.
 
 use crosvm_tests::guest_kernel;
-use test_support::{debian, repository};
+use test_support::{Folder, debian, repository};
 
 use crate::installed::{self, PREFIX};
 
 #[test]
 fn a_protected_guest_is_shipped_attested_and_updated_and_keeps_its_note() {
-    let folder = installed::folder();
+    tell(&installed::folder());
+}
+
+/// Runs the story with the folder's `pvmfw-tool`, and checks each step.
+pub fn tell(folder: &Folder) {
     let mut story = folder.command("timeout");
     story.arg("1800").arg(repository("demo").join("protected-story")).arg("a story");
     story.args([guest_kernel(), PREFIX.join("lib/pvmfw/pvmfw-guest"), debian(&["busybox-static"])]);
