@@ -9,7 +9,7 @@ use virtio_drivers::queue::VirtQueue;
 use virtio_drivers::transport::Transport;
 use virtio_drivers::{BufferDirection, Hal, PhysAddr};
 
-use super::wait_for;
+use super::{cache, wait_for};
 use crate::failure;
 
 /// A request is a header, its data and a status.
@@ -26,6 +26,13 @@ pub struct Bounce(pub(super) u64);
 
 impl Bounce {
     pub const SIZE: u64 = 3 * PAGE_SIZE;
+}
+
+/// The wipe does not cover a host's pool, and a dirty line there could land on the guest's data.
+impl Drop for Bounce {
+    fn drop(&mut self) {
+        cache::flush(self.0..self.0.saturating_add(Self::SIZE));
+    }
 }
 
 /// Queue 0 of a device. It has the bounce buffers to itself.

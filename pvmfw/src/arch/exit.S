@@ -14,9 +14,18 @@ leave:
     msr     tpidr_el1, x9
     mov     x19, x0
     mov     x20, x1
+    mov     x21, x2
 
+    // If the MMU was never on, the zeroes go past the caches. A dirty line that the loader left
+    // must not land on top of them later.
+    mrs     x9, sctlr_el1
+    tbnz    x9, #0, 1f
+    ldr     x0, =config_start
+    ldr     x1, ={SCRATCH_END}
+    bl      flush_range
+1:
     // All of scratch but the two guard pages, which are not mapped, and the page tables in use.
-    mov     x0, x2
+    mov     x0, x21
     ldr     x1, ={BOUNCE_END}
     bl      zero_range
     ldr     x0, ={FAULT_STACK_START}
@@ -52,7 +61,12 @@ leave:
     ldr     x0, ={TABLES_START}
     ldr     x1, ={TABLES_END}
     bl      zero_range
+    // Those zeroes went past the caches, where a guest could still find a line with the old bytes.
+    ldr     x0, ={BOUNCE_END}
+    ldr     x1, ={TABLES_END}
+    bl      flush_range
 
+clear_cpu:
     .irp register, ttbr0_el1, tcr_el1, mair_el1, sp_el0, fpsr, fpcr, esr_el1, far_el1
     msr     \register, xzr
     .endr
