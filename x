@@ -222,7 +222,7 @@ lint() {
     cargo fmt --all --check
     clippy -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
-    grep -rlZ "^#!.*sh$" demo | xargs -0 shellcheck x .ci/run scripts/* demo/steps.sh
+    grep -rlZ "^#!.*sh$" demo testing/cache_model/bin | xargs -0 shellcheck x .ci/run scripts/* demo/steps.sh
     need_program cargo-deny 0.19.0
     cargo deny --locked check licenses sources
 }

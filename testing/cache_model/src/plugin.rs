@@ -1,0 +1,65 @@
+//! Feeds the model with what the firmware does, and writes the report.
+
+use std::fs;
+use std::ops::Range;
+
+use linker::{IMAGE, SCRATCH};
+use smccc::psci::PSCI_SYSTEM_RESET;
+
+use crate::instruction::Instruction;
+use crate::model::{Model, Objection};
+
+/// Where QEMU's `virt` machine has RAM and no device. Asking QEMU instead would abort it after a
+/// store that moves a PCI device.
+const RAM: Range<u64> = 1 << 30..1 << 38;
+
+pub struct Plugin {
+    model: Model,
+    /// The report's file, until the firmware has left. A guest may run its code again.
+    report: Option<String>,
+}
+
+impl Plugin {
+    /// The addresses of the instructions that the plugin follows.
+    pub const CODE: Range<u64> = IMAGE;
+
+    pub fn new(arguments: &[&str]) -> Option<Self> {
+        let value = |name| arguments.iter().find_map(|argument| argument.strip_prefix(name));
+        let model = Model::new(value("config=")?.parse().ok()?..SCRATCH.end);
+        Some(Self { model, report: Some(value("report=")?.into()) })
+    }
+
+    /// Follows a load or a store. The firmware maps each address to itself.
+    pub fn access(&mut self, range: Range<u64>, is_store: bool) {
+        if RAM.contains(&range.start) {
+            if is_store { self.model.store(range) } else { self.model.load(range) }
+        }
+    }
+
+    /// Follows the instruction `word`, which is about to run. `read` gives a register's value.
+    pub fn execute(&mut self, word: u32, read: impl Fn(usize) -> u64) {
+        let Some(instruction) = Instruction::decode(word) else { return };
+        match instruction {
+            Instruction::FlushLine(register) => self.model.flush_line(read(register)),
+            Instruction::DropCode => self.model.drop_code(),
+            Instruction::DropTranslations => self.model.drop_translations(),
+            Instruction::OtherMaintenance => self.model.object(Objection::Unknown, None),
+            Instruction::LocalBarrier => self.model.local_barrier(),
+            Instruction::FullBarrier => self.model.full_barrier(),
+            Instruction::SetControl(register) => self.model.set_control(read(register)),
+            Instruction::Hypercall if read(0) == PSCI_SYSTEM_RESET.into() => {
+                self.leave("reset", Model::reset)
+            }
+            Instruction::Hypercall => {}
+            Instruction::Jump => self.leave("jump", Model::jump),
+        }
+    }
+
+    fn leave(&mut self, way: &str, check: fn(&mut Model)) {
+        if let Some(path) = self.report.take() {
+            check(&mut self.model);
+            let text = format!("{way}\n{}", self.model.report());
+            fs::write(&path, text).unwrap_or_else(|error| panic!("{path}: {error}"));
+        }
+    }
+}
