@@ -1,6 +1,7 @@
 //! Describes one boot, and runs it. The image is put together here and not by `pack`, so that a
 //! test can make an image that `pack` would refuse.
 
+use std::ffi::OsString;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -31,6 +32,8 @@ pub struct Vm {
     pub initrd: Option<Vec<u8>>,
     /// The guest's RAM in MiB.
     pub memory: u64,
+    /// The `PATH` on which the tool looks for QEMU, in place of the test's own.
+    pub path: Option<OsString>,
     tree: Option<u64>,
     host_overlays: Vec<Vec<u8>>,
     loads: Vec<(u64, Vec<u8>)>,
@@ -49,6 +52,7 @@ impl Vm {
             kernel: vector("guest/sha256-rsa4096.img"),
             initrd: None,
             memory: 64,
+            path: None,
             tree: None,
             host_overlays: vec![vector("guest/host.dtbo")],
             loads: vec![],
@@ -180,6 +184,7 @@ impl Vm {
         let file = |name: &str, bytes: &[u8]| put(folder, name, bytes);
         let mut tool = Command::new("timeout");
         tool.current_dir(folder).stdin(Stdio::null()).args([TIMEOUT_SECONDS, self.tool, name]);
+        tool.envs(self.path.iter().map(|path| ("PATH", path)));
         tool.args(["--image", &file("image", &self.image())]);
         tool.args(["--kernel", &file("kernel", &self.kernel)]);
         tool.args(self.initrd.iter().flat_map(|bytes| ["--initrd".into(), file("initrd", bytes)]));

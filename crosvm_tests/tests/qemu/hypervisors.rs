@@ -13,7 +13,7 @@ use crate::vm;
 const MODEL: u64 = 0x4200_0000;
 const PKVM: &str = "uid = <0xb66fb428 0xe911c52e 0x564bcaa9 0x743a004d>; granule = <16384>;";
 const GENIEZONE: &str = "uid = <0xd04e137e 0x8d48823b 0xc169ee8c 0xe7db1192>; granule = <4096>;";
-const GUNYAH: &str = "uid = <0xcd8fd5c1 0xdb5f53a4 0x36ce6592 0x145f3d67>;";
+pub const GUNYAH: &str = "uid = <0xcd8fd5c1 0xdb5f53a4 0x36ce6592 0x145f3d67>;";
 
 const PROBES: &str = "call 2 0x0 | call 5 0x0 | call 6 0x0";
 const MAP: &str = "call 7 0x9000000";
@@ -36,13 +36,17 @@ fn transcript(vm: Vm, model: &str) -> String {
 }
 
 fn over(vm: Vm, model: &str) -> Outcome {
+    with_hypervisor(vm, model).run()
+}
+
+pub fn with_hypervisor(vm: Vm, model: &str) -> Vm {
     // With EL2, QEMU describes a machine for a host, not for a guest.
     let as_guest =
         r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
     let stub = Stub { entry: MODEL, ..Stub::with_tree(vm.tree_address()) };
     let vm =
         vm.host(&format!("{as_guest} model {{ {model} }};")).qemu("-machine virtualization=on");
-    vm.load(MODEL, HYPERVISOR).enter(stub).run()
+    vm.load(MODEL, HYPERVISOR).enter(stub)
 }
 
 #[test]
