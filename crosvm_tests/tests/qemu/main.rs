@@ -1,5 +1,6 @@
 //! The real image on QEMU's `virt` machine.
 
+mod caches;
 mod config;
 mod device;
 mod disk;
