@@ -11,10 +11,10 @@ use crate::{Descriptor, Error, HashAlgorithm, PublicKey};
 #[derive(Clone, Copy, Debug)]
 pub struct Claims<'a> {
     bytes: &'a [u8],
-    header: &'a Header,
+    pub(crate) header: &'a Header,
     auxiliary: &'a [u8],
     key: &'a [u8],
-    descriptors: &'a [u8],
+    pub(crate) descriptors: &'a [u8],
 }
 
 impl<'a> Claims<'a> {

@@ -64,7 +64,9 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     command::run(cli.json, |facts| {
         let result = cli.command.run(facts);
-        if let Some(cause) = result.as_ref().err().and_then(loader_update::cause_of) {
+        if let Some(cause) =
+            result.as_ref().err().map(files::Mistake::behind).and_then(loader_update::cause_of)
+        {
             facts["code"] = cause.code().into();
         }
         result

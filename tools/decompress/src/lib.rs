@@ -13,6 +13,8 @@ use ruzstd::decoding::StreamingDecoder;
 
 /// Ten times a distribution's kernel.
 pub const LIMIT: u64 = 512 * MIB;
+/// What xz may take even for a small output. `xz -9` needs 65 MiB.
+const XZ_MEMORY: u64 = 80 * MIB;
 
 /// Unpacks the frame at the start of its first argument, and moves that past it.
 type Unpack = fn(&mut &[u8], &mut Output) -> Result<()>;
@@ -48,6 +50,14 @@ impl Format {
         self.unpack_within(bytes, LIMIT)
     }
 
+    /// As much as can be unpacked of the start of a file, up to about `size` bytes.
+    pub fn peek(self, mut start: &[u8], size: u64) -> Vec<u8> {
+        let mut out = Output { bytes: Vec::new(), limit: size };
+        // It ends in an error once it has enough, or has read all of `start`.
+        drop((self.frame)(&mut start, &mut out));
+        out.bytes
+    }
+
     pub fn unpack_within(self, mut bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
         let mut out = Output { bytes: Vec::new(), limit };
         while bytes.starts_with(self.magic) {
@@ -56,11 +66,19 @@ impl Format {
         }
         // Linux's build appends the size, and a partition its zeroes.
         let rest = bytes.strip_prefix(&(out.bytes.len() as u32).to_le_bytes()).unwrap_or(bytes);
-        if rest.iter().any(|&byte| byte != 0) {
+        if !files::content::is_padding(rest) {
             warning!("{} bytes behind the {} data are left out", rest.len(), self.name);
         }
         Ok(out.bytes)
     }
+}
+
+/// Unpacks zlib's format, which has no magic to be known by.
+pub fn zlib(bytes: &[u8], limit: u64) -> Result<Vec<u8>> {
+    let mut out = Output { bytes: Vec::new(), limit };
+    drain(flate2::bufread::ZlibDecoder::new(bytes), &mut out)
+        .context("it cannot be unpacked as zlib")?;
+    Ok(out.bytes)
 }
 
 /// Appends all that `decoder` gives to `out`, within its limit.
@@ -93,7 +111,10 @@ fn zstd(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
 }
 
 fn xz(bytes: &mut &[u8], out: &mut Output) -> Result<()> {
-    drain(lzma_rust2::XzReader::new_mem_limit(bytes, false, (out.limit >> 10) as u32), out)
+    drain(
+        lzma_rust2::XzReader::new_mem_limit(bytes, false, (out.limit.max(XZ_MEMORY) >> 10) as u32),
+        out,
+    )
 }
 
 fn lz4(bytes: &mut &[u8], out: &mut Output) -> Result<()> {

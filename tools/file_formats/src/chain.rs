@@ -1,18 +1,95 @@
-//! DICE chains: in a handover, or exported from one.
+//! DICE chains: in a handover, exported from one, or in a certificate request.
 
 use std::path::Path;
 
+use anyhow::{Context, Result};
+use base64ct::{Base64Unpadded, Base64UrlUnpadded, Encoding};
 use bcc_handover::{Anchor, Chain, Error, Handover, PublicKey};
 use command::values;
-use files::{Kind, without_bom};
+use files::content::{Content, Family, cbor, is_padding};
+use files::{Kind, entry, without_bom};
+use serde_json::{Deserializer, Value};
 use zeroize::Zeroizing;
 
-/// The bytes of a file that may spell them in hex, as `pvmfw-guest --hex` does for a console.
-pub fn read(kind: Kind, path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
-    let file = kind.read_secret(path)?;
+/// The sizes of a guest's signature: Ed25519's and P-256's, and P-384's.
+pub const SIGNATURE_SIZES: [usize; 2] = [64, 96];
+
+/// The bytes of a handover, a chain, a root key or a signature, however the file spells them. Of a
+/// certificate request, that is its chain.
+pub fn read(kind: Kind, argument: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let path = entry::split(argument).0;
+    let file = decode(kind.read_secret(path)?, argument).with_context(|| kind.describe(path))?;
+    if let Some(chain) = cbor::chain_in_request(&file) {
+        note!(
+            "{} is a certificate request; its chain is read, and the rest is not checked",
+            path.display()
+        );
+        return Ok(Zeroizing::new(chain.into()));
+    }
+    warn_of_rest(&file, path);
+    Ok(file)
+}
+
+/// Undoes hex, as `pvmfw-guest --hex` prints for a console, base64, and the JSON of Android's
+/// `rkp_factory_extraction_tool`, which has one object for each request.
+pub fn decode(file: Zeroizing<Vec<u8>>, argument: &Path) -> Result<Zeroizing<Vec<u8>>> {
     let text = without_bom(&file);
-    let spelled = str::from_utf8(&text).ok().and_then(|text| values::bytes(text).ok());
-    Ok(spelled.map_or(file, |bytes| Zeroizing::new(bytes.into())))
+    let text = str::from_utf8(&text).unwrap_or_default();
+    let objects = Deserializer::from_str(text).into_iter::<Value>().map_while(Result::ok);
+    let requests: Vec<_> = objects.filter_map(|it| base64(it.get("csr")?.as_str()?)).collect();
+    if !requests.is_empty() {
+        return entry::choose(argument, requests, "certificate requests");
+    }
+    let hex = values::bytes(text).ok().filter(|it| !it.is_empty());
+    let spelled = hex.map(|bytes| Zeroizing::new(bytes.into())).or_else(|| base64(text));
+    entry::choose(argument, vec![spelled.unwrap_or(file)], "entries")
+}
+
+/// Many a word is base64 too, so this demands a result that is of some use.
+fn base64(text: &str) -> Option<Zeroizing<Vec<u8>>> {
+    // One allocation, so that growth leaves no copy of a secret.
+    let mut digits = Zeroizing::new(String::with_capacity(text.len()));
+    digits.extend(text.split_whitespace());
+    let digits = digits.trim_end_matches('=');
+    let bytes =
+        Base64Unpadded::decode_vec(digits).or_else(|_| Base64UrlUnpadded::decode_vec(digits));
+    Some(Zeroizing::new(bytes.ok()?)).filter(|bytes| {
+        !matches!(Content::of(bytes).family, Family::Unknown | Family::Text | Family::Empty)
+            || SIGNATURE_SIZES.contains(&bytes.len())
+    })
+}
+
+/// Warns of bytes behind a handover, a chain or a root key, which the readers would ignore.
+pub fn warn_of_rest(file: &[u8], path: &Path) {
+    let (size, what) = match Content::of(file).family {
+        Family::Handover => (Handover::verify(file).ok().map(|it| it.size()), "handover"),
+        Family::Chain => (cbor::item_size(file), "chain"),
+        Family::RootKey => (cbor::item_size(file), "key"),
+        _ => return,
+    };
+    if let Some(rest) = size.and_then(|size| file.get(size..))
+        && !is_padding(rest.trim_ascii())
+    {
+        warning!("{}: {} bytes behind the {what} are not read", path.display(), rest.len());
+    }
+}
+
+/// A better error than the reader's, if the file, however it is spelled, is not what is wanted.
+pub fn explain(
+    kind: Kind,
+    argument: &Path,
+    want: files::Want,
+    error: anyhow::Error,
+) -> anyhow::Error {
+    let path = entry::split(argument).0;
+    // A pipe cannot be read a second time.
+    let file = path.is_file().then(|| kind.read_secret(path).ok()).flatten();
+    let content = match file.map(|file| decode(file, argument)) {
+        Some(Ok(bytes)) => Some(Content::of(&bytes)),
+        Some(Err(_)) => None,
+        None => Content::at(path),
+    };
+    want.explain(&kind.describe(path), content, error)
 }
 
 /// Whether the file is a CBOR array, and so not a handover.

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use decompress::Format;
-use files::{KERNEL_CONFIG, without_bom};
+use files::{KERNEL_CONFIG, Want, without_bom};
 use memchr::memmem;
 use terminal::text;
 
@@ -24,7 +24,10 @@ pub struct KernelConfig {
 
 impl KernelConfig {
     pub fn read(path: &Path) -> Result<Self> {
-        Self::parse(&KERNEL_CONFIG.read(path)?).with_context(|| KERNEL_CONFIG.describe(path))
+        let parse =
+            |file: Vec<u8>| Self::parse(&file).with_context(|| KERNEL_CONFIG.describe(path));
+        let config = KERNEL_CONFIG.read(path).and_then(parse);
+        config.map_err(|error| KERNEL_CONFIG.explain(path, Want::KernelConfig, error))
     }
 
     /// The configuration inside a bare kernel, if there is one that can be read.

@@ -7,10 +7,13 @@
 extern crate terminal;
 
 pub mod android;
+pub mod arm64;
 pub mod chain;
+pub mod firmware;
 pub mod initramfs;
 pub mod kernel;
 pub mod kernel_config;
 pub mod linux;
 pub mod modules;
 pub mod tree;
+pub mod tree_container;

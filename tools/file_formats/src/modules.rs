@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use decompress::Format;
-use files::MODULE;
+use files::content::Content;
+use files::{MODULE, Want};
 use object::{Architecture, Object, ObjectSection};
 use terminal::text;
 
@@ -85,6 +86,9 @@ impl Modules {
     /// Lists a kernel's modules. `folder` is `lib/modules/RELEASE`, or a folder above that with no
     /// other kernel's modules.
     fn find(folder: &Path) -> Result<Self> {
+        if let Some(content) = Content::at(folder) {
+            Want::Modules.demand(&content)?;
+        }
         let mut kernels = vec![folder.to_owned()];
         let parents = ["usr/lib/modules", "lib/modules", "modules", "."].map(|it| folder.join(it));
         if !folder.join("modules.builtin").exists() {

@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dtbo_apply::{Node, Tree};
-use files::{REPORT, Scratch, TREE, without_bom};
+use files::{REPORT, Scratch, TREE, Want, entry, without_bom};
 use processes::child::Running;
+
+use crate::tree_container;
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";
@@ -37,13 +39,29 @@ pub fn is_overlay(tree: &Tree) -> bool {
     tree.root().children().any(|fragment| fragment.child("__overlay__").is_some())
 }
 
-/// The file's own bytes, well-formed or not. If the file is source, it is compiled first.
-pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
-    let bytes = TREE.read(path)?;
-    match source(&bytes) {
-        Some(text) => compile(&text, path).with_context(|| TREE.describe(path)),
+/// The file's own bytes, well-formed or not, unless it is known to be no tree. Source is compiled
+/// first, and of a file with several trees this is the one that `argument` names.
+pub fn read_blob(argument: &Path) -> Result<Vec<u8>> {
+    let path = entry::split(argument).0;
+    let bytes = TREE.or_partition(path).read(path);
+    let bytes = bytes.map_err(|error| TREE.explain(path, Want::Tree, error))?;
+    let bytes = match source(&bytes) {
+        Some(text) => compile(&text, path),
         None => Ok(bytes),
+    };
+    bytes.and_then(|it| tree_container::choose(it, argument)).with_context(|| TREE.describe(path))
+}
+
+/// Like [`read`], with a warning for an overlay, which is no whole tree.
+pub fn read_base(path: &Path) -> Result<(Tree, Vec<u8>)> {
+    let (tree, bytes) = read(path)?;
+    if is_overlay(&tree) {
+        warning!(
+            "{} is an overlay, and a whole tree is wanted; `pvmfw-tool overlay` applies it to one",
+            path.display()
+        );
     }
+    Ok((tree, bytes))
 }
 
 /// The file's text, if it is device tree source.

@@ -9,6 +9,7 @@ use bcc_handover::Handover;
 use instance_disk::Partition;
 use zeroize::Zeroizing;
 
+use super::content::cbor::is_handover;
 use super::disk::Snapshot;
 use super::{HANDOVER, key, without_bom};
 
@@ -38,11 +39,6 @@ pub fn head(file: &File) -> io::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(size as usize));
     file.take(size).read_to_end(&mut bytes)?;
     Ok(bytes)
-}
-
-/// A damaged handover counts too, if it starts as a CBOR map with one of its two 32-byte secrets.
-fn is_handover(file: &[u8]) -> bool {
-    matches!(file, [0xa2..=0xb7 | 0xbf, 1 | 2, 0x58, 32, ..]) || Handover::verify(file).is_ok()
 }
 
 /// Whether both handovers were derived from one parent. Whoever made the new one has that parent,

@@ -1,4 +1,5 @@
-//! Reads the user's files within size limits, and writes outputs so that a failure loses nothing.
+//! Recognises the user's files, reads them within size limits, and writes outputs so that a failure
+//! loses nothing.
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
@@ -6,13 +7,17 @@
 extern crate terminal;
 
 mod block;
+pub mod content;
 pub mod disk;
+pub mod entry;
 pub mod in_use;
 mod irreplaceable;
 pub mod key;
 mod link;
 pub mod output;
 mod overlap;
+pub mod signed;
+mod want;
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -23,8 +28,11 @@ use zeroize::Zeroizing;
 
 pub use self::output::{Access, Scratch, write, write_folder, write_together, write_with};
 pub use self::overlap::{is_same, keep_apart, protect_inputs};
+pub use self::want::{Mistake, Want};
 
 pub const MIB: u64 = 1 << 20;
+/// The limit for one of Android's containers, which may be a whole partition that was read back.
+const PARTITION_MIB: u64 = 256;
 
 /// A kind of input file: what messages call it, and the most MiB that it may have.
 #[derive(Clone, Copy)]
@@ -91,6 +99,20 @@ impl Kind {
 
     pub fn describe(self, path: &Path) -> String {
         format!("{} {}", self.0, path.display())
+    }
+
+    /// A better error than the reader's, if the file is not of the kind that is wanted.
+    pub fn explain(self, path: &Path, want: Want, error: anyhow::Error) -> anyhow::Error {
+        want.explain(&self.describe(path), content::Content::at(path), error)
+    }
+
+    /// This kind, with the limit of a partition if the file is one of Android's containers.
+    pub fn or_partition(self, path: &Path) -> Self {
+        use content::Family::{BootImage, TreeTable, VendorBoot};
+        match content::Content::at(path).map(|it| it.family) {
+            Some(BootImage | VendorBoot | TreeTable) => Self(self.0, PARTITION_MIB),
+            _ => self,
+        }
     }
 
     pub fn limit(self) -> u64 {

@@ -8,14 +8,14 @@ use std::path::Path;
 use anyhow::{Result, bail};
 
 use super::block::{self, Device};
-use super::link;
+use super::{entry, link};
 
 /// How many partitions and loop devices, one on top of the other, are seen through.
 const MAX_LAYERS: usize = 8;
 
 /// Keeps `inputs` from being overwritten: refuses an `output` that shares bytes with one of them.
 pub fn protect_inputs<'a>(inputs: impl IntoIterator<Item = &'a Path>, output: &Path) -> Result<()> {
-    match inputs.into_iter().find(|input| overlap(input, output)) {
+    match inputs.into_iter().find(|input| overlap(entry::split(input).0, output)) {
         Some(input) => bail!("the output would replace {}, which is an input", input.display()),
         None => Ok(()),
     }

@@ -5,11 +5,11 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
-use decompress::Format;
+use files::content::{Content, Family, file_system};
 use files::in_use::{self, Purpose};
-use files::{disk, has_at};
+use files::{Want, disk};
 
-use super::{Geometry, HASH_BLOCK, LIMIT, file_system};
+use super::{Geometry, HASH_BLOCK, LIMIT};
 
 /// Opens a root disk. Returns the file, the number of its bytes that are data, and the geometry of
 /// the verified disk to make of them. No VM can take the file for writing while it stays open.
@@ -23,7 +23,7 @@ pub(super) fn open_for(purpose: Purpose, path: &Path) -> Result<(File, u64, Geom
     ensure!(whole > 0, "it is empty");
     let mut head = vec![0; whole.min(file_system::HEAD) as usize];
     file.read_exact_at(&mut head, 0)?;
-    check_format(&head)?;
+    check_format(&Content::of_disk(&file, whole)?)?;
     file_system::check_state(&head)?;
 
     let size = data_size(&file, whole, &head)?;
@@ -32,22 +32,20 @@ pub(super) fn open_for(purpose: Purpose, path: &Path) -> Result<(File, u64, Geom
     if data_size != size {
         note!("the root disk is padded with zeroes to {data_size} bytes");
     }
-    Ok((file, size, Geometry { data_size, block_size: file_system::block_size(&head) }))
+    let block_size = file_system::block_size(&head).unwrap_or(HASH_BLOCK);
+    Ok((file, size, Geometry { data_size, block_size }))
 }
 
-/// Names the things that users mistake for a raw file system image.
-fn check_format(head: &[u8]) -> Result<()> {
-    match Format::of(head) {
-        Some(format) => bail!("it is compressed with {}; unpack it first", format.name),
-        _ if head.starts_with(b"QFI\xfb") => bail!("it is qcow2; use `qemu-img convert -O raw`"),
-        _ if head.starts_with(b"\x3a\xff\x26\xed") => bail!("it is sparse; use `simg2img`"),
-        _ if has_at(head, 257, b"ustar") || head.starts_with(b"070701") => {
-            bail!("it is an archive; make a file system of its files with `mke2fs -d`")
-        }
-        _ if has_at(head, 512, pvmfw_gpt::SIGNATURE) => {
+/// Refuses what users mistake for a raw file system image.
+fn check_format(content: &Content) -> Result<()> {
+    match (content.family, Want::Root.mismatch(content)) {
+        (Family::Partitioned, _) => {
             warning!("the root disk has partitions, and `initramfs` mounts only a whole disk");
         }
-        _ => {}
+        // A guest may read its verified disk as plain bytes.
+        (Family::Text, Some(why)) => warning!("the root disk cannot be mounted: {why}"),
+        (_, Some(why)) => bail!(why),
+        (_, None) => {}
     }
     Ok(())
 }

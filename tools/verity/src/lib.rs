@@ -8,7 +8,6 @@
 #[macro_use]
 extern crate terminal;
 
-mod file_system;
 mod input;
 mod prepare;
 mod write;
@@ -19,6 +18,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use fast_sha2::{Digest as _, Sha256};
+use files::content::file_system;
 use verity_layout::{Superblock, level_sizes};
 use zerocopy::{FromZeros, IntoBytes};
 

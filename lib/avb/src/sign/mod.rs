@@ -15,11 +15,13 @@
 mod builder;
 mod key;
 mod key_file;
+mod listing;
 
 use alloc::string::String;
 
 pub use builder::{Builder, append_footer};
 pub use key::{SigningKey, read_public_key};
+pub use listing::{Field, Listing};
 
 pub use crate::Claims;
 

@@ -10,7 +10,8 @@ use std::thread;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use command::values::{between, one_of};
-use files::{Access, IMAGE, Scratch};
+use files::content::Content;
+use files::{Access, IMAGE, Scratch, Want};
 use loader_core::avb_ops::Colour;
 use loader_core::board::Report;
 use loader_core::board::wire::{self, Stream};
@@ -82,11 +83,20 @@ impl Boot {
             "{} is not there; on Debian it is in the package qemu-efi-aarch64",
             self.uefi.display()
         );
+        if let Some(content) = Content::at(&self.uefi) {
+            Want::Uefi
+                .demand(&content)
+                .with_context(|| format!("--uefi {}", self.uefi.display()))?;
+        }
         if let Some(output) = &self.out_image {
             device.check_output(output)?;
         }
         if let Some(path) = self.package() {
             files::disk::open(path).with_context(|| format!("package {}", path.display()))?;
+            // The verdict is the device's, which knows only that this is no package.
+            if let Some(why) = Content::at(path).and_then(|it| Want::Update.mismatch(&it)) {
+                warning!("package {}: {why}", path.display());
+            }
         }
         let listener = self.listen.map(relay::listen).transpose()?;
         let request = self.into.or(self.sideload.as_ref().map(|_| Request::Recovery));

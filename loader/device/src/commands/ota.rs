@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use command::values::between;
-use files::{Access, Scratch};
+use files::content::Content;
+use files::{Access, Scratch, Want};
 use loader_core::bl2::SLOTTED;
 use loader_core::disk::Drive;
 use loader_update::{Battery, Client, MIN_BATTERY, TIMEOUT};
@@ -156,8 +157,10 @@ impl Apply {
             log: &|line| note!("{line}"),
         };
         let (mut disk, timeout) = (device.disk(true)?, Duration::from_secs(self.timeout));
+        let slot = client.apply_with_timeout(&mut Drive::open(&mut disk)?, &self.package, timeout);
+        let subject = format!("package {}", self.package.display());
         let slot =
-            client.apply_with_timeout(&mut Drive::open(&mut disk)?, &self.package, timeout)?;
+            slot.map_err(|it| Want::Update.explain(&subject, Content::at(&self.package), it))?;
         facts["slot"] = slot.to_string().into();
         Ok(report!("slot {slot} boots next, and has two tries to be marked successful")?)
     }

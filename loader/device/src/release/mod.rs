@@ -1,5 +1,6 @@
 //! A release: from keys and plain images to the signed image of each partition.
 
+mod plain;
 pub mod samples;
 pub mod trees;
 
@@ -7,14 +8,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use avb::sign::{Builder, SigningKey, append_footer};
-use avb::{Footer, HashAlgorithm, HashTree, PublicKey};
+use avb::{HashAlgorithm, HashTree, PublicKey};
 use avb_storage::STORAGE_REGISTERS;
 use command::values::{self, one_of};
 use files::{ANY, Access, key};
 use loader_core::bl2::{HASH_TREES, LOADED};
 use loader_core::board::Lifecycle;
 use loader_core::early::{NEXT_KEY, STAGES, key_property};
-use loader_core::images::{self, Boot, VendorBoot};
 use verity::HASH_BLOCK;
 
 use crate::built;
@@ -148,17 +148,7 @@ impl Release {
         key: &SigningKey,
         out: &Path,
     ) -> Result<()> {
-        let path = image(&self.images, name);
-        let mut bytes = ANY.read(&path)?;
-        if let Ok(size) = Footer::parse(&bytes).map(|footer| footer.original_size()) {
-            bytes.truncate(size.try_into()?);
-        }
-        let readable = match name {
-            "vendor_boot" => VendorBoot::parse(&bytes).map(drop).map_err(Into::into),
-            "dtbo" => images::overlays(&bytes, 0).map(drop),
-            _ => Boot::parse(&bytes).map(drop).map_err(Into::into),
-        };
-        readable.with_context(|| ANY.describe(&path))?;
+        let mut bytes = plain::read(name, &image(&self.images, name))?;
         let vbmeta = builder.hash(name, &[], &bytes).sign(key)?;
         append_footer(&mut bytes, &vbmeta);
         files::write(&image(out, name), &bytes, Access::Public)
@@ -178,7 +168,7 @@ impl Release {
         let stages = [(bl1, "root", built!("bl1.efi")), (bl2, "bl2", built!("bl2.efi"))];
         for (name, (mut header, key, ours)) in STAGES.into_iter().zip(stages) {
             let path = self.images.join(format!("{name}.efi"));
-            let program = if path.exists() { ANY.read(&path)? } else { ours.into() };
+            let program = if path.exists() { plain::read_stage(&path)? } else { ours.into() };
             all.extend(header.hash(name, &[], &program).sign(&self.private(key)?)?);
             all.extend(program);
         }

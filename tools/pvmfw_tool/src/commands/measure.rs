@@ -2,11 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use avb::{Footer, Unverified};
 use bcc_handover::{Stage, instance_hash};
 use command::values;
-use files::{INITRD, KERNEL, key};
+use files::content::Content;
+use files::signed::Signed;
+use files::{INITRD, KERNEL, Want, key};
 use pvmfw_core::{Initrd, Reason, Refusal, SignedKernel};
 use serde_json::{Value, json};
 use terminal::outline;
@@ -41,10 +43,17 @@ pub fn predict(
     initrd: Option<&Path>,
     instance_id: Option<&[u8; 64]>,
 ) -> Result<(Stage, Value)> {
-    let kernel = KERNEL.read(path)?;
+    let kernel = KERNEL.read(path).map_err(|it| KERNEL.explain(path, Want::SignedGuest, it))?;
     let initrd =
         initrd.map(|path| INITRD.size(path).map(|size| InitrdFile(path, size))).transpose()?;
     let verify = || {
+        let signed = Signed::find(&kernel)?;
+        if let Some(why) = hazards::inputs::no_footer(signed.as_ref(), &Content::of(&kernel)) {
+            bail!(why);
+        }
+        if let Some(why) = signed.as_ref().and_then(hazards::kernel::warn) {
+            warning!("{} is signed, but cannot run: {why}", KERNEL.describe(path));
+        }
         let key = Unverified::parse(Footer::parse(&kernel)?.vbmeta())?.key().as_bytes();
         let initrd = initrd.as_ref().map(|it| it as _);
         anyhow::Ok(SignedKernel::verify(&kernel, key)?.with_initrd(initrd)?)
@@ -57,7 +66,7 @@ pub fn predict(
     let facts = json!({
         "name": guest.name,
         "rollback_index": guest.rollback_index,
-        "key": key::fingerprint(guest.signer)?,
+        "key": key::show(guest.signer)?,
         "mode": stage.mode.to_string(),
         "code": hex::encode(stage.code),
         "authority": hex::encode(stage.authority),

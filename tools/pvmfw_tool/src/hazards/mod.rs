@@ -6,6 +6,8 @@ pub mod console;
 pub mod dma;
 pub mod image;
 pub mod initramfs;
+pub mod inputs;
+pub mod kernel;
 pub mod linux;
 pub mod root;
 pub mod secrets;
@@ -58,11 +60,16 @@ impl<'a> SignedFacts<'a> {
         self.properties.iter().find(|it| it.0 == key.as_bytes()).map(|it| it.1)
     }
 
-    fn name(&self) -> Option<&'a str> {
+    pub fn name(&self) -> Option<&'a str> {
         str::from_utf8(self.property("com.android.virt.name")?).ok()
     }
 
-    fn is_updatable(&self) -> bool {
+    pub fn has_capability(&self, name: &str) -> bool {
+        let all = self.property("com.android.virt.cap").unwrap_or_default();
+        all.split(|&byte| byte == b'|').any(|it| it == name.as_bytes())
+    }
+
+    pub fn is_updatable(&self) -> bool {
         self.property("pvmfw.sealing").is_some()
     }
 

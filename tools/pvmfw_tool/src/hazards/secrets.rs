@@ -30,9 +30,7 @@ pub fn warn_of_protection(guest: &SignedFacts<'_>, protection: Protection, confi
 
 /// For `sign`: warns that the RKP VM is always pinned, so that `--updatable` has no effect on it.
 pub fn warn_of_built_in_pin(guest: &SignedFacts<'_>) {
-    let capabilities = guest.property("com.android.virt.cap").unwrap_or_default();
-    let is_rkp_vm = guest.name() == Some("rkp_vm")
-        || capabilities.split(|&byte| byte == b'|').any(|it| it == b"remote_attest");
+    let is_rkp_vm = guest.name() == Some("rkp_vm") || guest.has_capability("remote_attest");
     if is_rkp_vm && guest.is_updatable() {
         warning!("this guest is the RKP VM, whose rollback index is pinned. That {LOST_DATA}");
     }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 use command::values::{self, one_of};
 use file_formats::chain;
-use files::{ANY, Access, HANDOVER, key};
+use files::{ANY, Access, HANDOVER, Want, key};
 use serde_json::Value;
 use zeroize::Zeroizing;
 
@@ -39,7 +39,7 @@ pub enum Bcc {
   pvmfw-tool bcc export device.bcc -o device.chain
   pvmfw-tool bcc export device.bcc --root -o root.key")]
     Export {
-        /// A handover, or a chain
+        /// A handover, a chain, or a certificate request
         #[arg(value_name = "F")]
         file: PathBuf,
         /// Write only the root key, as a COSE_Key
@@ -107,11 +107,21 @@ impl Extend {
         if let Some(path) = &self.authority {
             stage.authority = Stage::digest(&key::read_public(path)?);
         }
-        let bytes = HANDOVER.read_secret(&self.file)?;
+        let bytes = read_handover(&self.file)?;
         let next = Handover::verify(&bytes).and_then(|parent| parent.derive(&stage));
         let next = next.with_context(|| HANDOVER.describe(&self.file))?;
         deliver(&self.output, &next, &format!("{}, {} mode", self.name, self.mode), facts)
     }
+}
+
+/// The bytes of a handover that verifies.
+pub fn read_handover(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    let read = || {
+        let bytes = chain::read(HANDOVER, path)?;
+        Handover::verify(&bytes).with_context(|| HANDOVER.describe(path))?;
+        Ok(bytes)
+    };
+    read().map_err(|error| chain::explain(HANDOVER, path, Want::Handover, error))
 }
 
 fn deliver(output: &Path, bytes: &[u8], summary: &str, facts: &mut Value) -> Result<()> {
@@ -124,8 +134,9 @@ fn deliver(output: &Path, bytes: &[u8], summary: &str, facts: &mut Value) -> Res
 
 fn export(file: &Path, only_root: bool, output: &Path, facts: &mut Value) -> Result<()> {
     files::protect_inputs([file], output)?;
-    let bytes = chain::read(HANDOVER, file)?;
-    let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(file))?;
+    let explain = |error| chain::explain(HANDOVER, file, Want::Chain, error);
+    let bytes = chain::read(HANDOVER, file).map_err(explain)?;
+    let chain = chain::parse(&bytes).with_context(|| HANDOVER.describe(file)).map_err(explain)?;
     let root = chain.root_key();
     let (public, what) =
         if only_root { (root.to_cose(), "the") } else { (chain.to_bytes(), "the chain from") };

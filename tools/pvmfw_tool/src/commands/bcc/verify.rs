@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use bcc_handover::{Chain, Rejection};
 use command::values;
 use file_formats::chain;
-use files::{BINDING, CHALLENGE, HANDOVER, KEY, SIGNATURE};
+use files::{BINDING, CHALLENGE, HANDOVER, KEY, Mistake, SIGNATURE, Want};
 use serde_json::Value;
 use terminal::GOOD;
 
@@ -22,7 +22,7 @@ const SAFE_CHALLENGE: usize = 16;
   pvmfw-tool bcc verify device.bcc
   pvmfw-tool bcc verify guest.chain --root device.chain --kernel Image.signed --initrd initrd.img --challenge challenge --signature signature --bind guest-key.der")]
 pub struct Verify {
-    /// A handover, or a chain from `pvmfw-guest chain` or `bcc export`
+    /// A handover, a chain from `pvmfw-guest chain` or `bcc export`, or a certificate request
     #[arg(value_name = "F")]
     file: PathBuf,
     /// The device's root key, from `bcc export --root`. Or its chain, from `bcc export`, which also
@@ -41,7 +41,7 @@ pub struct Verify {
     /// The random bytes that the guest was given. Never use them twice
     #[arg(long, value_name = "F", requires = "signature")]
     challenge: Option<PathBuf>,
-    /// The answer from `pvmfw-guest sign`, as bytes or in hex
+    /// The answer from `pvmfw-guest sign`, as bytes, hex or base64
     #[arg(long, value_name = "F", requires = "challenge")]
     signature: Option<PathBuf>,
     /// The guest's end of the channel as you see it, such as its public key. The answer must come
@@ -58,7 +58,7 @@ impl Verify {
         facts["valid"] = false.into();
         let Err(error) = self.verify(facts) else { return Ok(()) };
         // Only a verdict on the guest has a code. A file that cannot be read has none.
-        if let Some(rejection) = rejection_in(&error) {
+        if let Some(rejection) = rejection_in(Mistake::behind(&error)) {
             facts["code"] = rejection.code().into();
             note!("code: {}", rejection.code());
         }
@@ -66,9 +66,10 @@ impl Verify {
     }
 
     fn verify(&self, facts: &mut Value) -> Result<()> {
-        let bytes = chain::read(HANDOVER, &self.file)?;
+        let explain = |error| chain::explain(HANDOVER, &self.file, Want::Chain, error);
+        let bytes = chain::read(HANDOVER, &self.file).map_err(explain)?;
         let chain = chain::parse(&bytes).map_err(Rejection::Chain);
-        let chain = chain.with_context(|| HANDOVER.describe(&self.file))?;
+        let chain = chain.with_context(|| HANDOVER.describe(&self.file)).map_err(explain)?;
         describe_chain(&chain, facts);
         list(&chain)?;
         let mut proven = vec!["every signature and link holds"];
@@ -84,11 +85,14 @@ impl Verify {
     }
 
     fn attest(&self, chain: &Chain<'_>, proven: &mut Vec<&str>) -> Result<()> {
-        let root = self.root.as_ref().map(|path| chain::read(KEY, path).map(|it| (path, it)));
+        let explain = |path, error| chain::explain(KEY, path, Want::Anchor, error);
+        let root = self.root.as_deref().map(|path| {
+            chain::read(KEY, path).map(|it| (path, it)).map_err(|error| explain(path, error))
+        });
         let root = root.transpose()?;
         let anchor = root.as_ref().map(|(path, file)| {
             let what = || format!("{} is not a file from `bcc export`", path.display());
-            chain::parse_anchor(file).with_context(what)
+            chain::parse_anchor(file).with_context(what).map_err(|error| explain(path, error))
         });
         let anchor = anchor.transpose()?;
         if let Some(anchor) = &anchor {
@@ -108,7 +112,9 @@ impl Verify {
         }
         if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {
             let challenge = CHALLENGE.read(challenge)?;
-            let signature = self.read_signature(signature)?;
+            let signature = self
+                .read_signature(signature)
+                .map_err(|error| chain::explain(SIGNATURE, signature, Want::Signature, error))?;
             match &self.bind {
                 Some(path) => {
                     chain.check_bound_answer(&challenge, &BINDING.read(path)?, &signature)
@@ -127,7 +133,7 @@ impl Verify {
     fn read_signature(&self, path: &Path) -> Result<Vec<u8>> {
         let bytes = chain::read(SIGNATURE, path)?.to_vec();
         let (size, name) = (bytes.len(), SIGNATURE.describe(path));
-        if ![64, 96].contains(&size) {
+        if !chain::SIGNATURE_SIZES.contains(&size) {
             bail!(WrongSize {
                 message: format!("{name}: it has {size} bytes, and a guest's has 64"),
                 rejection: self.bind.as_ref().map_or(Rejection::Answer, |_| Rejection::BoundAnswer),

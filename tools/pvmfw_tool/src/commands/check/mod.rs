@@ -16,13 +16,14 @@ use anyhow::{Context, Result, bail};
 use command::values::number;
 use file_formats::kernel_config::KernelConfig;
 use files::{Access, IMAGE};
-use pvmfw_core::{Plan, Refusal, Slot};
+use pvmfw_core::{Cause, Plan, Refusal, Slot};
 use serde_json::Value;
 use terminal::{BAD, GOOD, NOTABLE};
 
 use self::host::Host;
 use self::machine::Model;
 use super::image::contents;
+use crate::hazards::inputs::{self, Findings};
 use crate::hazards::strict;
 use crate::vmm::VmFlags;
 
@@ -71,6 +72,7 @@ impl Check {
         }
         files::keep_apart(self.out_dtb.as_deref(), self.out_bcc.as_deref())?;
         let kernel_config = self.kernel_config.as_deref().map(KernelConfig::read).transpose()?;
+        let findings = inputs::examine(&self.flags, false)?;
         let path = &self.flags.image;
         let mut image = IMAGE.read_secret(path)?;
         let size = image.len();
@@ -105,13 +107,13 @@ impl Check {
                 dropped::print(&host.tree, &plan.tree, facts)?;
                 let given = self.kernel_config.as_deref().zip(kernel_config);
                 linux::print(&seen, &self.flags.disks, given, facts)?;
-                self.accepted(&plan, facts)
+                self.accepted(&plan, &findings, facts)
             }
-            Err(refusal) => refused(&refusal, facts),
+            Err(refusal) => refused(&refusal, &findings, facts),
         }
     }
 
-    fn accepted(&self, plan: &Plan<'_>, facts: &mut Value) -> Result<()> {
+    fn accepted(&self, plan: &Plan<'_>, findings: &Findings, facts: &mut Value) -> Result<()> {
         // A later warning is of a file that was in an output's way, and says nothing of the guest.
         let warnings = terminal::warning_count();
         let outputs = [
@@ -128,13 +130,20 @@ impl Check {
         facts["entry"] = plan.entry.into();
         facts["debuggable"] = plan.debuggable.into();
         let mode = if plan.debuggable { ", and be debuggable" } else { "" };
-        report!(GOOD, "verdict: "; "the guest would boot{mode}")?;
+        facts["cannot_run"] = findings.cannot_run.into();
+        if findings.cannot_run {
+            report!(BAD, "verdict: "; "the firmware would start the guest, but it cannot run")?;
+        } else {
+            report!(GOOD, "verdict: "; "the guest would boot{mode}")?;
+        }
         if self.strict { strict::demand_none(warnings, facts) } else { Ok(()) }
     }
 }
 
-fn refused(refusal: &Refusal, facts: &mut Value) -> Result<()> {
+fn refused(refusal: &Refusal, findings: &Findings, facts: &mut Value) -> Result<()> {
     let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
+    let closer = findings.no_footer.as_deref().filter(|_| refusal.cause() == Cause::FooterMissing);
+    let fix = closer.unwrap_or(fix);
     facts["verdict"] = "refused".into();
     facts["reason"] = reason.as_str().into();
     facts["code"] = refusal.cause().code().into();

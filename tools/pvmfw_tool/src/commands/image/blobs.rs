@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use command::values;
 use config_header::{Entry, ReservedBlob, RollbackPolicy, write_keys};
-use files::{RESERVED_BLOB, key};
+use file_formats::firmware::read_guest_key;
+use files::RESERVED_BLOB;
 use zeroize::Zeroizing;
 
 #[derive(clap::Args)]
@@ -110,7 +111,7 @@ impl Tables {
 
     fn keys(&self) -> Result<Vec<u8>> {
         let keys =
-            self.extra_key.iter().map(|path| key::read_public(path)).collect::<Result<Vec<_>>>()?;
+            self.extra_key.iter().map(|path| read_guest_key(path)).collect::<Result<Vec<_>>>()?;
         Ok(write_keys(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>())?)
     }
 

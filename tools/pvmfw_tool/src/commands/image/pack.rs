@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use config_header::{Builder, Config, Entry, Version};
 use file_formats::tree;
-use files::{Access, HANDOVER, IMAGE, key};
+use files::content::{Content, Family};
+use files::{Access, IMAGE, key};
 use pvmfw_core::{Slot, SlotError};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -46,7 +47,8 @@ pub struct Pack {
     /// The version of the config data [default: the lowest that holds the blobs]
     #[arg(long, value_name = "X.Y", value_parser = version)]
     config_version: Option<Version>,
-    /// Use this pvmfw.bin, not the built-in one. Without --avb-key it keeps its settings
+    /// Use this pvmfw.bin, or the one in this partition, not the built-in one.
+    /// Without --avb-key it keeps its settings
     #[arg(long, value_name = "F")]
     firmware: Option<PathBuf>,
     /// Where to write the image. It holds the handover's secrets
@@ -83,7 +85,7 @@ impl Pack {
             trees.into_iter().chain([Some(bcc), self.settings.avb_key.as_deref()]).flatten();
         files::protect_inputs(inputs.chain(self.tables.files()), output)?;
 
-        let old = firmware.map(read_image).transpose()?;
+        let old = firmware.map(|path| read_image(path, output)).transpose()?;
         let (old_binary, old_config) =
             split(old.as_ref().map_or(super::BUILT_IN, |image| image))
                 .with_context(|| firmware.map(|path| IMAGE.describe(path)).unwrap_or_default())?;
@@ -111,6 +113,9 @@ impl Pack {
         let size = (start + config.len() as u64).next_multiple_of(linker::PAGE_SIZE);
         let room = linker::IMAGE.end - linker::IMAGE.start;
         ensure!(size <= room, "the image would have {size} bytes, and there is room for {room}");
+        if Slot::read(&binary).is_ok() {
+            super::handover::check_pages(&Config::parse(&config)?)?;
+        }
         let mut image = Zeroizing::new(vec![0; size.try_into()?]);
         image[..binary.len()].copy_from_slice(&binary);
         image[start.try_into()?..][..config.len()].copy_from_slice(&config);
@@ -128,13 +133,12 @@ impl Pack {
         bcc: &Path,
         [reference, vm_dtbo, overlay]: [Option<&Path>; 3],
     ) -> Result<Zeroizing<Vec<u8>>> {
-        let handover = HANDOVER.read_secret(bcc)?;
-        bcc_handover::Handover::verify(&handover).with_context(|| HANDOVER.describe(bcc))?;
+        let handover = crate::commands::bcc::read_handover(bcc)?;
         let mut blobs = self.tables.build()?;
         for (entry, tree) in [
             (Entry::Overlay, overlay.map(tree::read_overlay).transpose()?),
             (Entry::VmDtbo, vm_dtbo.map(tree::read_overlay).transpose()?),
-            (Entry::ReferenceTree, reference.map(tree::read).transpose()?),
+            (Entry::ReferenceTree, reference.map(tree::read_base).transpose()?),
         ] {
             blobs.extend(tree.map(|(_, bytes)| (entry, bytes.into())));
         }
@@ -146,14 +150,12 @@ impl Pack {
     }
 }
 
-fn read_image(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let image = IMAGE.read_secret(path)?;
-    ensure!(
-        !image.starts_with(file_formats::android::BOOT_MAGIC),
-        "{}: this is a partition image, not pvmfw.bin",
-        IMAGE.describe(path)
-    );
-    Ok(image)
+/// Reads the firmware. A packed image may be packed again in place, but a partition may not.
+fn read_image(path: &Path, output: &Path) -> Result<Zeroizing<Vec<u8>>> {
+    if Content::at(path).is_some_and(|it| it.family == Family::BootImage) {
+        files::protect_inputs([path], output)?;
+    }
+    file_formats::firmware::read(path)
 }
 
 fn lost_settings(old: &[u8], new: &[u8]) -> Vec<String> {

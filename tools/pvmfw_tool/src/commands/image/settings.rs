@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use command::values;
+use file_formats::firmware::read_guest_key;
 use files::key;
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
@@ -11,7 +12,7 @@ use serde_json::Value;
 #[derive(clap::Args)]
 pub struct Settings {
     /// The key that guests must be signed with: a key or a certificate in PEM or DER, an
-    /// .avbpubkey, or a guest that it signed
+    /// .avbpubkey, a guest that it signed, or a firmware that trusts it
     #[arg(long, value_name = "KEY")]
     pub avb_key: Option<PathBuf>,
     /// The VMM that the image is for [default: crosvm]
@@ -30,7 +31,7 @@ impl Settings {
     /// is.
     pub fn write_into(&self, binary: &mut [u8]) -> Result<()> {
         let Some(path) = &self.avb_key else { return Ok(()) };
-        let key = key::read_public(path)?;
+        let key = read_guest_key(path)?;
         let mut slot = Slot::new(self.platform.unwrap_or(Platform::Crosvm), &key);
         slot.min_rollback_index = self.min_rollback_index.unwrap_or(0);
         slot.rkp_rollback_index = self.rkp_rollback_index;
@@ -40,7 +41,7 @@ impl Settings {
 
 /// Adds a slot's settings to `facts`, and returns the main ones as text.
 pub fn describe(slot: &Slot<'_>, facts: &mut Value) -> Result<String> {
-    let key = key::fingerprint(slot.key)?;
+    let key = key::show(slot.key)?;
     facts["platform"] = slot.platform.name().into();
     facts["key"] = key.as_str().into();
     facts["min_rollback_index"] = slot.min_rollback_index.into();

@@ -21,14 +21,16 @@ pub(super) fn describe(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     Ok(())
 }
 
-/// Whether the file is a CBOR array that starts with a COSE key, as an exported chain is.
-pub fn looks_like_a_chain(file: &[u8]) -> bool {
-    matches!(file, [0x82..=0x97 | 0x9f, rest @ ..] | [0x98, _, rest @ ..] if PublicKey::parse(rest).is_ok())
-}
-
 pub fn chain(file: &[u8], facts: &mut Value) -> Result<()> {
     introduce(facts, "chain", "says what a device or a guest runs, to `bcc verify`; it is public");
     Chain::verify(file).map(|chain| describe_chain(&chain, facts)).map_err(Into::into)
+}
+
+/// `chain` is the one inside the request.
+pub fn request(chain: &[u8], facts: &mut Value) -> Result<()> {
+    let purpose = "has a chain for `bcc verify` and `bcc export`, which check nothing else of it";
+    introduce(facts, "certificate request", purpose);
+    Chain::verify(chain).map(|chain| describe_chain(&chain, facts)).map_err(Into::into)
 }
 
 pub fn root_key(file: &[u8], facts: &mut Value) -> Result<()> {

@@ -1,14 +1,12 @@
-//! The firmware, its config data and its partition.
+//! The firmware and its config data.
 
 use anyhow::{Context, Result, ensure};
-use avb::sign::Claims;
-use avb::{Descriptor, Footer};
 use config_header::{Config, Entry, ReservedBlob, RollbackPolicy};
-use files::key::fingerprint;
+use files::key;
 use pvmfw_core::{Slot, SlotError};
 use serde_json::{Value, json};
 
-use super::{Secrets, guest, handover, introduce, tree};
+use super::{Secrets, handover, introduce, tree};
 use crate::commands::image::{contents, describe_slot};
 
 /// Whether config data stands behind a firmware that is not ours.
@@ -82,7 +80,7 @@ fn describe_entry(entry: Entry, blob: &[u8], secrets: Secrets, facts: &mut Value
             facts["reserved_memory"] = ReservedBlob::read_all(blob)?.iter().map(describe).collect();
         }
         Entry::Keys => {
-            let keys = config_header::read_keys(blob)?.into_iter().map(fingerprint);
+            let keys = config_header::read_keys(blob)?.into_iter().map(key::show);
             facts["extra_keys"] = keys.collect::<Result<Vec<_>>>()?.into();
         }
         Entry::RollbackPolicies => {
@@ -95,31 +93,5 @@ fn describe_entry(entry: Entry, blob: &[u8], secrets: Secrets, facts: &mut Value
         }
         _ => facts[entry.to_string()] = blob.len().into(),
     }
-    Ok(())
-}
-
-/// Describes an Android boot image. From version 3 on, its kernel is at 4 KiB.
-pub(super) fn partition(file: &[u8], secrets: Secrets, facts: &mut Value) -> Result<()> {
-    introduce(facts, "partition image", "pvmfw.bin in a boot image, for Android's bootloaders");
-    facts["size"] = file.len().into();
-    let file_formats::android::Boot { version, kernel: binary, .. } =
-        file_formats::android::Boot::parse(file)?;
-    facts["header_version"] = version.into();
-    ensure!(
-        Slot::read(binary) != Err(SlotError::Missing),
-        "it is an Android boot image, and its kernel is not our firmware"
-    );
-    firmware(binary, secrets, &mut facts["firmware"])?;
-    facts["footer"] = Value::Null;
-    let footer = match Footer::parse(file) {
-        Err(avb::Error::NoFooter) => return Ok(()),
-        footer => footer?,
-    };
-    guest::vbmeta(footer.vbmeta(), &mut facts["footer"])?;
-    let covers = |descriptor| matches!(descriptor, Ok(Descriptor::Hash(it)) if it.matches(file));
-    ensure!(
-        Claims::parse(footer.vbmeta())?.descriptors().any(covers),
-        "it does not match its digest"
-    );
     Ok(())
 }

@@ -1,23 +1,29 @@
 //! `inspect`, which says what a file is and what is in it. The reader of each kind of file fills in
 //! the facts as it goes, so a damaged file is described up to the damage.
 
+mod android;
 mod guest;
 mod handover;
 mod image;
 mod tree;
+mod vbmeta;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use avb::PublicKey;
 use avb::sign::Error::NotAKey;
-use avb::{Footer, PublicKey};
+use decompress::Format;
+use file_formats::{chain, tree_container};
+use files::content::{Content, Family, cbor};
+use files::signed::Signed;
 use instance_disk::{Disk, Entry, Partition};
-use pvmfw_core::{Slot, SlotError};
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 pub use self::handover::describe_chain;
 use files::disk::Snapshot;
-use files::{ANY, IMAGE, KEY, TREE, key};
+use files::{ANY, HANDOVER, IMAGE, KEY, TREE, entry, key};
 use terminal::outline;
 
 #[derive(clap::Args)]
@@ -25,7 +31,7 @@ use terminal::outline;
     after_help = "Examples:\n  pvmfw-tool inspect pvmfw.img\n  pvmfw-tool inspect --json Image.signed"
 )]
 pub struct Inspect {
-    /// A packed image, config data, a handover, a guest, a key, a tree, an overlay or a disk
+    /// Any file that a command takes or writes. F:N is one entry of a file that has several
     #[arg(value_name = "F")]
     file: PathBuf,
     /// Also show CDIs, seeds and reserved blobs
@@ -45,50 +51,109 @@ impl Secrets {
 
 impl Inspect {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let path = &self.file;
-        // A disk can be too large to read, so it is looked at in place.
-        let result = match Snapshot::open(path)
-            .map(|mut disk| anyhow::Ok(root_disk(path, facts)? || instance_disk(&mut disk, facts)?))
-        {
-            Ok(Ok(true)) => Ok(()),
-            Ok(Err(error)) => Err(error),
-            _ => describe(&ANY.read_secret(path)?, path, Secrets(self.show_secrets), facts),
-        };
+        let result = self.describe(facts);
         outline::print(facts)?;
-        result.with_context(|| path.display().to_string())
+        result.with_context(|| self.file.display().to_string())
+    }
+
+    fn describe(&self, facts: &mut Value) -> Result<()> {
+        let (path, number) = entry::split(&self.file);
+        let secrets = Secrets(self.show_secrets);
+        // A disk can be too large to read, so it is looked at in place.
+        if let (Ok(mut disk), None) = (Snapshot::open(path), number) {
+            if root_disk(path, facts)?
+                || instance_disk(&mut disk, facts)?
+                || android::hash_tree_partition(path, facts)?
+            {
+                return Ok(());
+            }
+            if let Some(content) = Content::at(path)
+                && disk.blocks() * instance_disk::BLOCK_SIZE as u64 > ANY.limit()
+                && !matches!(content.family, Family::Blank | Family::Unknown)
+            {
+                return by_name_only(&content, facts);
+            }
+        }
+        let file = ANY.read_secret(path)?;
+        if file.len() as u64 <= HANDOVER.limit() && Content::of(&file).family == Family::Text {
+            let decoded = chain::decode(file.clone(), &self.file)?;
+            if Content::of(&decoded).family != Family::Unknown {
+                return describe(&decoded, path, secrets, facts);
+            }
+        }
+        match number {
+            Some(_) => {
+                let blob = Zeroizing::new(tree_container::choose(file.to_vec(), &self.file)?);
+                tree::blob(&blob, secrets, facts)
+            }
+            None => describe(&file, path, secrets, facts),
+        }
     }
 }
 
 fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Result<()> {
+    let content = Content::of(file);
+    match content.family {
+        Family::Empty => bail!("it is empty"),
+        Family::BootImage => return android::boot(file, secrets, facts),
+        Family::VendorBoot => return android::vendor_boot(file, facts),
+        Family::TreeTable => return android::table(file, secrets, facts),
+        _ => {}
+    }
+    if let Some(signed) =
+        Signed::find(file).inspect_err(|_| facts["kind"] = content.kind().into())?
+    {
+        let is_guest = signed.descriptor().is_some_and(|it| it.partition == b"boot")
+            || pvmfw_core::arm64_image_size(file).is_some();
+        return match vbmeta::subject(signed.footer.vbmeta()) {
+            Some((name, _)) if !is_guest => android::partition(&signed, &name, facts),
+            _ => guest::signed(&signed, facts),
+        };
+    }
+    chain::warn_of_rest(file, path);
     let fits = |kind: files::Kind| file.len() as u64 <= kind.limit();
-    match file {
-        [] => bail!("it is empty"),
-        _ if file.starts_with(file_formats::android::BOOT_MAGIC) => {
-            image::partition(file, secrets, facts)
-        }
-        _ if !matches!(Footer::parse(file), Err(avb::Error::NoFooter)) => {
-            guest::signed(file, facts)
-        }
-        _ if Slot::read(file) != Err(SlotError::Missing) => image::firmware(file, secrets, facts),
-        _ if file.starts_with(b"AVB0") => guest::bare_vbmeta(file, facts),
-        _ if file.starts_with(b"pvmf") => image::config(file, secrets, facts),
-        _ if file.starts_with(file_formats::tree::MAGIC) => tree::blob(file, secrets, facts),
-        _ if guest::is_unsigned(file) => guest::unsigned(file, facts),
-        _ if fits(IMAGE) && image::is_foreign_firmware(file) => {
+    let source = || fits(TREE).then(|| file_formats::tree::source(file)).flatten();
+    match content.family {
+        Family::Firmware => image::firmware(file, secrets, facts),
+        Family::Vbmeta => vbmeta::bare(file, facts),
+        Family::Config => image::config(file, secrets, facts),
+        Family::Kernel | Family::Cpio => guest::unsigned(file, facts),
+        Family::Compressed if Format::of(file).is_some() => guest::unsigned(file, facts),
+        Family::RootKey => handover::root_key(file, facts),
+        Family::Chain => handover::chain(file, facts),
+        Family::Handover => handover::describe(file, secrets, facts),
+        _ if let Some(chain) = cbor::chain_in_request(file) => handover::request(chain, facts),
+        _ if let Some(text) = source() => tree::source(&text, path, secrets, facts),
+        Family::Tree => tree::blob(&tree_container::choose(file.into(), path)?, secrets, facts),
+        Family::Unknown | Family::Blank if fits(IMAGE) && image::is_foreign_firmware(file) => {
             image::firmware(file, secrets, facts)
         }
-        _ if bcc_handover::PublicKey::parse(file).is_ok() => handover::root_key(file, facts),
-        _ if handover::looks_like_a_chain(file) => handover::chain(file, facts),
-        _ if handover::looks_like_a_handover(file) => handover::describe(file, secrets, facts),
-        _ if fits(KEY) && key::parse_public(file) != Err(NotAKey) => rsa_key(file, facts),
-        _ => match fits(TREE).then(|| file_formats::tree::source(file)).flatten() {
-            Some(source) => tree::source(&source, path, secrets, facts),
-            None => match file_formats::kernel::mistaken_for_one(file) {
-                Some(what) => bail!("it is {what}"),
-                None => bail!("it is of no kind that this tool knows"),
-            },
-        },
+        Family::Unknown if handover::looks_like_a_handover(file) => {
+            handover::describe(file, secrets, facts)
+        }
+        Family::Key | Family::Unknown if fits(KEY) && key::parse_public(file) != Err(NotAKey) => {
+            rsa_key(file, path, facts)
+        }
+        _ => by_name_only(&content, facts),
     }
+}
+
+/// Describes a file that has no reader here. It is an error unless some flag takes it as it is.
+fn by_name_only(content: &Content, facts: &mut Value) -> Result<()> {
+    let purpose = match content.family {
+        Family::FileSystem => "becomes a verified root, as `sign --rootfs`",
+        Family::Partitioned => "is attached to a VM, as `run --disk`",
+        Family::Update => "updates a device, as `pvmfw-device ota apply`",
+        Family::Unknown | Family::Blank => bail!("it is of no kind that this tool knows"),
+        Family::Text => bail!("it is text of no kind that this tool knows"),
+        _ => {
+            facts["kind"] = content.kind().into();
+            let advice = content.way_out.unwrap_or("this tool reads no more of it");
+            bail!("it is {}; {advice}", content.name)
+        }
+    };
+    introduce(facts, content.kind(), purpose);
+    Ok(())
 }
 
 /// Records the kind of the file in `facts`, with one line on what such a file is for.
@@ -98,12 +163,13 @@ fn introduce(facts: &mut Value, kind: &str, purpose: &str) {
 }
 
 /// Describes an RSA key. The secret numbers of a private key are never shown.
-fn rsa_key(file: &[u8], facts: &mut Value) -> Result<()> {
+fn rsa_key(file: &[u8], path: &Path, facts: &mut Value) -> Result<()> {
     let public = key::parse_public(file)?;
     match key::parse_private(file) {
         Ok(_) => introduce(facts, "private key", "signs guests, as `sign --key`"),
         Err(_) => introduce(facts, "public key", "names whom to trust, as `pack --avb-key`"),
     }
+    key::warn_of_file(path, file, &public);
     let parsed = PublicKey::parse(&public)?;
     facts["algorithm"] = format!("RSA-{}", parsed.bits()).into();
     facts["key"] = key::fingerprint(&public)?.into();

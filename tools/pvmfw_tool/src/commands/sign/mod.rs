@@ -1,28 +1,31 @@
 //! `sign`, which signs a kernel, and with it an initrd, a command line and a root disk.
 
 mod console;
+mod limits;
 mod previous;
 mod root;
+mod terms;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use avb::sign::{Builder, append_footer};
 use avb::{HashAlgorithm, Hasher};
-use bcc_handover::MAX_SEALED_VERSION;
 use command::values::{self, one_of};
 use file_formats::kernel::Kernel;
 use files::output::{Output, commit};
+use files::signed::Signed;
 use files::{Access, INITRD, key};
 use pvmfw_core::{Console, SignedKernel};
 use serde_json::Value;
 use signer::Helper;
 
 use self::root::Root;
+use self::terms::{Kept, Terms};
 use super::arguments::root_type;
 use crate::hazards::initramfs::{self, RootType};
 use crate::hazards::linux::Linux;
-use crate::hazards::{self, SignedFacts, strict};
+use crate::hazards::{self, SignedFacts, inputs, strict};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\
@@ -30,6 +33,7 @@ Examples:
   pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img --console log -o Image.signed
   pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img --console none -o Image.signed
   pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 --console log -o Image.signed
+  pvmfw-tool sign --key release.pem --kernel Image.signed --keep -o Image.release
   pvmfw-tool sign --key public.pem --signing-helper ./sign-with-pkcs11 --kernel Image -o Image.signed";
 
 #[derive(clap::Args)]
@@ -40,10 +44,14 @@ pub struct Sign {
     key: PathBuf,
     #[command(flatten)]
     helper: Helper,
-    /// The kernel: an Image, as it is or in gzip, zstd, lz4, xz or EFI zboot. An earlier signature
-    /// is replaced
+    /// The kernel: an Image, as it is or in gzip, zstd, lz4, xz, EFI zboot or a boot image. An
+    /// earlier signature is replaced
     #[arg(long, value_name = "F")]
     kernel: PathBuf,
+    /// Keep the earlier signature's name, rollback index, properties, command line, salts, hash and
+    /// initrd digests, but for those that other flags give
+    #[arg(long)]
+    keep: bool,
     /// The initrd that the kernel must boot with. The file is not changed
     #[arg(long, value_name = "F")]
     initrd: Option<PathBuf>,
@@ -60,8 +68,9 @@ pub struct Sign {
     #[arg(long, requires = "name")]
     updatable: bool,
     /// The guest's security version; raise it when older releases must be shut out
-    #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
-    rollback_index: u64,
+    #[arg(long, value_name = "N", default_value = "0", value_parser = values::number)]
+    #[arg(default_value_if("keep", "true", None))]
+    rollback_index: Option<u64>,
     /// The guest's name in its certificate
     #[arg(long, value_name = "NAME")]
     name: Option<String>,
@@ -74,10 +83,12 @@ pub struct Sign {
     /// What the host gets of the console: nothing, the kernel's log, or input as well. With none
     /// and log the host cannot type into the guest. A debuggable guest always has a full console
     #[arg(long, default_value = "full", value_parser = one_of(console::CHOICES))]
-    console: Console,
+    #[arg(default_value_if("keep", "true", None))]
+    console: Option<Console>,
     /// The hash algorithm of the signature and of the digests
     #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
-    hash: HashAlgorithm,
+    #[arg(default_value_if("keep", "true", None))]
+    hash: Option<HashAlgorithm>,
     /// Bytes to hash before the kernel and the initrd. Without them a digest is the file's own hash
     #[arg(long, value_name = "HEX", value_parser = values::bytes)]
     salt: Option<Box<[u8]>>,
@@ -97,37 +108,36 @@ fn property(text: &str) -> Result<(String, String), &'static str> {
 impl Sign {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         self.check_outputs()?;
-        ensure!(
-            !self.updatable || self.rollback_index <= MAX_SEALED_VERSION.into(),
-            "an updatable guest's rollback index is at most {MAX_SEALED_VERSION}, since its secret \
-             is hashed down from that version's; count security releases, not dates or builds"
-        );
-        let cmdline = self.cmdline.as_deref().unwrap_or_default();
-        let console = console::arguments(self.console, cmdline)?;
+        if self.updatable {
+            limits::check_updatable(self.rollback_index.unwrap_or(0))?;
+        }
         let signer = self.helper.signer(&self.key)?;
-        let Kernel { bytes: mut kernel, old_vbmeta, compression } = Kernel::read(&self.kernel)?;
-        if !compression.is_empty() {
-            note!("unpacked the kernel: {}", compression.join(", then "));
-        }
-        if self.root.rootfs.is_some() && self.initrd.is_none() {
-            warning!("no --initrd is there to open the root disk; `initramfs` makes one");
-        }
-        let (mut builder, initrds) = self.start_vbmeta(&kernel)?;
+        let Kernel { bytes: mut kernel, old_vbmeta, compression } = self.read_kernel()?;
+        let kept = if self.keep { Kept::read(old_vbmeta.as_deref())? } else { Kept::default() };
+        let terms = Terms { flags: self, kept };
+        let line = terms.command_line();
+        let console = console::arguments(line.console, &line.own)?;
+        let (mut builder, initrds) = self.start_vbmeta(&kernel, &terms)?;
         let output = Output::open(&self.output, Access::Public)?;
 
         // The root disk comes after every other input, since hashing it can take minutes.
-        let (cmdline, disk) = self.root.prepare(cmdline)?;
-        for line in console.iter().chain([&cmdline]).filter(|line| !line.is_empty()) {
-            builder.command_line(line);
+        let (cmdline, disk) = self.root.prepare(&line.root, &line.own)?;
+        let new = console.iter().chain([&cmdline]).map(String::as_str).filter(|it| !it.is_empty());
+        for text in terms.unchanged_lines().map_or(new.collect(), Vec::from) {
+            builder.command_line(text);
         }
         let vbmeta = signer.sign(&builder)?;
         append_footer(&mut kernel, &vbmeta);
         SignedKernel::verify(&kernel, signer.public_key())
             .context("the firmware would refuse this")?;
+        let (guest, (index, location)) = (SignedFacts::read(&kernel)?, terms.rollback());
+        limits::check(&kernel, &guest, if location == 0 { index } else { 0 })?;
+        // That the kernel can run is known since it was read.
+        Signed::find(&kernel)?.as_ref().and_then(hazards::kernel::warn);
         let key = key::fingerprint(signer.public_key())?;
-        self.warn(&SignedFacts::read(&kernel)?, initrds.first().map(Vec::as_slice));
+        self.warn(&guest, initrds.first().map(Vec::as_slice));
         self.warn_of_misfits(&kernel, &initrds, &cmdline)?;
-        let lost = previous::report(old_vbmeta.as_deref(), &vbmeta);
+        let lost = previous::report(old_vbmeta.as_deref(), &vbmeta, self.keep);
         if self.strict {
             strict::demand_none(terminal::warning_count(), facts).context("nothing was written")?;
         }
@@ -145,10 +155,22 @@ impl Sign {
         Ok(())
     }
 
+    fn read_kernel(&self) -> Result<Kernel> {
+        limits::check_file(&self.kernel)?;
+        let kernel = Kernel::read(&self.kernel)?;
+        if kernel.is_from_boot_image() {
+            files::protect_inputs([&*self.kernel], &self.output)?;
+        }
+        if !kernel.compression.is_empty() {
+            note!("unpacked the kernel: {}", kernel.compression.join(", then "));
+        }
+        Ok(kernel)
+    }
+
     fn warn(&self, guest: &SignedFacts<'_>, initrd_head: Option<&[u8]>) {
         if !self.debuggable {
             guest.warn_of_ways_in(initrd_head);
-        } else if self.console != Console::Full {
+        } else if self.console.is_some_and(|it| it != Console::Full) {
             warning!("--console has no effect, since a debuggable guest always has a full one");
         }
         hazards::secrets::warn_of_built_in_pin(guest);
@@ -187,17 +209,19 @@ impl Sign {
 
     /// Returns a vbmeta with all that the signature covers except the command line. Also returns
     /// as much of each initrd as the warnings need.
-    fn start_vbmeta(&self, kernel: &[u8]) -> Result<(Builder, Vec<Vec<u8>>)> {
-        let salt = self.salt.as_deref().unwrap_or_default();
-        let mut builder = Builder::new(self.hash);
-        builder.rollback_index(self.rollback_index).hash("boot", salt, kernel);
+    fn start_vbmeta(&self, kernel: &[u8], terms: &Terms<'_>) -> Result<(Builder, Vec<Vec<u8>>)> {
+        let (mut builder, (index, location)) = (Builder::new(terms.hash()), terms.rollback());
+        builder.rollback_index(index).rollback_location(location);
+        builder.hash("boot", terms.salt("boot"), kernel);
         let (mut before, mut initrds) = (None, Vec::new());
         for (name, path) in self.initrds() {
-            let (mut hasher, mut kept) = (Hasher::new(self.hash, salt), Vec::new());
+            let salt = terms.salt(name);
+            let (mut hasher, mut kept) = (Hasher::new(terms.hash(), salt), Vec::new());
             let size = INITRD.stream(path, &mut |piece| {
                 hasher.update(piece);
                 initramfs::keep(&mut kept, piece);
             })?;
+            inputs::warn_of_initrd(path, &kept);
             initrds.push(kept);
             ensure!(size > 0, "{}: the initrd is empty", path.display());
             let digest = hasher.finish();
@@ -207,15 +231,26 @@ impl Sign {
                 "the two initrds are the same, so the guest would never be debuggable"
             );
         }
-        if let Some(name) = &self.name {
-            builder.property("com.android.virt.name", name.as_bytes());
+        if self.initrd.is_none() && !Self::keep_initrds(&mut builder, terms)? {
+            self.root.warn_of_no_initrd();
         }
-        for (key, value) in &self.properties {
-            builder.property(key, value.as_bytes());
-        }
-        if self.updatable {
-            builder.property("pvmfw.sealing", b"versioned");
+        for (key, value) in terms.properties(kernel) {
+            builder.property(key, &value);
         }
         Ok((builder, initrds))
+    }
+
+    /// Adds the old digests of the initrds, and returns whether there are any.
+    fn keep_initrds(builder: &mut Builder, terms: &Terms<'_>) -> Result<bool> {
+        let old = ["initrd_normal", "initrd_debug"].map(|it| Some((it, terms.kept.hash(it)?)));
+        for (name, hash) in old.into_iter().flatten() {
+            ensure!(
+                hash.algorithm == terms.hash() && hash.salt == terms.salt(name),
+                "the old digest of {name} has another hash or salt than the new signature; give \
+                 --initrd, so that it can be hashed again"
+            );
+            builder.digest(name, hash.salt, hash.image_size, hash.digest);
+        }
+        Ok(old.iter().any(Option::is_some))
     }
 }

@@ -7,12 +7,15 @@ use terminal::text;
 
 /// Warns of each statement of the `old` vbmeta that the `new` one lacks, and returns those
 /// statements.
-pub fn report(old: Option<&[u8]>, new: &[u8]) -> Vec<String> {
+pub fn report(old: Option<&[u8]>, new: &[u8], has_keep: bool) -> Vec<String> {
     let Some(old) = old else { return Vec::new() };
     note!("the kernel was signed already, and is signed afresh");
     let (mut lost, kept) = (statements(old), statements(new));
     lost.retain(|statement| !kept.contains(statement));
     lost.iter().for_each(|what| warning!("the new signature lacks what the old one had: {what}"));
+    if !has_keep && lost.iter().any(|what| !what.starts_with("key ")) {
+        note!("--keep carries the old signature's settings over");
+    }
     lost
 }
 

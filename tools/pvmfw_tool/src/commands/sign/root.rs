@@ -46,10 +46,21 @@ impl Root {
         self.rootfs.as_deref().map_or(Ok(None), verity::file_system_driver)
     }
 
-    /// The whole command line to sign, and the root disk if there is one. No file changes yet.
-    pub fn prepare(&self, cmdline: &str) -> Result<(String, Option<Prepared<'_>>)> {
+    pub fn warn_of_no_initrd(&self) {
+        if self.rootfs.is_some() {
+            warning!("no --initrd is there to open the root disk; `initramfs` makes one");
+        }
+    }
+
+    /// The whole command line to sign, and the root disk if there is one. `kept` has the arguments
+    /// of an earlier root disk that stays. No file changes yet.
+    pub fn prepare(&self, kept: &str, cmdline: &str) -> Result<(String, Option<Prepared<'_>>)> {
         let (Some(input), Some(output)) = (&self.rootfs, &self.out_rootfs) else {
-            return Ok((cmdline.into(), None));
+            if kept.is_empty() {
+                return Ok((cmdline.into(), None));
+            }
+            check_arguments(cmdline)?;
+            return Ok((format!("{kept} {cmdline}").trim_end().into(), None));
         };
         check_arguments(cmdline)?;
         let (disk, geometry, root) = verity::prepare(input, output)?;
@@ -73,6 +84,15 @@ impl Summary<'_> {
             "block_size": geometry.block_size,
         });
     }
+}
+
+/// Splits a signed command line into the arguments that `--rootfs` put at its start, and the rest.
+pub fn split_arguments(line: &str) -> (&str, &str) {
+    let is_ours =
+        |word: &&str| word.starts_with("roothash=") || word.starts_with("systemd.verity_");
+    let (ours, rest) =
+        line.split_at(line.split_inclusive(' ').take_while(is_ours).map(str::len).sum());
+    (ours.trim_end(), rest)
 }
 
 /// Refuses the arguments in `--cmdline` that would override those of the verified root.

@@ -1,11 +1,12 @@
-//! What a file system's superblock says about its own size and state.
+//! Recognises file systems and partition tables, and reads what a superblock says about its own size
+//! and state.
 //!
 //! Each offset is that of the named field in the file system's on-disk format.
 
 use anyhow::{Result, ensure};
-use files::has_at;
 
-use super::HASH_BLOCK;
+use super::{Content, Family};
+use crate::has_at;
 
 /// Every superblock that is known here lies within this many bytes of the start.
 pub const HEAD: u64 = 68 << 10;
@@ -13,6 +14,8 @@ pub const HEAD: u64 = 68 << 10;
 const EXT: usize = 1024;
 const EROFS: usize = 1024;
 const BTRFS: usize = 64 << 10;
+
+const GPT: &str = "partition table";
 
 type Size = fn(&[u8]) -> Option<u64>;
 
@@ -22,11 +25,44 @@ type Size = fn(&[u8]) -> Option<u64>;
 const KINDS: [(&str, Option<&str>, Size); 6] = [
     ("squashfs", Some("squashfs"), squashfs),
     ("XFS file system", Some("xfs"), xfs),
-    ("partition table", None, gpt),
+    (GPT, None, gpt),
     ("EROFS file system", Some("erofs"), erofs),
     ("ext2, ext3 or ext4 file system", Some("ext4"), ext),
     ("Btrfs file system", Some("btrfs"), btrfs),
 ];
+
+/// Other contents of a raw disk, whose sizes are not read: each by its bytes at an offset.
+const UNSIZED: [(usize, &[u8], &str); 7] = [
+    (1024, b"\x10\x20\xf5\xf2", "F2FS file system"),
+    (3, b"NTFS    ", "NTFS file system"),
+    (3, b"EXFAT   ", "exFAT file system"),
+    (54, b"FAT1", "FAT file system"),
+    (82, b"FAT32   ", "FAT file system"),
+    (0, b"LUKS\xba\xbe", "LUKS volume"),
+    (0, b"\x45\x3d\xcd\x28", "cramfs file system"),
+];
+
+pub(super) fn recognise(head: &[u8]) -> Option<Content> {
+    const SUPER_GEOMETRY: &[u8] = b"gDla";
+    let partitioned = |name| Some(Content::new(Family::Partitioned, name));
+    let other = UNSIZED.into_iter().find(|(offset, magic, _)| has_at(head, *offset, magic));
+    match identify(head).map(|it| it.0).or(other.map(|it| it.2)) {
+        Some(GPT) => partitioned("a disk with partitions"),
+        Some(name) => Some(Content::new(Family::FileSystem, format!("a raw {name}"))),
+        None if has_at(head, 4096, SUPER_GEOMETRY) => partitioned("Android's super partition"),
+        None if has_mbr(head) => partitioned("a disk with partitions"),
+        None => None,
+    }
+}
+
+/// The mark of an MBR has only two bytes, so each of its four entries must be sound too.
+fn has_mbr(head: &[u8]) -> bool {
+    let Some((entries, b"\x55\xaa")) = head.get(446..512).map(|it| it.as_chunks::<16>()) else {
+        return false;
+    };
+    // An entry's first byte says whether it is active, and its fifth is its type.
+    entries.iter().all(|it| it[0] & 0x7f == 0) && entries.iter().any(|it| it[4] != 0)
+}
 
 /// The name and the size in bytes of what `head` is the start of, if it is of a known kind.
 pub fn identify(head: &[u8]) -> Option<(&'static str, u64)> {
@@ -57,10 +93,10 @@ pub fn check_state(head: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// The size of dm-verity's data blocks. ext4 cannot be mounted from larger ones than its own.
-pub fn block_size(head: &[u8]) -> u64 {
+/// The size of ext4's blocks, up to 4 KiB. It cannot be mounted from a device with larger ones.
+pub fn block_size(head: &[u8]) -> Option<u64> {
     let shift = little(head, EXT + 24, 4).filter(|_| has_ext_magic(head)); // s_log_block_size
-    shift.map_or(HASH_BLOCK, |shift| 1024 << shift.min(2))
+    shift.map(|shift| 1024 << shift.min(2))
 }
 
 fn has_ext_magic(head: &[u8]) -> bool {

@@ -1,0 +1,101 @@
+//! Reads a release's plain images, and refuses one that the loader could verify but not boot.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use dtbo_apply::Tree;
+use file_formats::{firmware, kernel};
+use files::content::{Content, is_padding};
+use files::signed::Signed;
+use files::{ANY, IMAGE, Want, key};
+use loader_core::images::{self, Boot, VendorBoot};
+use pvmfw_core::{Slot, SlotError};
+
+/// Room for the largest kernel that is tried, with its BSS. Untouched pages cost nothing.
+const KERNEL_ROOM: usize = 1 << 30;
+
+/// The content of the partition `name`, without an earlier signature.
+pub fn read(name: &str, path: &Path) -> Result<Vec<u8>> {
+    let (want, check): (_, fn(&[u8]) -> Result<()>) = match name {
+        "vendor_boot" => (Want::VendorBoot, vendor_boot),
+        "dtbo" => (Want::TreeTable, dtbo),
+        "pvmfw" => (Want::BootImage, pvmfw),
+        _ => (Want::BootImage, boot),
+    };
+    let mut bytes = ANY.read(path).map_err(|error| ANY.explain(path, want, error))?;
+    let mut read = || {
+        want.demand(&Content::of(&bytes))?;
+        if let Some(signed) = Signed::find(&bytes)? {
+            bytes.truncate(signed.content_size()?);
+        }
+        check(&bytes)
+    };
+    read().with_context(|| ANY.describe(path))?;
+    Ok(bytes)
+}
+
+/// A stage of the loader.
+pub fn read_stage(path: &Path) -> Result<Vec<u8>> {
+    let program = ANY.read(path)?;
+    Want::EfiProgram.demand(&Content::of(&program)).with_context(|| ANY.describe(path))?;
+    Ok(program)
+}
+
+fn boot(image: &[u8]) -> Result<()> {
+    let (boot, mut room) = (Boot::parse(image)?, vec![0; KERNEL_ROOM]);
+    ensure!(!boot.kernel.is_empty(), "it has no kernel; `mkbootimg --kernel` puts one in");
+    // The loader's own code says which compressions it can undo.
+    let placed = images::place(boot.kernel, &mut room).map_err(anyhow::Error::from);
+    let bare = kernel::Kernel::unwrap(boot.kernel.into(), KERNEL_ROOM as u64);
+    bare.and(placed).context("its kernel")?;
+    base_tree(boot.tree)
+}
+
+fn vendor_boot(image: &[u8]) -> Result<()> {
+    base_tree(VendorBoot::parse(image)?.tree)
+}
+
+fn base_tree(section: &[u8]) -> Result<()> {
+    if !section.is_empty() {
+        Tree::parse(section).context("its device tree")?;
+        if let count @ 2.. = file_formats::tree_container::joined(section).0.len() {
+            warning!("a boot image has {count} trees end to end, and the loader uses the first");
+        }
+    }
+    Ok(())
+}
+
+fn dtbo(image: &[u8]) -> Result<()> {
+    for (index, overlay) in images::overlays(image, 0)? {
+        Tree::parse(&overlay).with_context(|| format!("overlay {index}"))?;
+    }
+    Ok(())
+}
+
+fn pvmfw(image: &[u8]) -> Result<()> {
+    const REMEDY: &str = "`pvmfw-tool firmware --partition-image` makes the partition";
+    ensure!(
+        !Boot::parse(image)?.kernel.is_empty(),
+        "it has no kernel, which is where pvmfw.bin belongs, so no slot would boot; {REMEDY}"
+    );
+    let binary = firmware::unwrap(image)?;
+    ensure!(
+        (binary.len() as u64) < IMAGE.limit(),
+        "its firmware leaves no room for config data in {} bytes; {REMEDY}",
+        IMAGE.limit()
+    );
+    let slot = match Slot::read(binary) {
+        Err(SlotError::Missing) => return Ok(()),
+        slot => slot?,
+    };
+    ensure!(!slot.key.is_empty(), "its firmware trusts no key, so no guest would boot; {REMEDY}");
+    key::warn_if_published(slot.key);
+    // The firmware looks for its config data right behind its own end, and the loader appends it.
+    let size = Slot::binary_size(binary)? as usize;
+    let rest = binary.get(size..).context("its firmware is cut short")?;
+    ensure!(
+        is_padding(rest) && binary.len() <= size.next_multiple_of(4096),
+        "its firmware is packed or padded, so it would not find the loader's config data; {REMEDY}"
+    );
+    Ok(())
+}
