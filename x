@@ -17,7 +17,7 @@ TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
     fastboot pcscd libpcsclite1 iproute2
-    mount cpio erofs-utils squashfs-tools xfsprogs btrfs-progs strace
+    mount cpio erofs-utils squashfs-tools xfsprogs btrfs-progs strace qemu-utils bzip2 zip
 )
 
 usage() {

@@ -10,7 +10,7 @@ use test_support::{Folder, vector};
 fn prepared() -> Folder {
     let folder = Folder::of(tool!());
     symlink(guest_kernel().canonicalize().unwrap(), folder.0.path().join("linux")).unwrap();
-    folder.write("key", &vector("keys/rsa2048.pem"));
+    folder.run("keygen --bits 2048 -o key");
     folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
     folder.run("pack --avb-key key --bcc bcc -o image");
     let facts = folder.json("initramfs --modules linux --module dm-crypt --module xts -o initrd");

@@ -12,6 +12,7 @@ use terminal::text;
 use zeroize::Zeroizing;
 
 use crate::android::{BOOT_MAGIC, Boot};
+use crate::linux::Banner;
 
 /// Reads pvmfw.bin or a packed image, ours or another's, from its own file or from its partition.
 pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
@@ -28,7 +29,16 @@ pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
 /// The firmware in `file`, which may be its partition. Refuses what is known to be something else.
 pub fn unwrap(file: &[u8]) -> Result<&[u8]> {
     if !file.starts_with(BOOT_MAGIC) {
-        return Want::Firmware.demand(&Content::of(file)).map(|()| file);
+        let content = Content::of(file);
+        match Want::Firmware.mismatch(&content) {
+            // Another's firmware may have the header of an Image.
+            Some(why) if content.family == Family::Kernel && Banner::find(file).is_none() => {
+                warning!("unless the firmware only has a kernel's header, {why}");
+            }
+            Some(why) => bail!(why),
+            None => {}
+        }
+        return Ok(file);
     }
     let binary = Boot::parse(file).context("as a boot image")?.kernel;
     Want::Firmware.demand(&Content::of(binary)).context("the kernel of this boot image")?;

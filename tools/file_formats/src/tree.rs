@@ -52,6 +52,14 @@ pub fn read_blob(argument: &Path) -> Result<Vec<u8>> {
     bytes.and_then(|it| tree_container::choose(it, argument)).with_context(|| TREE.describe(path))
 }
 
+/// Whether the tree that `argument` names is all that its file holds.
+pub fn is_whole_file(argument: &Path) -> bool {
+    // A pipe cannot be read a second time, and nothing of it could be lost.
+    let is_one = |file: Vec<u8>| source(&file).is_some() || tree_container::is_one_tree(&file);
+    let path = entry::split(argument).0;
+    !path.is_file() || TREE.read(path).is_ok_and(is_one)
+}
+
 /// Like [`read`], with a warning for an overlay, which is no whole tree.
 pub fn read_base(path: &Path) -> Result<(Tree, Vec<u8>)> {
     let (tree, bytes) = read(path)?;

@@ -49,6 +49,10 @@ pub fn choose(file: Vec<u8>, argument: &Path) -> Result<Vec<u8>> {
     Ok(file)
 }
 
+pub fn is_one_tree(file: &[u8]) -> bool {
+    matches!(joined(file), (trees, rest) if trees.len() == 1 && is_padding(rest))
+}
+
 /// The whole trees at the start of `bytes`, and what is left behind them. Zeroes may lie between
 /// them.
 pub fn joined(mut bytes: &[u8]) -> (Vec<&[u8]>, &[u8]) {

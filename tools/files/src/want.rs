@@ -41,12 +41,12 @@ impl Want {
     #[rustfmt::skip]
     fn row(self) -> (&'static str, &'static [Family], &'static str) {
         match self {
-            Self::BareKernel => ("an arm64 kernel", &[Kernel, Signed], "give a build's arch/arm64/boot/Image, or a vmlinuz for arm64"),
-            Self::SignedGuest => ("a signed guest", &[Signed], "`pvmfw-tool sign` makes one of an arm64 kernel"),
+            Self::BareKernel => ("an arm64 kernel", &[Kernel, SignedKernel, Signed], "give a build's arch/arm64/boot/Image, or a vmlinuz for arm64"),
+            Self::SignedGuest => ("a signed guest", &[SignedKernel, Signed], "`pvmfw-tool sign` makes one of an arm64 kernel"),
             // A guest that is not Linux may take any bytes, and Linux takes a file system too.
             Self::Initrd => ("an initrd", &[Cpio, Compressed, FileSystem, Signed, Text, Blank], "`pvmfw-tool initramfs` or `cpio -o -H newc` makes one"),
             Self::PrivateKey => ("an RSA key", &[Key], "`pvmfw-tool keygen` makes one"),
-            Self::PublicKey => ("an RSA key", &[Key, Signed], "give the key itself, or a guest that it signed"),
+            Self::PublicKey => ("an RSA key", &[Key, SignedKernel, Signed], "give the key itself, or a guest that it signed"),
             Self::Handover => ("a DICE handover", &[Handover], "give the bootloader's, or make one with `pvmfw-tool bcc new`"),
             Self::Chain => ("a DICE handover or chain", &[Handover, Chain, Request], "`pvmfw-guest chain` and `pvmfw-tool bcc export` write a chain"),
             Self::Anchor => ("a DICE root key or chain", &[Handover, Chain, Request, RootKey], "`pvmfw-tool bcc export` writes either"),
@@ -65,7 +65,7 @@ impl Want {
             // Linux's Image is an EFI program too.
             Self::EfiProgram => ("an arm64 EFI program", &[EfiProgram, Kernel], "leave the file out to get the built-in stage"),
             Self::Uefi => ("UEFI firmware for flash", &[Flash, Kernel], "on Debian it is in the package qemu-efi-aarch64"),
-            Self::Update => ("an update package", &[Update], "`pvmfw-device ota create` makes one"),
+            Self::Update => ("an update package", &[Update, Empty], "`pvmfw-device ota create` makes one"),
         }
     }
 
@@ -120,7 +120,7 @@ impl Want {
             (Self::BareKernel, Flash) => {
                 "it runs only from a board's flash, so give a build that has an arm64 Image header"
             }
-            (Self::PrivateKey, Signed | Vbmeta | Firmware) => {
+            (Self::PrivateKey, SignedKernel | Signed | Vbmeta | Firmware) => {
                 "it holds only a public key, and signing needs the private one"
             }
             (Self::Handover, Chain | Request | RootKey) => {
@@ -135,7 +135,7 @@ impl Want {
             (Self::BootImage, Firmware) => {
                 "`pvmfw-tool firmware --partition-image` makes the partition"
             }
-            (Self::KernelConfig, Kernel | Signed) => {
+            (Self::KernelConfig, Kernel | SignedKernel) => {
                 "leave the flag out, and the kernel's own is read"
             }
             (_, Compressed | Archive | Placeholder)

@@ -47,7 +47,7 @@ fn a_mistake_is_named_and_leaves_nothing_behind() {
     folder.fails(
         1,
         &format!("create e {RELEASE}"),
-        "vendor_boot.img: it is not a vendor boot image",
+        "vendor_boot.img: it is an Android boot image, not a vendor boot image",
     );
 
     let fuses = File::open(folder.0.path().join("d/fuses")).unwrap();

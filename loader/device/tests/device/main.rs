@@ -13,6 +13,7 @@ mod images;
 mod io_errors;
 mod matrix;
 mod ota;
+mod plain;
 mod power;
 mod protocol;
 mod server;

@@ -86,7 +86,7 @@ fn the_buffers_are_the_defaults_or_the_firmware_s() {
 #[test]
 fn a_stage_that_uefi_cannot_load_falls_back_and_a_device_without_slots_says_so() {
     let folder = fixture::device("");
-    folder.write("images/bl2.efi", b"no program");
+    folder.write("images/bl2.efi", &fixture::noise(9, 100));
     folder.run(&format!("sign {RELEASE} -o signed"));
     on_disk(&folder, |drive| {
         drive.write("bootloader_a", 0, &folder.read("signed/bootloader.img")).unwrap();

@@ -17,7 +17,6 @@ const ROWS: &[Row] = &[
     (0, b"AVB0", Vbmeta, "a vbmeta", ""),
     (0, b"CrAU", Update, "an update package", ""),
     (0, b"pvmf", Config, "pvmfw's config data", ""),
-    (0, b"\xd0\x0d\xfe\xed", Tree, "a device tree or a FIT image", "`dumpimage` takes a FIT image apart"),
     (0, b"07070", Cpio, "an initrd", ""),
     (0, b"version https://git-lfs", Placeholder, "a Git LFS pointer", "fetch the file with `git lfs pull`"),
 
@@ -56,7 +55,20 @@ pub(super) fn find(head: &[u8], tail: &[u8]) -> Option<Content> {
         way_out: Some(way_out).filter(|it| !it.is_empty()),
         ..Content::new(family, name)
     });
-    found.or_else(|| elf(head)).or_else(|| efi(head)).or_else(|| fixed_vhd(tail))
+    found
+        .or_else(|| tree(head))
+        .or_else(|| elf(head))
+        .or_else(|| efi(head))
+        .or_else(|| fixed_vhd(tail))
+}
+
+/// U-Boot's FIT image is a tree with its files in the node `/images`.
+fn tree(head: &[u8]) -> Option<Content> {
+    let is_fit = || memchr::memmem::find(head, b"\0\0\0\x01images\0").is_some();
+    head.starts_with(b"\xd0\x0d\xfe\xed").then(|| match is_fit() {
+        true => Content::new(Tree, "a FIT image").with_way_out("`dumpimage` takes it apart"),
+        false => Content::new(Tree, "a device tree"),
+    })
 }
 
 fn elf(head: &[u8]) -> Option<Content> {

@@ -33,7 +33,9 @@ pub enum Family {
     Text,
     /// An arm64 Image.
     Kernel,
-    /// An arm64 Image, or unknown bytes, with an AVB footer.
+    /// An arm64 Image with an AVB footer.
+    SignedKernel,
+    /// Unknown bytes with an AVB footer.
     Signed,
     /// Code that cannot be entered at its first byte on arm64.
     Program,
@@ -118,7 +120,7 @@ impl Content {
         let is_signed = Footer::locate(tail, u64::MAX) != Err(avb::Error::NoFooter);
         if arm64_image_size(head).is_some() {
             return match is_signed {
-                true => Self::new(Family::Signed, "a signed guest"),
+                true => Self::new(Family::SignedKernel, "a signed guest"),
                 false => Self::new(Family::Kernel, "an unsigned arm64 kernel"),
             };
         }
@@ -175,7 +177,9 @@ fn text_or_key(head: &[u8]) -> Option<Content> {
 fn is_text(bytes: &[u8]) -> bool {
     let is_binary = |byte: &u8| byte.is_ascii_control() && !b"\t\n\x0c\r\x1b".contains(byte);
     let invalid: usize = bytes.utf8_chunks().map(|chunk| chunk.invalid().len()).sum();
-    !bytes.is_empty() && !bytes.iter().any(is_binary) && invalid <= bytes.len() / 10
+    // Nearly any bytes behind a byte order mark are UTF-16, but few of those are ASCII.
+    let ascii = bytes.iter().filter(|byte| byte.is_ascii()).count();
+    !bytes.iter().any(is_binary) && invalid <= bytes.len() / 10 && ascii > bytes.len() / 10
 }
 
 /// Whether `bytes` are only what fills a partition or a page: zeroes, or erased flash.

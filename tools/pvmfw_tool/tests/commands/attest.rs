@@ -28,7 +28,7 @@ fn boot(folder: &Folder, flags: &str) {
 }
 
 fn server() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.write("challenge", &[5; 32]);
     folder.run(&format!("{PACK} -o image"));
     folder.run(&format!("{SIGN}{GUEST} -o guest"));
@@ -123,7 +123,7 @@ fn each_way_to_fail_has_its_own_message() {
         ("--root root", "--root device", "the chain starts at root key", "root-other"),
         ("--signature signature", "--signature absent", "absent", ""),
         ("--root root", "--root stranger", "the chain starts at root key", "root-other"),
-        ("--root root", "--root key", "not a file from `bcc export`", ""),
+        ("--root root", "--root key", "not a DICE root key or chain", ""),
         (
             "--root root",
             "--root chain",

@@ -6,6 +6,7 @@ use bcc_handover::Handover;
 use serde_json::{Value, json};
 use test_support::{dtc, root_overlay, vector};
 
+use crate::containers::add_footer;
 use crate::folder::{self, Folder, PACK, SIGN};
 
 const CHECK: &str = "check --image image --kernel guest";
@@ -13,7 +14,14 @@ const CHECK: &str = "check --image image --kernel guest";
 /// Packs and signs with these flags, then checks with the others.
 fn check(folder: &Folder, pack: &str, sign: &str, flags: &str) -> Value {
     folder.run(&format!("{PACK}{pack} -o image"));
-    folder.run(&format!("{SIGN}{sign} -o guest"));
+    match sign.strip_prefix("avbtool ").and_then(|it| it.split_once(':')) {
+        // `sign` refuses a property under which no guest boots, but another signer may not.
+        Some((key, value)) => {
+            folder.write("guest", &folder.read("kernel"));
+            add_footer(folder, "guest", "boot", |it| _ = it.property(key, value.as_bytes()));
+        }
+        None => drop(folder.run(&format!("{SIGN}{sign} -o guest"))),
+    }
     folder.json(&format!("{CHECK}{flags}"))
 }
 
@@ -92,8 +100,8 @@ fn each_fix_is_given_for_a_real_mistake() {
         (" --rollback-policy a:1", " --name a", "", "with that --rollback-index"),
         (" --extra-key other --rollback-policy a:0:0", " --name a", "", "is pinned to"),
         (" --rollback-policy a:0", " --name a", "", "give --instance-id"),
-        ("", " --prop pvmfw.sealing:versioned", "", "--updatable"),
-        ("", " --name desktop-trusty", "", "under another --name"),
+        ("", "avbtool pvmfw.sealing:versioned", "", "--updatable"),
+        ("", "avbtool com.android.virt.name:desktop-trusty", "", "under another --name"),
         ("", "", " --disk used", "boot the guest that this disk"),
     ] {
         expect(check(&folder, pack, sign, flags), advice);
@@ -184,7 +192,7 @@ fn the_model_of_crosvm_gives_the_guest_what_crosvm_s_own_tree_does() {
 
 #[test]
 fn a_refusal_has_a_code_and_a_missing_file_has_none() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     assert_eq!(check(&folder, "", "", "").get("code"), None);
     let mut changed = folder.read("guest");
     changed[100] ^= 1;

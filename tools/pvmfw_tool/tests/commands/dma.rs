@@ -138,9 +138,9 @@ fn a_configuration_is_read_as_users_have_it() {
     }
     for (name, message) in [
         ("absent", "kernel configuration absent: No such file"),
-        ("key", "kernel configuration key: it is no kernel configuration"),
+        ("key", "kernel configuration key: it is a key or a certificate, not a kernel"),
         ("empty", "it is no kernel configuration"),
-        ("binary", "it is no kernel configuration"),
+        ("binary", "not a kernel configuration"),
         ("cut", "it is cut short"),
         ("x86", "it is for x86, not for arm64"),
         ("bomb", "the limit of 16 MiB"),

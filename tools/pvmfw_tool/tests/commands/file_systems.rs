@@ -17,7 +17,7 @@ const MAKERS: [(&str, &str); 7] = [
 ];
 
 fn with_files() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.shell("mkdir files && head -c 200K /dev/urandom >files/precious");
     folder
 }

@@ -1,5 +1,8 @@
 //! A place to run the tool in.
 
+use std::sync::LazyLock;
+
+use avb::sign::SigningKey;
 pub use test_support::Folder;
 use test_support::{root_overlay, vector};
 
@@ -24,5 +27,13 @@ pub fn new() -> Folder {
     folder.write("initrd", b"an initrd");
     folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
     folder.write("dtbo", &root_overlay("extra;"));
+    folder
+}
+
+/// Like [`new`], with a key that gets no warning. Every key in the repository is a published one.
+pub fn with_own_key() -> Folder {
+    static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::generate(2048).unwrap());
+    let folder = new();
+    folder.write("key", KEY.to_pem().unwrap().as_bytes());
     folder
 }

@@ -23,7 +23,13 @@ pub fn check(flags: &str) -> String {
 pub fn assert_warns(folder: &Folder, arguments: &str, texts: &[&str]) {
     let facts = folder.json(arguments);
     let warnings = facts["warnings"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
-    let warnings: Vec<_> = warnings.filter(|it| !it.contains("another build")).collect();
+    // These come with the frozen vectors, and count only where a test asks for them.
+    let is_noise = |it: &&str| {
+        ["another build", "published test key"]
+            .iter()
+            .any(|noise| it.contains(noise) && !texts.iter().any(|text| text.contains(noise)))
+    };
+    let warnings: Vec<_> = warnings.filter(|it| !is_noise(it)).collect();
     assert!(facts["error"].is_null() && warnings.len() == texts.len(), "{arguments}: {facts:#}");
     assert!(warnings.iter().zip(texts).all(|(all, text)| all.contains(text)), "{warnings:#?}");
 }
@@ -36,7 +42,7 @@ fn assert_both_warn(folder: &Folder, sign: &str, check_flags: &str, texts: &[&st
 }
 
 pub fn packed() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     assert_warns(&folder, &format!("{PACK} -o image"), &[]);
     folder
 }
@@ -54,7 +60,8 @@ fn a_console_that_the_host_can_type_into_is_a_warning() {
         assert_both_warn(&folder, &format!("{initrd} {flag}"), initrd, &[]);
     }
     assert_both_warn(&folder, "--cmdline ro", "", &[]);
-    let both = format!("{SIGN} {initrd} --debug-initrd dtbo -o guest");
+    let both = format!("{SIGN} {initrd} --debug-initrd debug -o guest");
+    folder.write("debug", b"a debug initrd");
     assert_warns(&folder, &both, &["--console log"]);
     let futile = format!("{SIGN} {initrd} --debuggable --console none -o guest");
     assert_warns(&folder, &futile, &["--console has no effect"]);
@@ -138,7 +145,7 @@ fn check_names_what_an_older_firmware_lacks() {
 #[test]
 fn a_pin_that_changes_or_shares_a_secret_is_a_warning() {
     let folder = folder::new();
-    folder.write("extra", &vector("keys/rsa4096.pem"));
+    folder.run("keygen --bits 2048 -o extra");
     let pack = |policies: &str| {
         let flags: String =
             policies.split(' ').map(|it| format!(" --rollback-policy {it}")).collect();
@@ -163,7 +170,7 @@ fn a_pin_that_changes_or_shares_a_secret_is_a_warning() {
 #[test]
 fn a_reserved_blob_that_goes_astray_is_a_warning() {
     let folder = folder::new();
-    folder.write("extra", &vector("keys/rsa4096.pem"));
+    folder.run("keygen --bits 2048 -o extra");
     let pack = format!("{PACK} --reserved-memory web:x,key:initrd -o image");
     assert_warns(&folder, &pack, &["every guest of that name, and so to the host of a debuggable"]);
     let any_key = ["extra keys", "whichever trusted key signed it"];

@@ -9,7 +9,7 @@ const PACKERS: [(&str, &str); 5] =
 
 /// With a kernel of more than one of lz4's blocks.
 fn folder() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     let mut kernel = folder.read("kernel");
     kernel.extend((0..9 << 20).map(|n: u32| (n >> 12) as u8));
     folder.write("kernel", &kernel);
@@ -79,7 +79,7 @@ fn what_is_not_an_arm64_kernel_is_named() {
     let at = |offset, magic: &[u8]| [&vec![1; offset], magic, &[0; 64]].concat();
     let elf = |machine| [&b"\x7fELF"[..], &[1; 14], &[machine, 0]].concat();
     for (file, message) in [
-        (elf(0xb7), "an ELF file; use the Image"),
+        (elf(0xb7), "an ELF file, not an arm64 kernel; use the Image"),
         (elf(0x3e), "an ELF file for x86"),
         (at(0x202, b"HdrS"), "an x86 kernel"),
         (at(0x24, b"\x18\x28\x6f\x01"), "a 32-bit Arm kernel"),

@@ -28,7 +28,7 @@ fn with_debian() -> Folder {
 fn assert_both_warn(folder: &Folder, initrd: &str, flags: &str, texts: &[&str]) {
     let sign = format!("sign --key key --kernel new/Image {UPDATABLE} --initrd {initrd} {flags}");
     assert_warns(folder, &format!("{sign} -o guest"), texts);
-    let disk = if flags.contains(ROOT) { "--disk key --disk disk" } else { "" };
+    let disk = if flags.contains(ROOT) { "--disk files/file --disk disk" } else { "" };
     let facts = folder.json(&check(&format!("--initrd {initrd} {disk}")));
     let mut warnings = facts["warnings"].as_array().unwrap().clone();
     warnings.retain(|it| !it.as_str().unwrap().contains("cannot do DMA"));

@@ -71,7 +71,7 @@ fn pack_refuses_what_could_not_boot() {
     let blobs = " --reserved-memory a:b:blob".repeat(32);
     for (flags, message) in [
         ("--avb-key key --bcc kernel", "handover kernel: "),
-        ("--avb-key bcc --bcc bcc", "key bcc: this is not an RSA key"),
+        ("--avb-key bcc --bcc bcc", "key bcc: it is a DICE handover, not an RSA key"),
         ("--avb-key key --bcc bcc --dtbo large", "more than 81920 bytes"),
         (&format!("--avb-key key --bcc bcc{blobs}"), "there is room for 2097152"),
         ("--avb-key key --bcc bcc --firmware kernel", "not a pvmfw image"),
@@ -161,7 +161,8 @@ fn unpack_bootimg_reads_the_partition_image_and_its_footer_covers_it() {
         "firmware --avb-key key --partition-image --partition-size 4096 -o x",
         "at least",
     );
-    folder.fails(1, "pack x out bcc", "this is a partition image");
+    folder.run("pack x out bcc");
+    assert!(folder.read("x") == folder.make(PACK));
 }
 
 #[test]

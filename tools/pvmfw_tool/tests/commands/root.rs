@@ -63,7 +63,7 @@ fn blocks_are_no_larger_than_ext4_s() {
 fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it() {
     let folder = folder::new();
     let facts =
-        sign(&folder, "--rootfs kernel --out-rootfs disk --root-device /dev/vdb --cmdline ro");
+        sign(&folder, "--rootfs initrd --out-rootfs disk --root-device /dev/vdb --cmdline ro");
     folder.run(&format!("{PACK} -o image"));
     let check = "check --image image --kernel guest --initrd initrd";
     let line = folder.json(&format!("{check} --append roothash=0"))["command_line"].clone();

@@ -5,7 +5,7 @@ use crate::folder::{self, PACK, TOOL};
 /// `./x test-crosvm` runs the real one. This holds the reading of its status and its second UART.
 #[test]
 fn run_tells_crosvm_s_endings_apart() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.run(&format!("{PACK} -o image"));
     let script = r#"
         for argument; do case $argument in type=file,num=2,path=*) eval "port=${argument#*path=}";; esac; done

@@ -142,8 +142,13 @@ impl Check {
 
 fn refused(refusal: &Refusal, findings: &Findings, facts: &mut Value) -> Result<()> {
     let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
-    let closer = findings.no_footer.as_deref().filter(|_| refusal.cause() == Cause::FooterMissing);
-    let fix = closer.unwrap_or(fix);
+    let fix = match findings.no_footer.as_deref() {
+        Some(why) if refusal.cause() == Cause::FooterMissing => why,
+        other => {
+            other.inspect(|why| warning!("{why}"));
+            fix
+        }
+    };
     facts["verdict"] = "refused".into();
     facts["reason"] = reason.as_str().into();
     facts["code"] = refusal.cause().code().into();

@@ -53,29 +53,21 @@ impl Inspect {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let result = self.describe(facts);
         outline::print(facts)?;
-        result.with_context(|| self.file.display().to_string())
+        result
     }
 
     fn describe(&self, facts: &mut Value) -> Result<()> {
         let (path, number) = entry::split(&self.file);
-        let secrets = Secrets(self.show_secrets);
-        // A disk can be too large to read, so it is looked at in place.
-        if let (Ok(mut disk), None) = (Snapshot::open(path), number) {
-            if root_disk(path, facts)?
-                || instance_disk(&mut disk, facts)?
-                || android::hash_tree_partition(path, facts)?
-            {
-                return Ok(());
-            }
-            if let Some(content) = Content::at(path)
-                && disk.blocks() * instance_disk::BLOCK_SIZE as u64 > ANY.limit()
-                && !matches!(content.family, Family::Blank | Family::Unknown)
-            {
-                return by_name_only(&content, facts);
-            }
+        let name = || self.file.display().to_string();
+        if number.is_none() && in_place(path, facts).with_context(name)? {
+            return Ok(());
         }
-        let file = ANY.read_secret(path)?;
-        if file.len() as u64 <= HANDOVER.limit() && Content::of(&file).family == Family::Text {
+        self.describe_bytes(&ANY.read_secret(path)?, facts).with_context(name)
+    }
+
+    fn describe_bytes(&self, file: &Zeroizing<Vec<u8>>, facts: &mut Value) -> Result<()> {
+        let ((path, number), secrets) = (entry::split(&self.file), Secrets(self.show_secrets));
+        if file.len() as u64 <= HANDOVER.limit() && Content::of(file).family == Family::Text {
             let decoded = chain::decode(file.clone(), &self.file)?;
             if Content::of(&decoded).family != Family::Unknown {
                 return describe(&decoded, path, secrets, facts);
@@ -86,8 +78,26 @@ impl Inspect {
                 let blob = Zeroizing::new(tree_container::choose(file.to_vec(), &self.file)?);
                 tree::blob(&blob, secrets, facts)
             }
-            None => describe(&file, path, secrets, facts),
+            None => describe(file, path, secrets, facts),
         }
+    }
+}
+
+/// Describes the file if it is a disk, and returns whether it is one. A disk can be too large to
+/// read, so it is looked at in place.
+fn in_place(path: &Path, facts: &mut Value) -> Result<bool> {
+    let Ok(mut disk) = Snapshot::open(path) else { return Ok(false) };
+    if root_disk(path, facts)?
+        || instance_disk(&mut disk, facts)?
+        || android::hash_tree_partition(path, facts)?
+    {
+        return Ok(true);
+    }
+    let is_large = disk.blocks() * instance_disk::BLOCK_SIZE as u64 > ANY.limit();
+    let is_known = |it: &Content| !matches!(it.family, Family::Blank | Family::Unknown);
+    match Content::at(path).filter(|it| is_large && is_known(it)) {
+        Some(content) => by_name_only(&content, facts).map(|()| true),
+        None => Ok(false),
     }
 }
 

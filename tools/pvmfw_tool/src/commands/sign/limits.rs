@@ -14,6 +14,7 @@ use crate::hazards::SignedFacts;
 
 /// The least that a signature adds: a page for the vbmeta, and one for the footer.
 const SMALLEST_SIGNATURE: u64 = 2 * linker::PAGE_SIZE;
+const LARGEST_PAGE_KIB: u64 = 64;
 
 /// Refuses a bare kernel that leaves no room for a signature, before it is read.
 pub fn check_file(path: &Path) -> Result<()> {
@@ -46,6 +47,12 @@ pub fn check(signed: &[u8], guest: &SignedFacts<'_>, index: u64) -> Result<()> {
         "{PAGE_SIZE_PROPERTY} must be a power of two up to {largest}, or the firmware cannot place \
          the guest's secrets"
     );
+    if guest.page_kib() > Some(LARGEST_PAGE_KIB) {
+        warning!(
+            "arm64 has no page above {LARGEST_PAGE_KIB} KiB. crosvm aligns its bounce buffers to \
+             no more, and the firmware refuses this guest there"
+        );
+    }
     ensure!(guest.name() != Some("desktop-trusty"), "the name desktop-trusty is reserved");
     if guest.is_updatable() {
         ensure!(guest.name().is_some(), "an updatable guest needs a --name");
