@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use decompress::Format;
+use files::content::Content;
 use files::{KERNEL_CONFIG, Want, without_bom};
 use memchr::memmem;
 use terminal::text;
@@ -24,10 +25,9 @@ pub struct KernelConfig {
 
 impl KernelConfig {
     pub fn read(path: &Path) -> Result<Self> {
-        let parse =
-            |file: Vec<u8>| Self::parse(&file).with_context(|| KERNEL_CONFIG.describe(path));
-        let config = KERNEL_CONFIG.read(path).and_then(parse);
-        config.map_err(|error| KERNEL_CONFIG.explain(path, Want::KernelConfig, error))
+        let explain = |error| KERNEL_CONFIG.explain(path, Want::KernelConfig, error);
+        let file = KERNEL_CONFIG.read(path).map_err(explain)?;
+        Self::parse(&file).with_context(|| KERNEL_CONFIG.describe(path))
     }
 
     /// The configuration inside a bare kernel, if there is one that can be read.
@@ -41,7 +41,8 @@ impl KernelConfig {
     pub fn parse(file: &[u8]) -> Result<Self> {
         let unpack = |format: Format| format.unpack_within(file, KERNEL_CONFIG.limit());
         let unpacked = Format::of(file).map(unpack).transpose()?;
-        let plain = text(&without_bom(unpacked.as_deref().unwrap_or(file)));
+        let file = unpacked.as_deref().unwrap_or(file);
+        let plain = text(&without_bom(file));
         let mut config = Self::default();
         for line in plain.split(['\n', '\r']).map(str::trim) {
             if let Some((architecture, version)) = heading(line) {
@@ -51,12 +52,14 @@ impl KernelConfig {
                 config.options.insert(name.into(), value.into());
             }
         }
-        ensure!(
-            !config.options.is_empty() && !plain.contains('\0'),
+        if !config.options.is_empty() && !plain.contains('\0') {
+            return Ok(config);
+        }
+        Want::KernelConfig.demand(&Content::of(file))?;
+        bail!(
             "it is no kernel configuration, which is text with lines such as CONFIG_PCI=y; give \
              the kernel's .config, /boot/config-RELEASE or /proc/config.gz"
-        );
-        Ok(config)
+        )
     }
 
     /// Whether the option is built in. `None` if the configuration does not mention it.

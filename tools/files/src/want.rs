@@ -57,7 +57,7 @@ impl Want {
             Self::Root => ("a raw disk image", &[FileSystem, Partitioned, Signed, Blank], "`mke2fs -d` makes a file system of a folder"),
             // A guest may read anything from a disk, and an archive is a common way to give it files.
             Self::Disk => ("a raw disk image", &[FileSystem, Partitioned, Signed, Blank, Empty, Text, Archive, Cpio], "`mke2fs -d` makes a file system of a folder"),
-            Self::KernelConfig => ("a kernel configuration", &[Text, Compressed, Empty], "give the kernel's .config, /boot/config-RELEASE or /proc/config.gz"),
+            Self::KernelConfig => ("a kernel configuration", &[Text, Empty], "give the kernel's .config, /boot/config-RELEASE or /proc/config.gz"),
             Self::Modules => ("a folder of modules", &[], "give the kernel's lib/modules/RELEASE"),
             Self::BootImage => ("a boot image", &[BootImage], "`mkbootimg` makes one of a kernel"),
             Self::VendorBoot => ("a vendor boot image", &[VendorBoot], "`mkbootimg --vendor_boot` makes one"),

@@ -14,9 +14,11 @@ use pvmfw_core::{Slot, SlotError};
 /// Room for the largest kernel that is tried, with its BSS. Untouched pages cost nothing.
 const KERNEL_ROOM: usize = 1 << 30;
 
+type Check = fn(&[u8]) -> Result<()>;
+
 /// The content of the partition `name`, without an earlier signature.
 pub fn read(name: &str, path: &Path) -> Result<Vec<u8>> {
-    let (want, check): (_, fn(&[u8]) -> Result<()>) = match name {
+    let (want, check): (_, Check) = match name {
         "vendor_boot" => (Want::VendorBoot, vendor_boot),
         "dtbo" => (Want::TreeTable, dtbo),
         "pvmfw" => (Want::BootImage, pvmfw),

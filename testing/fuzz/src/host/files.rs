@@ -61,7 +61,8 @@ fn key(file: &[u8]) -> bool {
 }
 
 fn chain(file: &[u8]) -> bool {
-    chain::parse_anchor(&chain::read(HANDOVER, &scratch::file("chain", file)).unwrap()).is_ok()
+    let bytes = chain::read(HANDOVER, &scratch::file("chain", file));
+    bytes.is_ok_and(|bytes| chain::parse_anchor(&bytes).is_ok())
 }
 
 /// The input is the start of a disk, with zeroes behind it up to a size in sectors.

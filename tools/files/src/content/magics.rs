@@ -16,7 +16,6 @@ const ROWS: &[Row] = &[
     (0, b"\xd7\xb7\xab\x1e", TreeTable, "a dtbo table", ""),
     (0, b"AVB0", Vbmeta, "a vbmeta", ""),
     (0, b"CrAU", Update, "an update package", ""),
-    (0, b"pvmf", Config, "pvmfw's config data", ""),
     (0, b"07070", Cpio, "an initrd", ""),
     (0, b"version https://git-lfs", Placeholder, "a Git LFS pointer", "fetch the file with `git lfs pull`"),
 
@@ -49,17 +48,19 @@ const ROWS: &[Row] = &[
     (0, b"\x01\0\x64\xaa", Flash, "a package of Trusted Firmware for flash", ""),
 ];
 
-pub(super) fn find(head: &[u8], tail: &[u8]) -> Option<Content> {
+pub(super) fn find(head: &[u8]) -> Option<Content> {
     let row = ROWS.iter().find(|(offset, magic, ..)| has_at(head, *offset, magic));
-    let found = row.map(|&(_, _, family, name, way_out)| Content {
+    let listed = row.map(|&(_, _, family, name, way_out)| Content {
         way_out: Some(way_out).filter(|it| !it.is_empty()),
         ..Content::new(family, name)
     });
-    found
-        .or_else(|| tree(head))
-        .or_else(|| elf(head))
-        .or_else(|| efi(head))
-        .or_else(|| fixed_vhd(tail))
+    tree(head).or_else(|| config(head)).or_else(|| elf(head)).or(listed).or_else(|| efi(head))
+}
+
+/// A version follows the magic. Text may start with the same letters, as "pvmfw" does.
+fn config(head: &[u8]) -> Option<Content> {
+    let is_config = head.strip_prefix(b"pvmf")?.first().is_none_or(|it| !it.is_ascii_graphic());
+    is_config.then(|| Content::new(Config, "pvmfw's config data"))
 }
 
 /// U-Boot's FIT image is a tree with its files in the node `/images`.
@@ -90,8 +91,8 @@ fn efi(head: &[u8]) -> Option<Content> {
     })
 }
 
-/// A fixed VHD is a raw disk and then a footer, which hides the end of the disk.
-fn fixed_vhd(tail: &[u8]) -> Option<Content> {
+/// Every VHD ends in a footer. A fixed one has nothing else that a raw disk lacks.
+pub(super) fn vhd(tail: &[u8]) -> Option<Content> {
     let vhd = Content::new(DiskContainer, "a VHD disk");
     tail.starts_with(b"conectix").then(|| vhd.with_way_out("use `qemu-img convert -f vpc -O raw`"))
 }

@@ -125,9 +125,10 @@ impl Content {
             };
         }
         let found = firmware(head)
-            .or_else(|| magics::find(head, tail))
-            .or_else(|| cbor::recognise(head))
+            .or_else(|| magics::vhd(tail))
             .or_else(|| general::container(head))
+            .or_else(|| magics::find(head))
+            .or_else(|| cbor::recognise(head))
             .or_else(|| file_system::recognise(head))
             .or_else(|| text_or_key(head))
             .or_else(|| general::other(head));

@@ -2,6 +2,7 @@
 
 use file_formats::arm64::{DEFAULT_PAGE_KIB, Header, PAGE_SIZE_PROPERTY};
 use file_formats::kernel::cannot_run;
+use files::key;
 use files::signed::Signed;
 
 use super::SignedFacts;
@@ -21,6 +22,7 @@ pub fn warn(signed: &Signed<'_>) -> Option<String> {
              clear them; if they belong to the kernel, sign it again"
         );
     }
+    key::warn_if_published(guest.key);
     warn_of_placeholders(&guest.command_line);
     let why = cannot_run(kernel);
     match Header::of(kernel) {

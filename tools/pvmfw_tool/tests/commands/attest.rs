@@ -172,7 +172,7 @@ fn extend_measures_the_next_stage_and_the_firmware_takes_its_handover() {
     let stage = Handover::verify(&bytes).unwrap().certificates()[2].clone();
     let sha512 = |bytes: &[u8]| Some(filter(&["openssl", "sha512", "-binary"], bytes));
     assert_eq!(stage.code, sha512(&folder.read("kernel")));
-    assert_eq!(stage.authority, sha512(&vector("keys/rsa2048.avbpubkey")));
+    assert_eq!(stage.authority, sha512(&files::key::parse_public(&folder.read("key")).unwrap()));
     assert_eq!((stage.name.as_deref(), stage.security_version), (Some("pvmfw"), Some(16)));
     assert_eq!(folder.mode("out"), 0o600);
 

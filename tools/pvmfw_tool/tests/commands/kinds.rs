@@ -10,9 +10,9 @@ use crate::hazards::packed;
 /// Makes a file of each kind, with the program that users make it with.
 const MAKE: &str = r#"
     mkdir files && echo text >files/file && cp kernel files && : >empty
-    seq 1000 >text && echo '<!DOCTYPE html><title>404</title>' >html
+    seq -f pvmfw%g 1000 >text && echo '<!DOCTYPE html><title>404</title>' >html
     printf 'version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 12345\n' >lfs
-    tar -cf tar files && gzip -c tar >tgz && bzip2 -c kernel >bzip2 && zip -qr zip.zip files && mv zip.zip zip
+    cp -r files pvmfw && tar -cf tar pvmfw && gzip -c tar >tgz && bzip2 -c kernel >bzip2 && zip -qr zip.zip files && mv zip.zip zip
     find files | cpio -o -H newc >cpio 2>/dev/null
     mke2fs -q -t ext4 -d files ext4 2M && mksquashfs files squashfs -quiet && mkfs.erofs erofs files
     truncate -s 2M gpt && sgdisk -n 1 gpt
@@ -156,7 +156,7 @@ fn each_kind_goes_to_each_flag_of_check() {
     let call = "check --image image --kernel F";
     assert_eq!(try_all(&folder, call, "a signed guest", "partition kernel guest"), "guest");
     let call = "check --image image --kernel guest --kernel-config F";
-    assert_eq!(try_all(&folder, call, "a kernel configuration", "empty text tgz"), "");
+    assert_eq!(try_all(&folder, call, "a kernel configuration", "empty text"), "");
 
     let disks = "empty text tar zip cpio ext4 squashfs erofs gpt";
     let call = "check --image image --kernel guest --disk F";
