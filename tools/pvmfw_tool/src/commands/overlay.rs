@@ -25,7 +25,11 @@ pub struct Overlay {
 impl Overlay {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         files::protect_inputs(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
-        let (base, _) = tree::read(&self.base)?;
+        // A plain tree may be changed in place, but one of several may not replace them all.
+        if !tree::is_whole_file(&self.base) {
+            files::protect_inputs([&*self.base], &self.output)?;
+        }
+        let (base, _) = tree::read_base(&self.base)?;
         let merged =
             tree::apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
         let summary = format!("{} bytes", merged.len());

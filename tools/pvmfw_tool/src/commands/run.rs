@@ -74,6 +74,9 @@ impl Run {
     pub fn boot(&self, facts: &mut Value) -> Result<Ending> {
         self.check_call();
         let path = &self.flags.image;
+        // crosvm reads qcow2 and other containers itself.
+        let findings = crate::hazards::inputs::examine(&self.flags, self.vmm == Vmm::Crosvm)?;
+        findings.no_footer.inspect(|why| warning!("{why}"));
         IMAGE.size(path)?;
         self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
         self.network.check_ports()?;
