@@ -149,7 +149,8 @@ fn recovery_wipes_the_data_when_it_is_asked_to_and_the_lock_s_nonce_changes() {
 fn tc_ota_010_recovery_sideloads_a_good_package_and_refuses_a_bad_one() {
     let folder = sample("");
     // The sample kernel is slow to pack, and no slot has to run here.
-    folder.shell("cp d/images/pvmfw.img d/images/boot.img");
+    folder.write("small", &test_support::vector("guest/kernel-unsigned.bin"));
+    folder.shell("mkbootimg --header_version 3 --kernel small -o d/images/boot.img");
     let mut package = folder.make("ota create --keys d/keys --images d/images");
     on_disk(&folder, |drive| {
         BootSlots::edit(drive, |slots| {
