@@ -28,7 +28,7 @@ fn boot(folder: &Folder, flags: &str) {
 }
 
 fn server() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.write("challenge", &[5; 32]);
     folder.run(&format!("{PACK} -o image"));
     folder.run(&format!("{SIGN}{GUEST} -o guest"));
@@ -123,7 +123,7 @@ fn each_way_to_fail_has_its_own_message() {
         ("--root root", "--root device", "the chain starts at root key", "root-other"),
         ("--signature signature", "--signature absent", "absent", ""),
         ("--root root", "--root stranger", "the chain starts at root key", "root-other"),
-        ("--root root", "--root key", "not a file from `bcc export`", ""),
+        ("--root root", "--root key", "not a DICE root key or chain", ""),
         (
             "--root root",
             "--root chain",
@@ -172,7 +172,7 @@ fn extend_measures_the_next_stage_and_the_firmware_takes_its_handover() {
     let stage = Handover::verify(&bytes).unwrap().certificates()[2].clone();
     let sha512 = |bytes: &[u8]| Some(filter(&["openssl", "sha512", "-binary"], bytes));
     assert_eq!(stage.code, sha512(&folder.read("kernel")));
-    assert_eq!(stage.authority, sha512(&vector("keys/rsa2048.avbpubkey")));
+    assert_eq!(stage.authority, sha512(&files::key::parse_public(&folder.read("key")).unwrap()));
     assert_eq!((stage.name.as_deref(), stage.security_version), (Some("pvmfw"), Some(16)));
     assert_eq!(folder.mode("out"), 0o600);
 
