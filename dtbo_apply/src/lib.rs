@@ -24,7 +24,9 @@ extern crate alloc;
 
 mod blob;
 mod error;
+mod index;
 mod layout;
+mod members;
 mod node;
 mod overlay;
 mod tree;

@@ -5,24 +5,30 @@ use alloc::string::ToString;
 use alloc::vec::Vec;
 
 use crate::NodeRef;
+use crate::members::{Members, Named};
 
 /// A node of a [`Tree`](crate::Tree). Properties and children keep their order, and new ones go
 /// last. Names are matched exactly, and checked when the tree is written.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Node {
     name: Box<str>,
-    properties: Vec<(Box<str>, Box<[u8]>)>,
-    pub(crate) children: Vec<Node>,
+    properties: Members<Property>,
+    pub(crate) children: Members<Node>,
 }
+
+type Property = (Box<str>, Box<[u8]>);
+
+// The firmware's allocator rounds up to a power of two, so one more word would double a node's cost.
+const _: () = assert!(size_of::<Node>() <= 64);
 
 impl Node {
     pub(crate) fn copy(name: Box<str>, node: NodeRef<'_>) -> Self {
         let mut copy = Self { name, ..Self::default() };
         for (name, value) in node.properties() {
-            push(&mut copy.properties, (name.into(), value.into()));
+            copy.properties.push((name.into(), value.into()));
         }
         for child in node.children() {
-            push(&mut copy.children, Self::copy(child.to_string().into(), child));
+            copy.children.push(Self::copy(child.to_string().into(), child));
         }
         copy
     }
@@ -39,11 +45,12 @@ impl Node {
 
     /// The value of a property.
     pub fn property(&self, name: &str) -> Option<&[u8]> {
-        self.properties().find_map(|(other, value)| (other == name).then_some(value))
+        Some(&self.properties.get(self.properties.position(name)?)?.1)
     }
 
     pub(crate) fn property_mut(&mut self, name: &str) -> Option<&mut Box<[u8]>> {
-        self.properties.iter_mut().find_map(|(other, value)| (**other == *name).then_some(value))
+        let position = self.properties.position(name)?;
+        Some(&mut self.properties.get_mut(position)?.1)
     }
 
     /// The node's phandle.
@@ -55,7 +62,7 @@ impl Node {
     pub fn set(&mut self, name: &str, value: &[u8]) -> &mut Self {
         match self.property_mut(name) {
             Some(old) => *old = value.into(),
-            None => _ = push(&mut self.properties, (name.into(), value.into())),
+            None => _ = self.properties.push((name.into(), value.into())),
         }
         self
     }
@@ -85,7 +92,7 @@ impl Node {
 
     /// Removes a property, if it is there.
     pub fn remove_property(&mut self, name: &str) -> &mut Self {
-        self.properties.retain(|(other, _)| **other != *name);
+        self.properties.remove(name);
         self
     }
 
@@ -96,44 +103,58 @@ impl Node {
 
     /// The child with this name.
     pub fn child(&self, name: &str) -> Option<&Self> {
-        self.children().find(|child| child.name() == name)
+        self.children.get(self.children.position(name)?)
     }
 
     /// The child with this name, which is added if it is not there.
     pub fn ensure_child(&mut self, name: &str) -> &mut Self {
-        self.child_at_or_new(self.position(name), name)
+        self.child_at_or_new(self.children.position(name), name)
     }
 
     /// Removes a child and all below it.
     pub fn remove_child(&mut self, name: &str) -> Option<Self> {
-        self.children.extract_if(.., |child| child.name() == name).next()
+        self.children.remove(name)
     }
 
     pub(crate) fn child_at_or_new(&mut self, index: Option<usize>, name: &str) -> &mut Self {
         match index {
             Some(index) if index < self.children.len() => &mut self.children[index],
-            _ => push(&mut self.children, Self { name: name.into(), ..Self::default() }),
+            _ => self.children.push(Self { name: name.into(), ..Self::default() }),
         }
-    }
-
-    fn position(&self, name: &str) -> Option<usize> {
-        self.children().position(|child| child.name() == name)
     }
 
     /// The index of the child that one part of a path names. The part may leave out the unit
     /// address.
     pub(crate) fn lookup(&self, name: &str) -> Option<usize> {
-        let abbreviates =
-            |child: &Self| child.name.split_once('@').is_some_and(|(base, _)| base == name);
-        self.position(name).or_else(|| self.children().position(abbreviates))
+        self.children.position(name).or_else(|| self.children.position_of_stem(name))
+    }
+
+    /// Lets this node's members be found without a scan, if there are many.
+    pub(crate) fn index(&mut self) {
+        self.properties.index();
+        self.children.index();
+    }
+
+    pub(crate) fn drop_index(&mut self) {
+        self.properties.drop_index();
+        self.children.drop_index();
+    }
+
+    /// Calls `change` for this node and for all below it.
+    pub(crate) fn change_all(&mut self, change: fn(&mut Self)) {
+        change(self);
+        self.children.iter_mut().for_each(|child| child.change_all(change));
     }
 }
 
-/// Pushes `item`. The capacity doubles from one, where `Vec` would start at four: most lists are
-/// short, and a firmware's heap is small.
-fn push<T>(list: &mut Vec<T>, item: T) -> &mut T {
-    if list.len() == list.capacity() {
-        list.reserve_exact(list.len().max(1));
+impl Named for Node {
+    fn name(&self) -> &str {
+        &self.name
     }
-    list.push_mut(item)
+}
+
+impl Named for Property {
+    fn name(&self) -> &str {
+        &self.0
+    }
 }

@@ -1,5 +1,6 @@
 //! A device tree that owns its content, and the search for a node by its path.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use crate::{Blob, Error, Node, as_str};
@@ -13,7 +14,7 @@ pub struct Tree {
 }
 
 /// The way to a node: an index into the children at each level. Adding nodes leaves it valid.
-pub(crate) type Route = Vec<usize>;
+pub(crate) type Route = Box<[u32]>;
 
 impl Tree {
     /// A tree with nothing but an empty root.
@@ -54,21 +55,21 @@ impl Tree {
         };
         // An alias must be absolute, so aliases cannot form a circle.
         let names = start.strip_prefix('/')?.split('/').chain(rest.split('/'));
-        let (mut node, mut route) = (&self.root, Route::new());
+        let (mut node, mut route) = (&self.root, Vec::new());
         for name in names.filter(|name| !name.is_empty()) {
             let index = node.lookup(name)?;
-            route.push(index);
+            route.push(index as u32);
             node = node.children.get(index)?;
         }
-        Some(route)
+        Some(route[..].into())
     }
 
-    fn at(&self, route: &[usize]) -> Option<&Node> {
-        route.iter().try_fold(&self.root, |node, &index| node.children.get(index))
+    fn at(&self, route: &[u32]) -> Option<&Node> {
+        route.iter().try_fold(&self.root, |node, &index| node.children.get(index as usize))
     }
 
-    pub(crate) fn at_mut(&mut self, route: &[usize]) -> Option<&mut Node> {
-        route.iter().try_fold(&mut self.root, |node, &index| node.children.get_mut(index))
+    pub(crate) fn at_mut(&mut self, route: &[u32]) -> Option<&mut Node> {
+        route.iter().try_fold(&mut self.root, |node, &index| node.children.get_mut(index as usize))
     }
 }
 

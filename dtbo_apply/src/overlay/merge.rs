@@ -9,41 +9,35 @@ use alloc::format;
 use alloc::string::ToString;
 use alloc::vec::Vec;
 
+use super::phandles::Phandles;
 use super::{CONTENT, OverlayError, references};
 use crate::tree::Route;
 use crate::{MAX_DEPTH, Node, PHANDLE_NAMES, Tree, as_str, as_u32};
 
-/// The overlay's phandles that were replaced, each with the one that the tree kept.
-#[derive(Default)]
-struct Replaced(Vec<(u32, u32)>);
-
-impl Replaced {
-    fn current(&self, phandle: u32) -> u32 {
-        self.0.iter().find(|pair| pair.0 == phandle).map_or(phandle, |pair| pair.1)
-    }
-}
-
-/// The overlay's fragments, each with its `__overlay__` node.
-pub(super) fn fragments(overlay: &Tree) -> impl Iterator<Item = (&Node, &Node)> {
-    overlay.root.children().filter_map(|fragment| Some((fragment, fragment.child(CONTENT)?)))
-}
-
-/// Merges all [`fragments`] into `tree`, and returns the target of each.
+/// Merges the fragments into `tree`. For each child of the overlay's root, returns its target if it
+/// is a fragment.
 pub(super) fn merge_fragments(
     tree: &mut Tree,
     overlay: &mut Tree,
-) -> Result<Vec<Route>, OverlayError> {
-    let mut replaced = Replaced::default();
+) -> Result<Vec<Option<Route>>, OverlayError> {
+    let mut phandles = Phandles::default();
+    for fragment in overlay.root.children() {
+        if let Some(Target::Phandle(phandle)) = Target::of(fragment) {
+            phandles.want(phandle);
+        }
+    }
+    phandles.see_all(&tree.root, &mut Vec::new());
     let mut targets = Vec::new();
-    for (fragment, content) in fragments(overlay) {
-        let target = find_target(tree, fragment, &replaced)?;
-        merge_at(tree, &target, (fragment, content), &mut replaced)?;
+    for fragment in overlay.root.children() {
+        let target = fragment.child(CONTENT).map(|_| find_target(tree, fragment, &phandles));
+        let target = target.transpose()?;
+        merge_at(tree, target.as_deref(), fragment, &mut phandles)?;
         targets.push(target);
     }
-    if !replaced.0.is_empty() {
-        references::rewrite_local(overlay, &|phandle| replaced.current(phandle))?;
-        for (fragment, target) in fragments(overlay).zip(&targets) {
-            merge_at(tree, target, fragment, &mut Replaced::default())?;
+    if phandles.any_replaced() {
+        references::rewrite_local(overlay, &|phandle| phandles.current(phandle))?;
+        for (fragment, target) in overlay.root.children().zip(&targets) {
+            merge_at(tree, target.as_deref(), fragment, &mut phandles)?;
         }
     }
     Ok(targets)
@@ -51,38 +45,47 @@ pub(super) fn merge_fragments(
 
 fn merge_at(
     tree: &mut Tree,
-    target: &[usize],
-    (fragment, content): (&Node, &Node),
-    replaced: &mut Replaced,
+    target: Option<&[u32]>,
+    fragment: &Node,
+    phandles: &mut Phandles,
 ) -> Result<(), OverlayError> {
+    let Some((target, content)) = target.zip(fragment.child(CONTENT)) else { return Ok(()) };
     let into = tree.at_mut(target).ok_or_else(|| no_target(fragment))?;
-    merge(into, content, target.len() + 1, replaced)
+    merge(into, content, &mut target.to_vec(), phandles)
 }
 
 fn no_target(fragment: &Node) -> OverlayError {
     OverlayError::NoTarget { fragment: fragment.name().into() }
 }
 
+/// `route` leads to `into`.
 fn merge(
     into: &mut Node,
     from: &Node,
-    depth: usize,
-    replaced: &mut Replaced,
+    route: &mut Vec<u32>,
+    phandles: &mut Phandles,
 ) -> Result<(), OverlayError> {
-    if depth > MAX_DEPTH {
+    if route.len() >= MAX_DEPTH {
         return Err(OverlayError::TooDeep);
     }
     let kept = into.phandle();
-    replaced.0.extend(from.phandle().zip(kept));
     for (name, value) in from.properties() {
         match kept {
             Some(phandle) if PHANDLE_NAMES.contains(&name) => into.set_u32(name, phandle),
             _ => into.set(name, value),
-        };
+        }
+        .index();
+    }
+    match from.phandle().zip(kept) {
+        Some((phandle, kept)) => phandles.replace(phandle, kept, route),
+        None => phandles.see(into, route),
     }
     for child in from.children() {
-        let twin = into.child_at_or_new(into.lookup(child.name()), child.name());
-        merge(twin, child, depth + 1, replaced)?;
+        let position = into.lookup(child.name());
+        route.push(position.unwrap_or(into.children.len()) as u32);
+        merge(into.child_at_or_new(position, child.name()), child, route, phandles)?;
+        route.pop();
+        into.index();
     }
     Ok(())
 }
@@ -103,25 +106,15 @@ impl<'a> Target<'a> {
     }
 }
 
-fn find_target(tree: &Tree, fragment: &Node, replaced: &Replaced) -> Result<Route, OverlayError> {
+fn find_target(tree: &Tree, fragment: &Node, phandles: &Phandles) -> Result<Route, OverlayError> {
     let missing = |target| OverlayError::MissingTarget { fragment: fragment.name().into(), target };
     match Target::of(fragment) {
         None => Err(no_target(fragment)),
         Some(Target::Path(path)) => {
             tree.route(path).ok_or_else(|| missing(path.as_bytes().escape_ascii().to_string()))
         }
-        Some(Target::Phandle(phandle)) => find_phandle(&tree.root, replaced.current(phandle))
-            .ok_or_else(|| missing(format!("phandle {phandle:#x}"))),
+        Some(Target::Phandle(phandle)) => {
+            phandles.route(phandle).ok_or_else(|| missing(format!("phandle {phandle:#x}")))
+        }
     }
-}
-
-fn find_phandle(node: &Node, phandle: u32) -> Option<Route> {
-    if node.phandle() == Some(phandle) {
-        return Some(Route::new());
-    }
-    node.children().enumerate().find_map(|(index, child)| {
-        let mut route = find_phandle(child, phandle)?;
-        route.insert(0, index);
-        Some(route)
-    })
 }

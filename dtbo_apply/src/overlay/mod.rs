@@ -1,12 +1,13 @@
 //! Overlays, as dtc writes them and libfdt applies them.
 
 mod merge;
+mod phandles;
 mod references;
 mod symbols;
 
 use alloc::string::String;
 
-use crate::{MAX_DEPTH, Tree};
+use crate::{MAX_DEPTH, Node, Tree};
 
 /// The child of a fragment that holds what is merged into the target.
 const CONTENT: &str = "__overlay__";
@@ -21,7 +22,7 @@ pub enum OverlayError {
     NoTarget { fragment: String },
     #[error("{fragment} targets {target}, which is not in the tree")]
     MissingTarget { fragment: String, target: String },
-    #[error("the label {label} is not in the tree's __symbols__, which dtc writes with -@")]
+    #[error("the label {label} is not in the tree's __symbols__")]
     MissingLabel { label: String },
     #[error("the label {label} names no node that has a phandle")]
     DanglingLabel { label: String },
@@ -39,6 +40,9 @@ pub enum OverlayError {
 
 impl Tree {
     /// Applies an overlay. On an error the tree is as it was.
+    ///
+    /// The time grows with the size of both trees. On bare metal, where memory is scarcer than time,
+    /// a node's members are scanned for each name, so the time grows with the square of their number.
     pub fn apply(&mut self, overlay: &Self) -> Result<(), OverlayError> {
         *self = self.clone().with_overlay(overlay.clone())?;
         Ok(())
@@ -46,10 +50,13 @@ impl Tree {
 
     /// Like [`apply`](Self::apply), but copies neither tree. After an error both are gone.
     pub fn with_overlay(mut self, mut overlay: Self) -> Result<Self, OverlayError> {
+        self.root.change_all(Node::index);
+        overlay.root.change_all(Node::index);
         references::renumber(&mut overlay, references::highest_phandle(&self.root))?;
         references::resolve_labels(&mut overlay, &self)?;
         let targets = merge::merge_fragments(&mut self, &mut overlay)?;
         symbols::export(&mut self, &overlay, &targets)?;
+        self.root.change_all(Node::drop_index);
         Ok(self)
     }
 }

@@ -39,10 +39,16 @@ pub(super) fn rewrite_local(
     overlay: &mut Tree,
     change: &dyn Fn(u32) -> u32,
 ) -> Result<(), OverlayError> {
-    let Some(fixups) = overlay.root.remove_child(LOCAL_FIXUPS) else { return Ok(()) };
+    let Some(fixups) = take_table(overlay, LOCAL_FIXUPS) else { return Ok(()) };
     rewrite_node(&mut overlay.root, &fixups, change)?;
     overlay.root.children.push(fixups);
     Ok(())
+}
+
+fn take_table(overlay: &mut Tree, name: &str) -> Option<Node> {
+    let table = overlay.root.remove_child(name);
+    overlay.root.index();
+    table
 }
 
 /// `fixups` mirrors `node`: each property of `fixups` lists the offsets of phandles in the property
@@ -70,7 +76,7 @@ fn rewrite_node(
 
 /// Fills in the overlay's references to the tree's labels.
 pub(super) fn resolve_labels(overlay: &mut Tree, tree: &Tree) -> Result<(), OverlayError> {
-    let Some(fixups) = overlay.root.remove_child(FIXUPS) else { return Ok(()) };
+    let Some(fixups) = take_table(overlay, FIXUPS) else { return Ok(()) };
     for (label, places) in fixups.properties() {
         let path = tree.root.child(SYMBOLS).and_then(|symbols| symbols.property(label));
         let path = path.ok_or_else(|| OverlayError::MissingLabel { label: label.into() })?;

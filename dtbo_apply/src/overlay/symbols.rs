@@ -2,7 +2,7 @@
 
 use alloc::string::String;
 
-use super::merge::{Target, fragments};
+use super::merge::Target;
 use super::{CONTENT, OverlayError, SYMBOLS};
 use crate::tree::Route;
 use crate::{Tree, as_str};
@@ -12,7 +12,7 @@ use crate::{Tree, as_str};
 pub(super) fn export(
     tree: &mut Tree,
     overlay: &Tree,
-    targets: &[Route],
+    targets: &[Option<Route>],
 ) -> Result<(), OverlayError> {
     let Some(symbols) = overlay.root.child(SYMBOLS) else { return Ok(()) };
     tree.root.ensure_child(SYMBOLS);
@@ -23,8 +23,10 @@ pub(super) fn export(
         let (Some(name), Some(CONTENT), below) = (parts.next(), parts.next(), parts.next()) else {
             continue;
         };
-        let found = fragments(overlay).zip(targets).find(|((node, _), _)| node.name() == name);
-        let ((fragment, _), target) = found.ok_or_else(malformed)?;
+        let found = overlay.root.children.position(name).and_then(|position| {
+            overlay.root.children.get(position).zip(targets.get(position)?.as_ref())
+        });
+        let (fragment, target) = found.ok_or_else(malformed)?;
 
         let target = match Target::of(fragment) {
             Some(Target::Path(path)) if path != "/" => path.into(),
@@ -32,16 +34,16 @@ pub(super) fn export(
         };
         // As in libfdt, a label on the content itself gets a path that ends in a slash.
         let path = [&target, "/", below.unwrap_or_default()].concat();
-        tree.root.ensure_child(SYMBOLS).set_str(label, &path);
+        tree.root.ensure_child(SYMBOLS).set_str(label, &path).index();
     }
     Ok(())
 }
 
 /// The path of the node at `route`. The root's path is empty.
-fn path_of(tree: &Tree, route: &[usize]) -> Option<String> {
+fn path_of(tree: &Tree, route: &[u32]) -> Option<String> {
     let (mut node, mut path) = (&tree.root, String::new());
     for &index in route {
-        node = node.children.get(index)?;
+        node = node.children.get(index as usize)?;
         path.extend(["/", node.name()]);
     }
     Some(path)
