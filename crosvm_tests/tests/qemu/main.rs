@@ -1,5 +1,6 @@
 //! The real image on QEMU's `virt` machine.
 
+mod agreement;
 mod config;
 mod device;
 mod disk;
@@ -12,6 +13,7 @@ mod hostile;
 mod hypervisors;
 mod interrupt;
 mod linux;
+mod overlay_heap;
 mod story;
 mod tool;
 

@@ -7,7 +7,7 @@ use dtbo_apply::Node;
 
 use super::frequencies::Frequencies;
 use super::topology::Topology;
-use super::{Claim, MAX_CPUS, add_label, phandle, set_cells};
+use super::{Claim, add_label, phandle, set_cells};
 use crate::Refusal;
 
 /// Affinity levels 0 to 2, which is all that one cell holds.
@@ -29,13 +29,15 @@ struct Cpu {
 }
 
 impl Cpus {
-    pub fn read(root: &Claim<'_, '_>) -> Result<Self, Refusal> {
+    /// `limit` is the most CPUs that the platform can have.
+    pub fn read(root: &Claim<'_, '_>, limit: usize) -> Result<Self, Refusal> {
         let parent = root.require(root.child("cpus"), "cpus")?;
         let frequencies = Frequencies::read(root, &parent)?;
         let (mut cpus, mut host_phandles) = (Vec::<Cpu>::new(), Vec::new());
         for node in parent.children().filter(|node| node.lists("device_type", "cpu")) {
-            if cpus.len() == MAX_CPUS {
-                return Err(parent.bad(format_args!("there are more than {MAX_CPUS} CPUs")));
+            if cpus.len() == limit {
+                return Err(parent
+                    .bad(format_args!("there are more than {limit} CPUs, the platform's limit")));
             }
             let (cpu, phandle) = (Cpu::read(&node, &frequencies)?, node.node.phandle());
             node.ensure(

@@ -2,7 +2,7 @@
 
 use dtbo_apply::Node;
 
-use super::{Claim, add_label, phandle, set_cells};
+use super::{Claim, MAX_CPUS, add_label, phandle, set_cells};
 use crate::Refusal;
 use crate::platform::{self, Table};
 use crate::region::AddressMap;
@@ -34,8 +34,6 @@ impl Gic {
 
         let ranges = [table.distributor, table.redistributors].map(|reg| reg.resolve(cpus));
         take(&node, "the GIC", &ranges, space)?;
-        let enough = cpus as u64 <= ranges[1][1] / REDISTRIBUTOR_SIZE;
-        node.ensure(enough, "there are more CPUs than redistributors")?;
 
         let its = node.child_with("compatible", ITS_COMPATIBLE)?;
         if let Some(its) = &its {
@@ -61,6 +59,12 @@ impl Gic {
         }
         add_label(root, "intc", &["/", table.name]);
     }
+}
+
+/// The most CPUs that a platform can have. Each needs a redistributor.
+pub(super) fn max_cpus(table: &Table) -> usize {
+    let [_, size] = table.gic.redistributors.resolve(MAX_CPUS);
+    MAX_CPUS.min((size / REDISTRIBUTOR_SIZE) as usize)
 }
 
 /// Checks that `ranges` are exactly the node's `reg`, and enters them into `space`.

@@ -64,7 +64,7 @@ impl<'a> HostTree<'a> {
         let table = trusted.slot.platform.table();
         let mut space = AddressMap::new("the address space", ADDRESS_SPACE);
         let memory = memory::Memory::read(&root, table, &mut space)?;
-        let cpus = cpus::Cpus::read(&root)?;
+        let cpus = cpus::Cpus::read(&root, gic::max_cpus(table))?;
         let gic = gic::Gic::read(&root, table, cpus.count(), &mut space)?;
         let devices = devices::Devices::read(&root, table, cpus.count(), &mut space)?;
         let assignment = trusted

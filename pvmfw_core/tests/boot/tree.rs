@@ -204,9 +204,7 @@ fn up_to_256_cpus_get_names_in_hex() {
     assert_eq!(vm.guest_property("/pmu", "interrupts").unwrap()[8..], [0, 0, 0xff, 4]);
     with_cpus(257).assert_refused(InvalidFdt, "more than 256 CPUs");
     let cpus = with_cpus(124).tree.node("/cpus").unwrap().clone();
-    Vm::qemu()
-        .edit("/cpus", |node| *node = cpus)
-        .assert_refused(InvalidFdt, "more CPUs than redistributors");
+    Vm::qemu().edit("/cpus", |node| *node = cpus).assert_refused(InvalidFdt, "more than 123 CPUs");
 }
 
 #[test]

@@ -2,12 +2,15 @@
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
+mod arguments;
 pub mod values;
 
 use std::process::ExitCode;
 
 use processes::interrupt;
 use serde_json::{Value, json};
+
+pub use self::arguments::parse;
 
 /// Runs `command`, and returns the exit status. `command` fills a JSON object with its "facts",
 /// which `--json` prints even after a failure.

@@ -2,7 +2,7 @@
 //! each.
 
 use std::io::{self, ErrorKind, Read};
-use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::process::{Child, ChildStderr, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -39,6 +39,10 @@ impl Running {
 
     pub fn stdout(&self) -> Result<ChildStdout> {
         lock(&self.child).stdout.take().context("the program's output is not ours")
+    }
+
+    pub(crate) fn stderr(&self) -> Result<ChildStderr> {
+        lock(&self.child).stderr.take().context("the program's errors are not ours")
     }
 
     pub fn kill(&self) {

@@ -14,7 +14,7 @@ use crate::child::Running;
 const TAIL_SIZE: usize = 64 * 1024;
 /// How long a console may stay open after its VMM has been killed. The VMM's own children may
 /// hold it for ever.
-const GRACE: Duration = Duration::from_secs(1);
+pub(crate) const GRACE: Duration = Duration::from_secs(1);
 
 /// The first and the last 64 KiB of what a VM printed.
 #[derive(Default)]

@@ -4,4 +4,5 @@
 
 pub mod child;
 pub mod console;
+pub mod errors;
 pub mod interrupt;

@@ -6,6 +6,7 @@ extern crate terminal;
 
 mod commands;
 mod hazards;
+mod overlays;
 mod vmm;
 
 use std::ffi::OsString;
@@ -136,7 +137,7 @@ fn wrong_call(message: &str) -> ! {
 /// Runs the command in the process's arguments.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(arguments());
+    let cli: Cli = command::parse(arguments());
     command::run(cli.json, |facts| {
         cli.command.run(facts).inspect_err(|error| cli.command.record_code(error, facts))
     })

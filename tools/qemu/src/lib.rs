@@ -2,6 +2,7 @@
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
+mod disk;
 mod qmp;
 
 use std::ffi::OsString;
@@ -16,7 +17,9 @@ use anyhow::{Context, Result, bail};
 use files::Scratch;
 use processes::child::Running;
 use processes::console::{self, Console};
+use processes::errors::{Errors, reason};
 
+pub use self::disk::{MAX_DISKS, attach, is_read_only};
 use self::qmp::Qmp;
 
 pub const MISSING: &str = "is not installed; on Debian it is in the package qemu-system-arm";
@@ -43,14 +46,6 @@ pub fn option(prefix: &str, path: &Path) -> Result<OsString> {
     Ok(OsString::from_vec(text))
 }
 
-/// Attaches a raw image as virtio-blk on PCI.
-pub fn attach(qemu: &mut Command, index: usize, disk: &Path) -> Result<()> {
-    let driver = format!("node-name=disk{index},driver=raw,file.driver=file,file.filename=");
-    qemu.arg("-blockdev").arg(option(&driver, disk)?);
-    qemu.args(["-device", &format!("virtio-blk-pci,drive=disk{index}")]);
-    Ok(())
-}
-
 /// A socket in `folder` that QEMU connects to, as the character device `id`.
 pub fn socket(qemu: &mut Command, folder: &Scratch, id: &str) -> Result<UnixListener> {
     let path = folder.path.join(id);
@@ -70,6 +65,7 @@ pub enum Stop {
 /// A QEMU that has built its machine and read its files.
 pub struct Vm {
     qemu: Running,
+    errors: Errors,
     qmp: Qmp,
 }
 
@@ -78,25 +74,29 @@ impl Vm {
     pub fn start(mut qemu: Command, folder: &Scratch, extra: &[OsString]) -> Result<Self> {
         let listener = socket(&mut qemu, folder, "pvmfw-qmp")?;
         qemu.args(["-mon", "chardev=pvmfw-qmp,mode=control", "-serial", "stdio", "-S"]).args(extra);
-        let qemu = Running::start(qemu.stdout(Stdio::piped()), MISSING)?;
-        let mut qmp = Qmp::new(accept(&listener, &qemu)?.context("QEMU did not start")?)?;
+        let (qemu, errors) = Errors::start(qemu.stdout(Stdio::piped()), MISSING, |_| true)?;
+        let mut qmp = accept(&listener, &qemu)?.map_or(Ok(None), Qmp::new)?;
         // The user's own -S waits for a debugger.
         if !extra.iter().any(|argument| argument == "-S") {
-            qmp.execute("cont")?;
+            qmp = qmp.map_or(Ok(None), |qmp| qmp.execute("cont"))?;
         }
-        Ok(Self { qemu, qmp })
+        let Some(qmp) = qmp else {
+            bail!("QEMU did not start: {}", reason(qemu.wait()?, &errors.finish()))
+        };
+        Ok(Self { qemu, errors, qmp })
     }
 
     /// Passes the console on, from the text `from`, until the VM stops or `limit` has passed.
     pub fn wait(self, from: &'static str, limit: Option<Duration>) -> Result<(Stop, Console)> {
         let cause = thread::spawn(|| self.qmp.shutdown_cause());
         let (status, console) = console::follow(&self.qemu, from, limit)?;
+        let errors = self.errors.finish();
         let Some(status) = status else { return Ok((Stop::TimedOut, console)) };
         match cause.join().ok().flatten().as_deref() {
             Some("guest-shutdown") => Ok((Stop::PowerOff, console)),
             Some("guest-reset") => Ok((Stop::Reset, console)),
             Some(cause) => bail!("QEMU stopped before the guest did ({cause})"),
-            None => bail!("QEMU stopped before the guest did ({status})"),
+            None => bail!("QEMU stopped before the guest did: {}", reason(status, &errors)),
         }
     }
 }

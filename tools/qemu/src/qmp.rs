@@ -13,27 +13,26 @@ pub struct Qmp {
 }
 
 impl Qmp {
-    /// Waits until QEMU has built its machine.
-    pub fn new(stream: UnixStream) -> Result<Self> {
-        let mut qmp = Self { stream: BufReader::new(stream), shutdown: None };
-        qmp.execute("qmp_capabilities")?;
-        Ok(qmp)
+    /// Waits until QEMU has built its machine. Returns `None` if QEMU ends first.
+    pub fn new(stream: UnixStream) -> Result<Option<Self>> {
+        Self { stream: BufReader::new(stream), shutdown: None }.execute("qmp_capabilities")
     }
 
-    pub fn execute(&mut self, command: &str) -> Result<()> {
+    /// Returns `None` if QEMU ends without an answer.
+    pub fn execute(mut self, command: &str) -> Result<Option<Self>> {
         // The command is written in one piece, since QEMU may act and exit at the closing brace. A
         // failed write means that QEMU is gone, which the missing answer shows too.
         let _ =
             self.stream.get_mut().write_all(json!({ "execute": command }).to_string().as_bytes());
         while let Some(message) = self.next() {
             match (message.get("return"), message["error"]["desc"].as_str()) {
-                (Some(_), _) => return Ok(()),
+                (Some(_), _) => return Ok(Some(self)),
                 (_, Some(why)) => bail!("QEMU refused {command}: {why}"),
                 _ => {}
             }
         }
         // A short guest may be over before the answer comes.
-        if self.shutdown.is_some() { Ok(()) } else { bail!("QEMU did not start") }
+        Ok(self.shutdown.is_some().then_some(self))
     }
 
     /// Waits for the VM to stop, and returns QEMU's word for the cause.

@@ -89,7 +89,7 @@ fn line(
     label: &str,
     message: fmt::Arguments<'_>,
 ) -> io::Result<()> {
-    let message = escape(&message.to_string(), |c| c.escape_default().to_string());
+    let message = printable(&message.to_string());
     out.write_all(format!("{style}{label}{style:#}{message}\n").as_bytes())
 }
 
@@ -100,6 +100,11 @@ pub fn print_json(mut facts: Value) -> io::Result<()> {
     // strings, where `\u` escapes are valid.
     let spell = |c: char| if c == '\n' { c.into() } else { format!("\\u{:04x}", u32::from(c)) };
     writeln!(io::stdout(), "{}", escape(&format!("{facts:#}"), spell))
+}
+
+/// `text` as this module prints it.
+pub fn printable(text: &str) -> String {
+    escape(text, |c| c.escape_default().to_string())
 }
 
 /// Spells out control characters, and those that reorder a line.

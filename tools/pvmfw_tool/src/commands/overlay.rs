@@ -7,6 +7,8 @@ use file_formats::tree;
 use files::Access;
 use serde_json::Value;
 
+use crate::overlays::apply_all;
+
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  pvmfw-tool overlay base.dtb first.dtbo second.dtbo -o merged.dtb"
@@ -26,8 +28,8 @@ impl Overlay {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         files::protect_inputs(self.overlays.iter().map(PathBuf::as_path), &self.output)?;
         let (base, _) = tree::read(&self.base)?;
-        let merged =
-            tree::apply_all(base, &self.overlays)?.to_bytes().context("the merged tree")?;
+        let merged = apply_all(base, Some(&self.base), &self.overlays)?;
+        let merged = merged.to_bytes().context("the merged tree")?;
         let summary = format!("{} bytes", merged.len());
         super::deliver(&self.output, &merged, Access::Public, &summary, facts)
     }

@@ -1,17 +1,18 @@
 //! `run`, which plays the host: it boots a packed image and a guest under a VMM.
 
 use std::ffi::OsString;
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use command::values::{between, one_of};
-use files::IMAGE;
+use files::{IMAGE, Scratch};
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
 
 use crate::vmm::network::Network;
 use crate::vmm::pkvm::Pkvm;
-use crate::vmm::{Ending, Launch, VmFlags, crosvm, qemu};
+use crate::vmm::{Ending, Launch, VmFlags, crosvm, obstacles, qemu};
 
 const VMMS: [(&str, Vmm); 3] = [("qemu", Vmm::Qemu), ("pkvm", Vmm::Pkvm), ("crosvm", Vmm::Crosvm)];
 /// A year.
@@ -74,12 +75,22 @@ impl Run {
     pub fn boot(&self, facts: &mut Value) -> Result<Ending> {
         self.check_call();
         let path = &self.flags.image;
-        IMAGE.size(path)?;
-        self.check_platform(&IMAGE.read_secret(path)?).with_context(|| IMAGE.describe(path))?;
+        let image = IMAGE.read_secret(path)?;
+        let platform = self.check_platform(&image).with_context(|| IMAGE.describe(path))?;
+        obstacles::lasting(&self.flags, platform)?;
+        obstacles::present(&self.flags)?;
         self.network.check_ports()?;
+
+        // A VMM loads only regular files, and a pipe can be read only once.
+        let mut flags = self.flags.clone();
+        let copy = (!path.is_file()).then(Scratch::new).transpose()?;
+        if let Some(folder) = &copy {
+            flags.image = folder.path.join("image");
+            fs::write(&flags.image, &image)?;
+        }
+        drop(image);
         let limit = self.timeout.map(Duration::from_secs);
-        let launch =
-            Launch { flags: &self.flags, network: &self.network, limit, extra: &self.extra };
+        let launch = Launch { flags: &flags, network: &self.network, limit, extra: &self.extra };
         match self.vmm {
             Vmm::Qemu => qemu::run(&launch, self.cpu.as_deref().unwrap_or("max")),
             Vmm::Pkvm => self.pkvm.run(&launch, facts),
@@ -105,13 +116,13 @@ impl Run {
     }
 
     /// On the wrong VMM the firmware has no console on which to say so. All else is its to judge.
-    fn check_platform(&self, image: &[u8]) -> Result<()> {
+    fn check_platform(&self, image: &[u8]) -> Result<Platform> {
         let built = Slot::read(image)?.platform;
         let needed = if self.vmm == Vmm::Qemu { Platform::QemuVirt } else { Platform::Crosvm };
         ensure!(
             built == needed,
             "it is for {built}; for this VMM, pack it with --platform {needed}"
         );
-        Ok(())
+        Ok(built)
     }
 }

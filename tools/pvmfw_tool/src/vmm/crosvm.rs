@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail};
 use file_formats::tree;
 use files::{MIB, REPORT, Scratch};
-use processes::child::Running;
 use processes::console;
+use processes::errors::{self, Errors};
 use qemu::Stop;
 
 use super::ending::reason_named;
@@ -40,7 +40,8 @@ pub fn run(launch: &Launch<'_>, protected: bool) -> Result<Ending> {
     }
     crosvm.args(flags.append.iter().flat_map(|text| ["--params", text]));
     for disk in &flags.disks {
-        crosvm.args(["--block", &option("path=", disk)?]);
+        let prefix = if qemu::is_read_only(disk) { "ro=true,path=" } else { "path=" };
+        crosvm.args(["--block", &option(prefix, disk)?]);
     }
     if flags.instance_id.is_some() {
         fs::write(&untrusted, tree::root_overlay(|root| flags.write_untrusted(root))?)?;
@@ -53,12 +54,16 @@ pub fn run(launch: &Launch<'_>, protected: bool) -> Result<Ending> {
     }
 
     crosvm.args(extra).arg(path::absolute(&flags.kernel)?).stdout(Stdio::piped());
-    let (status, console) = console::follow(&Running::start(&mut crosvm, MISSING)?, "", limit)?;
+    let (crosvm, said) = Errors::start(&mut crosvm, MISSING, |_| true)?;
+    let (status, console) = console::follow(&crosvm, "", limit)?;
+    let said = said.finish();
     let stop = match status {
         None => Stop::TimedOut,
         Some(status) if status.success() => Stop::PowerOff,
         Some(status) if status.code() == Some(STATUS_RESET) => Stop::Reset,
-        Some(status) => bail!("crosvm stopped before the guest did ({status})"),
+        Some(status) => {
+            bail!("crosvm stopped before the guest did: {}", errors::reason(status, &said))
+        }
     };
     let reason = reason_named(&String::from_utf8_lossy(&REPORT.read(&failure).unwrap_or_default()));
     Ok(Ending::with_reason(stop, reason, &console))

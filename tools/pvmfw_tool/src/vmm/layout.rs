@@ -63,7 +63,7 @@ impl Layout {
                 .set_u64s("linux,initrd-start", &[start])
                 .set_u64s("linux,initrd-end", &[start + size]);
         }
-        flags.finish_tree(tree)
+        flags.finish_tree(tree, None)
     }
 }
 

@@ -5,6 +5,7 @@ mod ending;
 pub mod layout;
 pub mod model;
 pub mod network;
+pub mod obstacles;
 pub mod pkvm;
 pub mod qemu;
 
@@ -15,13 +16,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use command::values::{between, instance_id};
 use dtbo_apply::{Node, Tree};
-use file_formats::tree::apply_all;
 
 pub use self::ending::Ending;
 use self::network::Network;
+use crate::overlays::apply_all;
 
 /// The flags of `run` and `check` that describe the VM: its files, CPUs, memory and disks.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct VmFlags {
     /// The firmware with its config data, from `pack`
     #[arg(long, value_name = "F")]
@@ -52,7 +53,7 @@ pub struct VmFlags {
     /// The guest's RAM [default: 512, or more for large files]
     #[arg(long, value_name = "MIB", value_parser = between::<4, { 1 << 20 }>)]
     pub memory: Option<u64>,
-    /// A raw disk image, attached as virtio-blk on PCI; may be repeated
+    /// A raw disk image or a block device, attached as virtio-blk on PCI; may be repeated
     #[arg(long = "disk", value_name = "F")]
     pub disks: Vec<PathBuf>,
 }
@@ -63,9 +64,13 @@ impl VmFlags {
         [&self.image, &self.kernel].into_iter().chain(others).map(PathBuf::as_path)
     }
 
+    pub fn has_overlays(&self) -> bool {
+        !self.overlays.is_empty()
+    }
+
     /// Adds the arguments, the instance ID and the overlays to a host's tree that is otherwise
-    /// complete.
-    pub fn finish_tree(&self, mut tree: Tree) -> Result<Vec<u8>> {
+    /// complete. It came from `file`, or else from a VMM.
+    pub fn finish_tree(&self, mut tree: Tree, file: Option<&Path>) -> Result<Vec<u8>> {
         if let Some(text) = &self.append {
             let chosen = tree.root_mut().ensure_child("chosen");
             let before = chosen.property("bootargs").unwrap_or_default();
@@ -73,7 +78,7 @@ impl VmFlags {
             chosen.set("bootargs", &[before, b" ", text.as_bytes(), b"\0"].concat());
         }
         self.write_untrusted(tree.root_mut());
-        apply_all(tree, &self.overlays)?.to_bytes().context("the host's tree")
+        apply_all(tree, file, &self.overlays)?.to_bytes().context("the host's tree")
     }
 
     /// Adds `/avf/untrusted`, if there is anything to say in it.

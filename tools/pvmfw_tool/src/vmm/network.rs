@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result};
 use command::values::between;
 use processes::child::Running;
+use processes::errors::Errors;
 
 /// The flags of `run` that give the guest a network card. Without them it has none.
 #[derive(clap::Args)]
@@ -49,9 +50,9 @@ impl Network {
         qemu.args(["-netdev", &self.router(), "-netdev", "socket,id=cable,fd=0"]);
         qemu.args(["-netdev", "hubport,id=a,hubid=0,netdev=pvmfw-router"]);
         qemu.args(["-netdev", "hubport,id=b,hubid=0,netdev=cable"]);
+        qemu.stdin(OwnedFd::from(cable)).stdout(Stdio::null());
         // QEMU warns of a hub without a card of its own.
-        qemu.stdin(OwnedFd::from(cable)).stdout(Stdio::null()).stderr(Stdio::null());
-        Running::start(&mut qemu, qemu::MISSING)
+        Ok(Errors::start(&mut qemu, qemu::MISSING, |line| !line.contains(": warning: "))?.0)
     }
 
     fn router(&self) -> String {

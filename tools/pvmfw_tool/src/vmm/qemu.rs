@@ -10,6 +10,7 @@ use file_formats::tree;
 use files::{MIB, REPORT, Scratch};
 use linker::{IMAGE, RAM_START};
 use processes::child::{self, Running};
+use processes::errors::reason;
 use qemu::{MISSING, PROGRAM, RAM_START as QEMU_RAM_START, Vm, option};
 use terminal::text;
 
@@ -31,10 +32,11 @@ pub fn own_tree(flags: &VmFlags, layout: &Layout, cpu: &str, extra: &[OsString])
     let mut qemu = machine(flags, layout, cpu);
     qemu.arg("-machine").arg(option("dumpdtb=", &dump)?).args(extra);
     qemu.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&errors)?);
+    let status = Running::start(&mut qemu, MISSING)?.wait()?;
     ensure!(
-        Running::start(&mut qemu, MISSING)?.wait()?.success() && dump.exists(),
+        status.success() && dump.exists(),
         "QEMU did not start: {}",
-        text(&REPORT.read(&errors)?).trim()
+        reason(status, &text(&REPORT.read(&errors)?))
     );
     Ok(tree::read(&dump)?.0)
 }

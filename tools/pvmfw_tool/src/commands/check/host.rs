@@ -12,9 +12,11 @@ use pvmfw_core::Platform;
 
 use super::tree_place;
 use crate::vmm::layout::Layout;
-use crate::vmm::{VmFlags, model, qemu};
+use crate::vmm::{VmFlags, model, obstacles, qemu};
 
 pub struct Host {
+    /// The platform that the image is for.
+    pub platform: Platform,
     pub tree: Vec<u8>,
     /// Where the tree came from, in words.
     pub origin: String,
@@ -23,14 +25,26 @@ pub struct Host {
     pub loaded: [Option<u64>; 2],
     /// The RAM that is really there.
     pub ram: Range<u64>,
+    /// Whether this host is `run`, and not one that wrote a tree of its own.
+    pub is_run: bool,
+    /// Whether no file of the user's had a part in the tree.
+    pub is_from_flags: bool,
 }
 
 impl Host {
     pub fn new(flags: &VmFlags, platform: Platform, dtb: Option<&Path>) -> Result<Self> {
-        dtb.map_or_else(|| Self::as_run(flags, platform), |path| Self::from_file(flags, path))
+        dtb.map_or_else(
+            || Self::as_run(flags, platform),
+            |path| Self::from_file(flags, platform, path),
+        )
     }
 
     fn as_run(flags: &VmFlags, platform: Platform) -> Result<Self> {
+        obstacles::lasting(flags, platform)?;
+        // The VM that is running now may be the one that this guest is to replace.
+        if let Err(error) = obstacles::present(flags) {
+            warning!("`run` would not start now: {error:#}");
+        }
         let layout = Layout::new(flags)?;
         let (own, origin) = if platform == Platform::QemuVirt && qemu::check_installed().is_ok() {
             (qemu::own_tree(flags, &layout, "max", &[])?, "as QEMU writes it".into())
@@ -43,17 +57,20 @@ impl Host {
             tree_address: layout.tree,
             loaded: [Some(RAM_START), layout.initrd.map(|(address, _)| address)],
             ram: RAM_START..RAM_START + layout.memory,
+            is_run: true,
+            is_from_flags: !flags.has_overlays(),
+            platform,
         })
     }
 
     /// A tree that is malformed is passed on as it is, for the firmware to refuse.
-    fn from_file(flags: &VmFlags, path: &Path) -> Result<Self> {
+    fn from_file(flags: &VmFlags, platform: Platform, path: &Path) -> Result<Self> {
         if flags.cpus != 1 || flags.memory.is_some() {
             warning!("--cpus and --memory have no effect, since the tree of --dtb says both");
         }
         let mut bytes = tree::read_blob(path)?;
         if let Ok(tree) = Tree::parse(&bytes)
-            && let finished = flags.finish_tree(tree.clone())?
+            && let finished = flags.finish_tree(tree.clone(), Some(path))?
             && Tree::parse(&finished)? != tree
         {
             bytes = finished;
@@ -76,6 +93,9 @@ impl Host {
             origin: path.display().to_string(),
             loaded: claims.map(|claim| claim.map(|range| range.start)),
             ram: RAM_START..ADDRESS_LIMIT,
+            is_run: false,
+            is_from_flags: false,
+            platform,
         })
     }
 }

@@ -5,15 +5,17 @@ use std::fmt;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
 use files::disk::Snapshot;
 use files::{INITRD, KERNEL};
+use instance_disk::{Block, Disk};
 use pvmfw_core::{Cause, DiskVisitor, Machine, PciBus, Reason, Refusal, Step};
 
 use super::host::Host;
 use super::tokens::HonestTokens;
-use crate::vmm::VmFlags;
+use crate::vmm::{VmFlags, obstacles};
 
 const PIECE_SIZE: usize = 1 << 18;
 
@@ -21,13 +23,19 @@ pub struct Model<'a> {
     host: &'a Host,
     /// Each with the addresses that it fills.
     files: Vec<(Range<u64>, File)>,
-    disks: RefCell<Vec<Snapshot>>,
+    disks: RefCell<Vec<(PathBuf, Watched)>>,
     /// What the boot has borrowed: the tree's header, the tree and the kernel. It is never freed.
     lent: RefCell<Vec<(Range<u64>, &'static [u8])>>,
     /// Without these, there is no hypervisor that could assign a device.
     tokens: Option<RefCell<HonestTokens>>,
     pub passed: RefCell<Vec<Step>>,
     failure: RefCell<Option<anyhow::Error>>,
+}
+
+/// A disk that remembers whether the boot wrote to it.
+struct Watched {
+    snapshot: Snapshot,
+    is_written: bool,
 }
 
 impl<'a> Model<'a> {
@@ -39,7 +47,9 @@ impl<'a> Model<'a> {
                 files.push((address..address.saturating_add(kind.size(path)?), File::open(path)?));
             }
         }
-        let disks = flags.disks.iter().map(|path| Snapshot::open(path));
+        let disks = flags.disks.iter().map(|path| {
+            Ok((path.clone(), Watched { snapshot: Snapshot::open(path)?, is_written: false }))
+        });
         Ok(Self {
             host,
             files,
@@ -162,11 +172,33 @@ impl Machine for Model<'_> {
     }
 
     fn visit_disks(&self, _: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
-        for disk in self.disks.borrow_mut().iter_mut() {
-            if visit(disk)? {
+        for (path, disk) in self.disks.borrow_mut().iter_mut() {
+            let is_found = visit(disk)?;
+            if disk.is_written && self.host.is_run && qemu::is_read_only(path) {
+                let why = anyhow!(
+                    "an instance disk is written at its first boot, and this one is read-only"
+                );
+                return self.or_fail(Err(why.context(obstacles::describe(path))));
+            }
+            if is_found {
                 break;
             }
         }
         Ok(())
+    }
+}
+
+impl Disk for Watched {
+    fn blocks(&self) -> u64 {
+        self.snapshot.blocks()
+    }
+
+    fn read(&mut self, index: u64) -> Result<Block, instance_disk::Error> {
+        self.snapshot.read(index)
+    }
+
+    fn write(&mut self, index: u64, block: &Block) -> Result<(), instance_disk::Error> {
+        self.is_written = true;
+        self.snapshot.write(index, block)
     }
 }
