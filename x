@@ -50,6 +50,7 @@ usage: ./x TASK
   bench             print the firmware's instruction counts and estimated cycles,
                     and how soon our kernel and Debian's reach /init; bench kernel: only that
   bench tool        print the tool's time and memory on large files, beside its peers'
+  bench overlay     print the tool's time for growing overlays, beside fdtoverlay's
   setup             only install what the tasks above need
 EOF
 }
@@ -301,6 +302,9 @@ bench)
     if [[ ${1:-} == tool ]]; then
         build_tool cryptsetup-bin openssl time
         PATH=$TARGET/release:$PATH exec scripts/bench-tool "$TARGET"
+    elif [[ ${1:-} == overlay ]]; then
+        build_tool device-tree-compiler
+        PATH=$TARGET/release:$PATH exec scripts/bench-overlay
     fi
     [[ ${1:-} == kernel ]] || need_packages llvm-19
     PVMFW_KERNEL=$(kernel)

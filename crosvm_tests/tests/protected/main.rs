@@ -4,5 +4,6 @@ mod check;
 mod disk;
 mod installed;
 mod kernel;
+mod many_disks;
 mod run;
 mod story;

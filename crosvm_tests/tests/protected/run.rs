@@ -29,11 +29,11 @@ fn guest(vmm: &str, linux: &Path, initrd: &[u8]) -> (Folder, String) {
     (folder, format!("run --vmm {vmm} {files} --memory 192 --timeout 600"))
 }
 
-fn script(vmm: &str, script: &str) -> (Folder, String) {
+pub fn script(vmm: &str, script: &str) -> (Folder, String) {
     guest(vmm, &guest_kernel(), &initramfs::build(script, &[]))
 }
 
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 

@@ -61,7 +61,7 @@ enum Command {
 /// Runs the command in the process's arguments.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli: Cli = command::parse(std::env::args_os());
     command::run(cli.json, |facts| {
         let result = cli.command.run(facts);
         if let Some(cause) = result.as_ref().err().and_then(loader_update::cause_of) {

@@ -14,3 +14,4 @@ pub mod kernel_config;
 pub mod linux;
 pub mod modules;
 pub mod tree;
+mod tree_hints;

@@ -1,7 +1,7 @@
 //! Device trees and overlays, compiled or as source.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,8 @@ use anyhow::{Context, Result, ensure};
 use dtbo_apply::{Node, Tree};
 use files::{REPORT, Scratch, TREE, without_bom};
 use processes::child::Running;
+
+use crate::tree_hints::{is_fragment, is_part, is_source, why_inert};
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";
@@ -24,17 +26,14 @@ pub fn read(path: &Path) -> Result<(Tree, Vec<u8>)> {
 /// Like [`read`], with a warning for a file that would change nothing.
 pub fn read_overlay(path: &Path) -> Result<(Tree, Vec<u8>)> {
     let (overlay, bytes) = read(path)?;
-    if !is_overlay(&overlay) {
-        warning!(
-            "{} has no fragments, so it changes nothing; does its source say /plugin/?",
-            path.display()
-        );
+    if let Some(why) = why_inert(&overlay) {
+        warning!("{} {why}", path.display());
     }
     Ok((overlay, bytes))
 }
 
 pub fn is_overlay(tree: &Tree) -> bool {
-    tree.root().children().any(|fragment| fragment.child("__overlay__").is_some())
+    tree.root().children().any(is_fragment)
 }
 
 /// The file's own bytes, well-formed or not. If the file is source, it is compiled first.
@@ -49,8 +48,7 @@ pub fn read_blob(path: &Path) -> Result<Vec<u8>> {
 /// The file's text, if it is device tree source.
 pub fn source(file: &[u8]) -> Option<Vec<u8>> {
     let text = (!file.starts_with(MAGIC)).then(|| without_bom(file))?;
-    let says = |word: &[u8]| text.windows(word.len()).any(|other| other == word);
-    ((says(b"/dts-v1/") || says(b"/plugin/")) && !text.contains(&0)).then(|| text.to_vec())
+    (!text.contains(&0) && is_source(&String::from_utf8_lossy(&text))).then(|| text.to_vec())
 }
 
 /// Compiles source with dtc. `path` is where the source came from, and so where its includes are.
@@ -79,6 +77,10 @@ pub fn compile(source: &[u8], path: &Path) -> Result<Vec<u8>> {
             !source.split(|&byte| byte == b'\n').any(needs_cpp),
             "it needs the C preprocessor; run it through `cpp -nostdinc -undef -x assembler-with-cpp`"
         );
+        ensure!(
+            !is_part(&String::from_utf8_lossy(source)),
+            "it has no /dts-v1/; at its start; add that, or give the source that includes this one"
+        );
         let errors = terminal::text(&REPORT.read(&errors)?).replace("<stdin>:", "line ");
         anyhow::bail!("dtc says: {}", errors.lines().collect::<Vec<_>>().join("; "));
     }
@@ -91,12 +93,4 @@ pub fn root_overlay(fill: impl FnOnce(&mut Node)) -> Result<Vec<u8>> {
     let fragment = overlay.root_mut().ensure_child("fragment@0").set_str("target-path", "/");
     fill(fragment.ensure_child("__overlay__"));
     Ok(overlay.to_bytes()?)
-}
-
-/// Applies the overlays in these files to `base`, in order.
-pub fn apply_all(base: Tree, overlays: &[PathBuf]) -> Result<Tree> {
-    overlays.iter().try_fold(base, |tree, path| {
-        tree.with_overlay(read_overlay(path)?.0)
-            .with_context(|| format!("overlay {}", path.display()))
-    })
 }

@@ -22,7 +22,7 @@ use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
 pub use self::output::{Access, Scratch, write, write_folder, write_together, write_with};
-pub use self::overlap::{is_same, keep_apart, protect_inputs};
+pub use self::overlap::{is_same, keep_apart, overlap, protect_inputs};
 
 pub const MIB: u64 = 1 << 20;
 

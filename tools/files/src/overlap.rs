@@ -42,7 +42,7 @@ pub fn is_same(first: &Path, second: &Path) -> bool {
 }
 
 /// Whether both share a byte. This sees through partitions and loop devices.
-pub(super) fn overlap(first: &Path, second: &Path) -> bool {
+pub fn overlap(first: &Path, second: &Path) -> bool {
     extent(first).zip(extent(second)).is_some_and(|((store, range), (other_store, other))| {
         store == other_store && range.start < other.end && other.start < range.end
     })

@@ -33,7 +33,7 @@ pub fn lasting(flags: &VmFlags, platform: Platform) -> Result<()> {
     ensure!(count <= limit, "a VM on {platform} takes at most {limit} disks, not {count}");
     for (index, disk) in flags.disks.iter().enumerate() {
         Snapshot::open(disk)?;
-        if let Some(other) = flags.disks[..index].iter().find(|other| files::is_same(other, disk)) {
+        if let Some(other) = flags.disks[..index].iter().find(|other| files::overlap(other, disk)) {
             let (disk, other) = (describe(disk), describe(other));
             ensure!(disk != other, "{disk} is given twice; give it once, or give a copy");
             bail!("{disk} is stored in the same bytes as {other}; give one of them, or a copy");

@@ -1,5 +1,6 @@
 //! The commands that make and read files. Those that boot a VM are in `crosvm_tests`.
 
+mod advice;
 mod assignment;
 mod attest;
 mod bcc;
@@ -7,6 +8,7 @@ mod check;
 mod console;
 mod devices;
 mod dma;
+mod escapes;
 mod file_systems;
 mod folder;
 mod hazards;

@@ -3,8 +3,15 @@
 
 use pvmfw_core::{Cause, Reason, Refusal};
 
+use super::host::Host;
+use super::tree_fixes;
+
+pub fn for_refusal(refusal: &Refusal, host: &Host) -> String {
+    tree_fixes::for_refusal(refusal, host).unwrap_or_else(|| for_cause(refusal).into())
+}
+
 #[rustfmt::skip]
-pub fn for_refusal(refusal: &Refusal) -> &'static str {
+fn for_cause(refusal: &Refusal) -> &'static str {
     match refusal.cause() {
         Cause::ConfigMissing => "this is the firmware without config data; make the image with `pack`",
         Cause::KeyMissing => "pack the image with --avb-key",
@@ -13,7 +20,7 @@ pub fn for_refusal(refusal: &Refusal) -> &'static str {
         Cause::ReferenceMismatch => "give the host's tree the same values as the tree of `pack --reference-dt`",
         Cause::TreeAddress => "give a --tree-address that is a multiple of 8, and in the VM's RAM",
         Cause::DeviceUnconfirmed => "keep each device at its physical offset within a page, give no two physical pages or streams the same place in the host's tree, and no physical page two",
-        Cause::RamStart => "declare only the RAM from 0x80000000 on, as `run` does; QEMU's own tree starts lower",
+        Cause::RamStart => "declare only the RAM from 0x80000000 on, as `run` does",
         Cause::KernelPlaceMissing => "the host's tree must say where the kernel is; without --dtb, `check` does that itself",
         Cause::RangeOverlap => "move one of the two ranges in the host's tree, so that they are apart",
         Cause::RangeOutside => "move that range in the host's tree, or give the VM more --memory",
@@ -47,9 +54,7 @@ fn in_general(reason: Reason) -> &'static str {
         Reason::InvalidDiceHandover | Reason::SecretDerivationFailed => {
             "pack the image with another handover; `bcc verify` checks one"
         }
-        Reason::InvalidFdt => {
-            "correct that in the host's tree, or pack the image for the --platform that wrote it"
-        }
+        Reason::InvalidFdt => "correct that in the host's tree",
         Reason::InvalidPayload | Reason::InvalidRamdisk => {
             "correct the guest's place in the host's tree, or its signed page size"
         }

@@ -7,6 +7,7 @@ mod linux;
 mod machine;
 mod steps;
 mod tokens;
+mod tree_fixes;
 mod tree_place;
 mod warnings;
 
@@ -107,7 +108,7 @@ impl Check {
                 linux::print(&seen, &self.flags.disks, given, facts)?;
                 self.accepted(&plan, facts)
             }
-            Err(refusal) => refused(&refusal, facts),
+            Err(refusal) => refused(&refusal, &host, facts),
         }
     }
 
@@ -133,13 +134,13 @@ impl Check {
     }
 }
 
-fn refused(refusal: &Refusal, facts: &mut Value) -> Result<()> {
-    let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
+fn refused(refusal: &Refusal, host: &Host, facts: &mut Value) -> Result<()> {
+    let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal, host));
     facts["verdict"] = "refused".into();
     facts["reason"] = reason.as_str().into();
     facts["code"] = refusal.cause().code().into();
     facts["cause"] = refusal.to_string().into();
-    facts["fix"] = fix.into();
+    facts["fix"] = fix.as_str().into();
     report!(NOTABLE, "fix: "; "{fix}")?;
     report!(BAD, "verdict: "; "{reason}")?;
     note!("code: {}", refusal.cause().code());

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use file_formats::initramfs;
 use file_formats::kernel::Kernel;
 use file_formats::modules::Modules;
@@ -32,15 +32,12 @@ const HOST_ARGUMENTS: &str = "kvm-arm.mode=protected console=hvc0 panic=-1 quiet
 const HOST_MODULES: [&str; 3] = ["virtio_pci", "virtio_console", "virtio_blk"];
 /// The RAM that the host needs for itself, beside the VM's and two copies of its initramfs.
 const HOST_MEMORY: u64 = 384 * MIB;
-/// The host names its disks `vda` to `vdz`, and one of them may be for `--snoop`.
-const MAX_DISKS: usize = 24;
 const NETWORK_PORT: &str = "/dev/vport0p1";
 /// How many of its last lines are shown of a host that has failed.
 const LOG_LINES: usize = 20;
 
 pub fn run(plan: &Plan<'_>, linux: Option<&Path>, folder: Scratch) -> Result<(Stop, Console)> {
     let launch = plan.launch;
-    ensure!(launch.flags.disks.len() <= MAX_DISKS, "a nested VM takes at most {MAX_DISKS} disks");
     let linux = linux.map_or_else(fetch_linux, |path| Ok(path.into()))?;
     let mut qemu = host(plan, &linux, &folder)?;
 
@@ -108,9 +105,14 @@ fn arguments(plan: &Plan<'_>) -> Vec<OsString> {
     }
     let uses =
         (plan.launch.flags.disks.iter().map(|_| "disk")).chain(plan.snoop.iter().map(|_| "snoop"));
-    arguments.extend(uses.zip('a'..).map(|(flag, letter)| format!("--{flag}=/dev/vd{letter}")));
+    arguments.extend(uses.zip(disk_names()).map(|(flag, name)| format!("--{flag}=/dev/vd{name}")));
     arguments.extend(plan.launch.network.is_wanted().then(|| format!("--network={NETWORK_PORT}")));
     arguments.into_iter().map(OsString::from).chain(plan.arguments.iter().cloned()).collect()
+}
+
+/// Linux goes on from `vdz` with `vdaa`.
+fn disk_names() -> impl Iterator<Item = String> {
+    ["", "a"].into_iter().flat_map(|first| ('a'..='z').map(move |last| format!("{first}{last}")))
 }
 
 fn read_report(report: File, log: File) -> Result<Stop> {
