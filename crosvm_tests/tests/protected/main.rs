@@ -6,5 +6,6 @@ mod check;
 mod disk;
 mod installed;
 mod kernel;
+mod many_disks;
 mod run;
 mod story;

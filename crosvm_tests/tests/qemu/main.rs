@@ -1,5 +1,6 @@
 //! The real image on QEMU's `virt` machine.
 
+mod agreement;
 mod caches;
 mod config;
 mod device;
@@ -13,6 +14,7 @@ mod hostile;
 mod hypervisors;
 mod interrupt;
 mod linux;
+mod overlay_heap;
 mod story;
 mod tool;
 

@@ -17,3 +17,4 @@ pub mod linux;
 pub mod modules;
 pub mod tree;
 pub mod tree_container;
+mod tree_hints;

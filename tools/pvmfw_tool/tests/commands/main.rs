@@ -1,5 +1,6 @@
 //! The commands that make and read files. Those that boot a VM are in `crosvm_tests`.
 
+mod advice;
 mod assignment;
 mod attest;
 mod bcc;
@@ -8,6 +9,7 @@ mod console;
 mod containers;
 mod devices;
 mod dma;
+mod escapes;
 mod file_systems;
 mod folder;
 mod hazards;

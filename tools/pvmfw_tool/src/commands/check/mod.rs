@@ -7,6 +7,7 @@ mod linux;
 mod machine;
 mod steps;
 mod tokens;
+mod tree_fixes;
 mod tree_place;
 mod warnings;
 
@@ -109,7 +110,7 @@ impl Check {
                 linux::print(&seen, &self.flags.disks, given, facts)?;
                 self.accepted(&plan, &findings, facts)
             }
-            Err(refusal) => refused(&refusal, &findings, facts),
+            Err(refusal) => refused(&refusal, &host, &findings, facts),
         }
     }
 
@@ -140,10 +141,10 @@ impl Check {
     }
 }
 
-fn refused(refusal: &Refusal, findings: &Findings, facts: &mut Value) -> Result<()> {
-    let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal));
+fn refused(refusal: &Refusal, host: &Host, findings: &Findings, facts: &mut Value) -> Result<()> {
+    let (reason, fix) = (refusal.reason(), fixes::for_refusal(refusal, host));
     let fix = match findings.no_footer.as_deref() {
-        Some(why) if refusal.cause() == Cause::FooterMissing => why,
+        Some(why) if refusal.cause() == Cause::FooterMissing => why.into(),
         other => {
             other.inspect(|why| warning!("{why}"));
             fix
@@ -153,7 +154,7 @@ fn refused(refusal: &Refusal, findings: &Findings, facts: &mut Value) -> Result<
     facts["reason"] = reason.as_str().into();
     facts["code"] = refusal.cause().code().into();
     facts["cause"] = refusal.to_string().into();
-    facts["fix"] = fix.into();
+    facts["fix"] = fix.as_str().into();
     report!(NOTABLE, "fix: "; "{fix}")?;
     report!(BAD, "verdict: "; "{reason}")?;
     note!("code: {}", refusal.cause().code());
