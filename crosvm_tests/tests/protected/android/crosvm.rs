@@ -10,7 +10,7 @@ use super::trials::{self, Guest};
 use crate::installed::{self, PREFIX};
 
 const RUN: &str = "crosvm --no-syslog --log-level error --extended-status \
-                   run --protected-vm --disable-sandbox --no-balloon --mem 128 --swiotlb 8";
+                   run --protected-vm --disable-sandbox --mem 128 --swiotlb 8";
 
 /// Runs the commands on the host, which has crosvm and these files of the folder.
 fn on_host(folder: &Folder, image: &str, names: &[&str], commands: &[String]) -> Vec<Outcome> {

@@ -21,8 +21,11 @@ pub struct Guest {
 /// Boots each guest in turn behind the folder's `image`. A disk keeps what a guest has written.
 pub type Boot = fn(&Folder, &[Guest]) -> Vec<Outcome>;
 
-/// Reads the GIC's first register, and powers off. If the read aborts, it resets.
+/// Reads the GIC's first register, and powers off. If the read aborts, it resets. crosvm loads no kernel
+/// without the header of an arm64 Image.
 const GIC_READER: &str = "
+    b start; .word 0; .quad 0, 0x1000, 0, 0, 0, 0; .word 0x644d5241, 0
+start:
     adr x0, vectors; msr vbar_el1, x0; isb
     .ifdef GUARD_MAP
     ldr x0, =0xc6000007; mov x1, 0x3fff0000; hvc 0
