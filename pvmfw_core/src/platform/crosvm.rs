@@ -68,7 +68,6 @@ pub(super) static TABLE: Table = Table {
         slot_mask: 0xf800,
         pins: 1..=1,
         spis: 4..=987,
-        shares_spis: false,
         maps_msis: false,
     },
     needs_bounce_buffers: true,

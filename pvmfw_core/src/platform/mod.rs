@@ -171,8 +171,6 @@ pub(crate) struct Pci {
     pub pins: RangeInclusive<u32>,
     /// The SPIs that the pins may go to. No other device of the platform has one of them.
     pub spis: RangeInclusive<u32>,
-    /// Whether two pins may go to the same SPI.
-    pub shares_spis: bool,
     /// Whether the ITS is named by `msi-map`, not by `msi-parent`.
     pub maps_msis: bool,
 }

@@ -53,7 +53,6 @@ pub(super) static TABLE: Table = Table {
         slot_mask: 0x1800,
         pins: 1..=4,
         spis: 3..=6,
-        shares_spis: true,
         maps_msis: true,
     },
     needs_bounce_buffers: false,

@@ -182,12 +182,11 @@ fn read_routes(
         {
             return Err(bad("must route a slot's pin to one of PCI's SPIs, level high"));
         }
-        let clashes = |other: &Route| {
-            (other.slot_address, other.pin) == (route.slot_address, route.pin)
-                || (other.spi == route.spi && !rules.shares_spis)
-        };
+        // Pins may share an SPI: QEMU has only four, and crosvm 28.
+        let clashes =
+            |other: &Route| (other.slot_address, other.pin) == (route.slot_address, route.pin);
         if routes.iter().any(clashes) {
-            return Err(bad("repeats a pin or an SPI"));
+            return Err(bad("repeats a pin"));
         }
         routes.push(route);
     }

@@ -314,6 +314,18 @@ fn device_rules() {
     );
 }
 
+/// As crosvm routes them: its 29th device has the first one's SPI.
+#[test]
+fn pci_slots_may_share_an_interrupt() {
+    let row = |slot: u32| format!("{} 0 0 1 1 0 0 0 {} 4", slot << 11, 4 + (slot - 1) % 28);
+    let rows: Vec<_> = (1..=31).map(row).collect();
+    let vm = Vm::crosvm().host(&format!("pci {{ interrupt-map = <{}>; }};", rows.join(" ")));
+    let guest = vm.guest_tree();
+    let map = guest.node("/pci").unwrap().property("interrupt-map").unwrap();
+    let spis: Vec<_> = map.chunks(40).map(|row| row[35]).collect();
+    assert_eq!(spis, (4..32).chain(4..7).collect::<Vec<u8>>());
+}
+
 #[test]
 fn pci_rules() {
     let window = |cells: &str| format!("pci {{ ranges = <{cells}>; }};");
@@ -349,8 +361,7 @@ fn pci_rules() {
             (&map(&["0x800 0 0 2 1 0 0 0 4 4"]), "must route"),
             (&map(&["0x900 0 0 1 1 0 0 0 4 4"]), "must route"),
             (&map(&["0x800 0 0 1 2 0 0 0 4 4"]), "must route"),
-            (&map(&[first, "0x1000 0 0 1 1 0 0 0 4 4"]), "row 1 of interrupt-map repeats"),
-            (&map(&[first, "0x800 0 0 1 1 0 0 0 5 4"]), "repeats"),
+            (&map(&[first, "0x800 0 0 1 1 0 0 0 5 4"]), "row 1 of interrupt-map repeats"),
             (&map(&[first; 33]), "at most 32 rows"),
         ],
     );

@@ -45,6 +45,26 @@ fn linux_reads_a_disk() {
     trials::linux(boot);
 }
 
+/// Here crosvm loads the firmware, and the hypervisor only protects the VM.
+#[test]
+fn our_tool_starts_a_protected_vm_with_the_most_disks_which_are_read_only() {
+    let folder = trials::folder();
+    trials::sign(&folder, "probe", "");
+    let tool = bare_build::for_linux("pvmfw_tool", "pvmfw-tool", crosvm_tests::build_folder!());
+    folder.write("tool", &tool.unwrap());
+    let command = "mkdir disks; mount -t tmpfs disks disks
+        for n in $(seq 30); do head -c 4096 /dev/zero >disks/$n; done; mount -o remount,ro disks
+        ./tool run --vmm crosvm --protected --image image --kernel probe \
+            $(seq 30 | sed 's|^|--disk disks/|') -- --disable-sandbox";
+    let [probe] = on_host(&folder, "image", &["tool", "image", "probe"], &[command.into()])
+        .try_into()
+        .unwrap();
+
+    trials::handover(&probe);
+    assert!(probe.console.contains("hypervisor pKVM"), "{probe:?}");
+    assert!(probe.errors.contains("disks/30 cannot be written"), "{probe:?}");
+}
+
 /// Makes the files of `demo/protected-story`, with that script's own functions.
 const SHIP: &str = r#"
     . "$0/steps.sh"

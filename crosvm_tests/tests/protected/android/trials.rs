@@ -37,7 +37,8 @@ vectors:
     .rept 16; ldr x0, =0x84000009; hvc 0; .balign 0x80; .endr
 ";
 
-fn folder() -> Folder {
+/// A folder with a key, the packed `image` and the unsigned `probe`.
+pub fn folder() -> Folder {
     let folder = installed::folder();
     folder.write("key", &vector("keys/rsa2048.pem"));
     folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
@@ -47,13 +48,13 @@ fn folder() -> Folder {
 }
 
 /// Signs a kernel in place. With `--console log` the firmware leaves the UART mapped.
-fn sign(folder: &Folder, kernel: &'static str, flags: &str) -> Guest {
+pub fn sign(folder: &Folder, kernel: &'static str, flags: &str) -> Guest {
     folder.run(&format!("sign --key key --kernel {kernel} --console log{flags} -o {kernel}"));
     Guest { kernel, initrd: None, disk: None }
 }
 
 /// The handover that the probe found, which must be all that is left in the firmware's memory.
-fn handover(probe: &Outcome) -> Vec<u8> {
+pub fn handover(probe: &Outcome) -> Vec<u8> {
     assert_eq!(probe.status, Some(0), "{probe:?}");
     let tree = probe.field("x")[1..].split(',').next().unwrap();
     probe.assert_clean_entry(u64::from_str_radix(tree, 16).unwrap())
