@@ -13,6 +13,9 @@ BUILD_PACKAGES=(gcc libc6-dev)
 DEVICE_PACKAGES=(qemu-efi-aarch64 e2fsprogs)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring curl)
 DIST_PACKAGES=(jq debian-archive-keyring)
+KERNEL_PACKAGES=(make flex bison bc xz-utils kmod debian-archive-keyring)
+# On arm64, the package gcc has the compiler of that name.
+[[ $(uname -m) == aarch64 ]] || KERNEL_PACKAGES+=(gcc-aarch64-linux-gnu)
 TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
@@ -169,10 +172,7 @@ build_for_arm64() {
 
 # kernel [ARGUMENT...] prints the guest kernel's folder, and nothing else, to standard output.
 kernel() {
-    local packages=("${BUILD_PACKAGES[@]}" make flex bison bc xz-utils kmod debian-archive-keyring)
-    # On arm64, the package gcc has the compiler of that name.
-    [[ $(uname -m) == aarch64 ]] || packages+=(gcc-aarch64-linux-gnu)
-    need_packages "${packages[@]}" >&2
+    need_packages "${BUILD_PACKAGES[@]}" "${KERNEL_PACKAGES[@]}" >&2
     (cd "$here" && exec "$OLDPWD/scripts/kernel" "$@")
 }
 
@@ -266,7 +266,10 @@ dist)
     build "${DIST_PACKAGES[@]}"
     scripts/dist "$TARGET/release" "$TARGET/dist"
     ;;
-setup) setup ;;
+setup)
+    setup
+    need_packages "${KERNEL_PACKAGES[@]}"
+    ;;
 lint)
     setup
     lint

@@ -96,10 +96,9 @@ fn assert_deaf(kernel: &Path, consoles: &[&str]) {
             let is_printed = printed.contains(&format!("guest: printed to the {place}"));
             assert_eq!(is_printed, console == "log", "{place}: {printed}");
         }
-        assert!(
-            console == "log" || printed.lines().all(|it| it.starts_with("pvmfw: ")),
-            "{printed}"
-        );
+        // Before the VM starts, the tool warns of the published key.
+        let mut lines = printed.lines().skip_while(|it| it.starts_with("warning: key "));
+        assert!(console == "log" || lines.all(|it| it.starts_with("pvmfw: ")), "{printed}");
     }
 }
 

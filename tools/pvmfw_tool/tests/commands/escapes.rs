@@ -42,7 +42,7 @@ fn a_wrong_call_is_quoted_in_printable_form() {
 
 #[test]
 fn a_vmm_that_does_not_start_gives_its_reason_in_printable_form() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.run(&format!("{SIGN} -o guest"));
     folder.run(&format!("{PACK} --platform qemu-virt -o image"));
     let run = "run --image image --kernel guest";
