@@ -14,7 +14,7 @@ use crate::private_key::PrivateKey;
 use crate::{
     Algorithm, Cdi, Certificate, Chain, Error, Mode, Problem, PublicKey, Stage, certificate,
 };
-use crate::{MAX_CERTIFICATES, MAX_ITEM_SIZE};
+use crate::{KeyId, MAX_CERTIFICATES, MAX_ITEM_SIZE, retired};
 
 const CDI_ATTEST: Field = Field(1, "CDI_attest");
 const CDI_SEAL: Field = Field(2, "CDI_seal");
@@ -27,11 +27,13 @@ pub struct Handover<'a> {
     cdi_seal: &'a Cdi,
     chain: Chain<'a>,
     key: PrivateKey,
+    retired_seals: Vec<(KeyId, &'a Cdi)>,
     size: usize,
 }
 
 impl<'a> Handover<'a> {
-    /// Reads and verifies the handover at the start of `bytes`, and ignores what follows it.
+    /// Reads and verifies the handover at the start of `bytes`. It ignores what follows, except for
+    /// the [secrets of retired keys](Self::retired_seals).
     pub fn verify(bytes: &'a [u8]) -> Result<Self, Error> {
         let mut reader = Reader { rest: bytes };
         let Header::Map(mut left) = reader.header().map_err(Error::Handover)? else {
@@ -65,7 +67,10 @@ impl<'a> Handover<'a> {
         if key.public_key() != *last {
             return Err(Error::ForeignCdi);
         }
-        Ok(Self { cdi_attest, cdi_seal, chain, key, size: reader.since(bytes).len() })
+        let retired_seals = retired::read(&mut reader).map_err(Error::Handover)?;
+        let size = reader.since(bytes).len();
+        check_size(size)?;
+        Ok(Self { cdi_attest, cdi_seal, chain, key, retired_seals, size })
     }
 
     /// Starts a chain from a device's secret, as a boot ROM would: a root key and one certificate.
@@ -116,6 +121,12 @@ impl<'a> Handover<'a> {
     /// The secret for sealing data. It survives updates by the same authority.
     pub fn cdi_seal(&self) -> &'a Cdi {
         self.cdi_seal
+    }
+
+    /// The CDI_seal that this stage would have under each retired signing key. Whoever holds such a
+    /// key may know its secret, and so may have forged what is sealed under it.
+    pub fn retired_seals(&self) -> &[(KeyId, &'a Cdi)] {
+        &self.retired_seals
     }
 
     /// The chain of certificates, which is not secret.

@@ -35,6 +35,7 @@ mod handover;
 mod kdf;
 mod private_key;
 mod public_key;
+mod retired;
 mod sealing;
 mod stage;
 
@@ -45,6 +46,7 @@ pub use error::{Error, Problem};
 pub use guest::{Guest, instance_hash, stored_salt};
 pub use handover::Handover;
 pub use public_key::{Algorithm, PublicKey};
+pub use retired::KeyId;
 pub use sealing::{MAX_SEALED_VERSION, labelled_secret, older_seal, versioned_salt};
 pub use stage::{Mode, Stage};
 pub use zeroize::Zeroizing;
