@@ -65,6 +65,8 @@ pub enum Cause {
     VbmetaUnsigned,
     /// The guest is signed by a key that the firmware does not trust.
     KeyUntrusted,
+    /// The guest's key, or the slot's own, is one that the slot retires.
+    KeyRetired,
     /// The vbmeta was changed after it was signed.
     SignatureInvalid,
     /// A signed descriptor is missing, is there twice, or is not allowed in a guest.
@@ -81,6 +83,8 @@ pub enum Cause {
     InitrdDigest,
     /// The guest's rollback index is below the image's minimum.
     RollbackTooLow,
+    /// The guest's rollback index is below the image's minimum for its name.
+    RollbackTooLowForName,
     /// Deferred rollback protection is asked for with a rollback index of 0.
     RollbackZero,
     /// Versioned sealing is asked for without a name, or with too high an index.

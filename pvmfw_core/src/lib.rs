@@ -45,7 +45,7 @@ pub use plan::Plan;
 pub use platform::Platform;
 pub use progress::{Protection, Step};
 pub use refusal::{Reason, Refusal};
-pub use slot::{Feature, Slot, SlotError};
+pub use slot::{Feature, NamedMinimums, RetiredKey, Slot, SlotError};
 
 use config::Trusted;
 use guest::VerifiedGuest;

@@ -6,7 +6,7 @@
 
 use alloc::vec::Vec;
 
-use bcc_handover::{Handover, MAX_SEALED_VERSION, Stage};
+use bcc_handover::{Handover, Hash, KeyId, MAX_SEALED_VERSION, Stage};
 use config_header::RollbackPolicy;
 use zeroize::Zeroizing;
 
@@ -23,6 +23,8 @@ const DESKTOP_TRUSTY: &str = "desktop-trusty";
 /// A guest that has passed its rollback check.
 pub(crate) struct Instance {
     stage: Stage,
+    /// The authorities of the retired keys under which the guest gets a sealing secret too.
+    retired: Vec<(KeyId, Hash)>,
     pub protection: Protection,
     /// Whether these secrets were never given out before, so that the guest has no data under them.
     pub is_new: bool,
@@ -73,13 +75,14 @@ impl Instance {
         }
         let mut stage = measured.measure(&salt);
         stage.seal_steps = seal_steps;
-        Ok(Self { stage, protection, is_new, seeds: random.value(Purpose::Seeds) })
+        let retired = retired_authorities(&guest.contents, protection, trusted);
+        Ok(Self { stage, retired, protection, is_new, seeds: random.value(Purpose::Seeds) })
     }
 
     /// Derives the guest's handover from the loader's.
     #[inline(never)]
     pub fn derive(&self, parent: &Handover<'_>) -> Result<Zeroizing<Vec<u8>>, Refusal> {
-        parent.derive(&self.stage).map_err(|error| {
+        parent.derive_with_retired(&self.stage, &self.retired).map_err(|error| {
             refusal!(
                 SecretDerivationFailed,
                 Cause::DerivationFailed,
@@ -103,6 +106,19 @@ impl SignedGuest<'_> {
     }
 }
 
+/// Only the slot's own key succeeds the retired ones: an extra key may be another owner's. And only
+/// a versioned secret passes on, since it alone is tied to the guest's name and rollback index.
+fn retired_authorities(
+    guest: &SignedGuest<'_>,
+    protection: Protection,
+    trusted: &Trusted<'_>,
+) -> Vec<(KeyId, Hash)> {
+    if protection != Protection::Versioned || guest.signer != trusted.keys.built_in {
+        return Vec::new();
+    }
+    trusted.slot.retired_keys.iter().map(|key| (key.id(), key.authority())).collect()
+}
+
 /// Whether this is the VM for remote key provisioning. Older Android knows that VM by a capability,
 /// and newer Android by its name.
 fn is_rkp_vm(guest: &SignedGuest<'_>) -> bool {
@@ -123,6 +139,14 @@ fn choose_protection(
             InvalidPayload,
             Cause::RollbackTooLow,
             "the rollback index {index} is below the minimum, {min}"
+        ));
+    }
+    let min = properties.name.map_or(0, |name| trusted.slot.named_minimums.of(name));
+    if index < min {
+        return Err(refusal!(
+            InvalidPayload,
+            Cause::RollbackTooLowForName,
+            "the rollback index {index} is below the minimum for this guest's name, {min}"
         ));
     }
     if properties.name == Some(DESKTOP_TRUSTY) {

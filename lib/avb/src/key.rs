@@ -46,6 +46,11 @@ impl<'a> PublicKey<'a> {
         self.bytes
     }
 
+    /// The modulus, big-endian. It alone decides which signatures the key verifies.
+    pub fn modulus(&self) -> &'a [u8] {
+        self.modulus
+    }
+
     /// The size of the modulus in bits.
     pub fn bits(&self) -> u32 {
         self.bits

@@ -56,7 +56,7 @@ impl<'a> Trusted<'a> {
         }
         // Malformed extra keys can be ignored, since fewer guests then boot. Malformed policies
         // cannot, since more would.
-        let mut keys = Keys::new(slot.key)?;
+        let mut keys = Keys::new(slot.key, slot.retired_keys)?;
         if config.get(Entry::Keys).is_some_and(|blob| keys.extend(blob).is_none()) {
             warn(format_args!("config {} is malformed, and ignored", Entry::Keys));
         }

@@ -15,7 +15,7 @@ pub use self::initrd::Initrd;
 use self::initrd::MatchedInitrd;
 pub use self::kernel::arm64_image_size;
 use self::kernel::{KernelHash, MatchedKernel};
-pub(crate) use self::properties::{Capability, Properties};
+pub(crate) use self::properties::{Capability, MAX_NAME_SIZE, Properties};
 use crate::config::Keys;
 use crate::placement::{Needs, Placement};
 use crate::region::Region;
@@ -63,7 +63,7 @@ pub struct SignedKernel<'a>(Signature<'a>, MatchedKernel<'a>);
 impl<'a> SignedKernel<'a> {
     /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
     pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
-        let (signature, hash) = Signature::verify(kernel, &Keys::new(key)?)?;
+        let (signature, hash) = Signature::verify(kernel, &Keys::new(key, &[])?)?;
         Ok(Self(signature, hash.finish()?))
     }
 
@@ -167,6 +167,10 @@ fn verify_vbmeta<'a>(
 ) -> Result<(PublicKey<'a>, Vbmeta<'a>), Refusal> {
     let claimed = Footer::parse(kernel).and_then(|footer| Unverified::parse(footer.vbmeta()));
     let claimed = claimed.map_err(bad_vbmeta)?;
+    if let Some(id) = keys.retired_as(claimed.key()) {
+        let why = format_args!("it is signed by key {id}, which is retired");
+        return Err(unverified(Cause::KeyRetired, &why));
+    }
     let signer = keys.find(claimed.key()).ok_or_else(|| {
         let [theirs, ours] = [claimed.key(), keys.built_in].map(|key| key.id());
         unverified(

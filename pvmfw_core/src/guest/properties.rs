@@ -8,7 +8,7 @@ use super::unverified;
 use crate::{Cause, Refusal};
 
 /// The name goes into the guest's certificate, whose size is limited.
-const MAX_NAME_SIZE: usize = 1024;
+pub(crate) const MAX_NAME_SIZE: usize = 1024;
 const KIB: u64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,6 +8,7 @@ use config_header::{Entry, RollbackPolicy};
 use pvmfw_core::Cause;
 use test_support::{dtc, root_overlay, vector};
 
+use crate::rotation::{retiring, revoking};
 use crate::vm::{KEY, TREE, Tokens, Vm, sign};
 
 const NAME: &str = "com.android.virt.name";
@@ -87,6 +88,7 @@ fn in_the_guest() -> Vec<(&'static str, Vm)> {
         ("vbmeta-malformed", edited(0)),
         ("vbmeta-unsigned", file("algorithm-none.img")),
         ("key-untrusted", file("sha256-rsa4096.img")),
+        ("key-retired", retiring(file("sha256-rsa4096.img"), &[&vector("keys/rsa4096.avbpubkey")])),
         ("signature-invalid", edited(119)),
         ("signature-invalid", edited(300)),
         ("descriptor-refused", vm().signed(|vbmeta| vbmeta.hash("other", b"", b"a"))),
@@ -111,6 +113,7 @@ fn in_the_rollback_check() -> Vec<(&'static str, Vm)> {
     first.plan();
     vec![
         ("rollback-too-low", too_old),
+        ("rollback-too-low-for-name", revoking(with_property(NAME, "a"), &[("a", 1)])),
         ("rollback-zero", with_property("com.android.virt.cap", "trusty_security_vm")),
         ("versioned-sealing", with_property("pvmfw.sealing", "versioned")),
         ("name-reserved", with_property(NAME, "desktop-trusty")),

@@ -29,8 +29,8 @@ fn the_slot_s_layout_is_frozen() {
         Slot::read(&image).unwrap_err()
     };
     let errors =
-        [SlotError::Missing, SlotError::Version(2), SlotError::Platform(99), SlotError::KeySize];
-    assert_eq!([with(8, 0), with(16, 2), with(24, 99), with(49, 9)], errors);
+        [SlotError::Missing, SlotError::Version(3), SlotError::Platform(99), SlotError::KeySize];
+    assert_eq!([with(8, 0), with(16, 3), with(24, 99), with(49, 9)], errors);
     assert_eq!(Slot::read(&image[..2111]), Err(SlotError::Missing));
 }
 

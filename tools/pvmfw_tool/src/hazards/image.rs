@@ -1,6 +1,7 @@
 //! What a packed image does not protect.
 
 use anyhow::Result;
+use avb::PublicKey;
 use config_header::{Config, Entry};
 use pvmfw_core::{Console, Feature, Platform, Slot};
 
@@ -44,12 +45,16 @@ pub fn warn_of_old_firmware(image: &[u8], guest: &SignedFacts<'_>) -> Result<()>
 /// them into the handover.
 pub fn warn_of_unmeasured_settings(slot: &Slot<'_>, config: &Config<'_>) {
     let has = |entry| config.get(entry).is_some();
+    let has_indexes = slot.min_rollback_index != 0
+        || slot.rkp_rollback_index.is_some()
+        || slot.named_minimums.iter().next().is_some();
     let settings = [
         (has(Entry::Overlay), "overlay"),
         (has(Entry::VmDtbo) || has(Entry::ReferenceTree), "device trees"),
         (has(Entry::Keys), "extra keys"),
         (has(Entry::RollbackPolicies), "rollback policies"),
-        (slot.min_rollback_index != 0 || slot.rkp_rollback_index.is_some(), "rollback indexes"),
+        (has_indexes, "rollback indexes"),
+        (!slot.retired_keys.is_empty(), "retired keys"),
     ];
     let names: Vec<_> =
         settings.into_iter().filter_map(|(is_set, it)| is_set.then_some(it)).collect();
@@ -59,5 +64,15 @@ pub fn warn_of_unmeasured_settings(slot: &Slot<'_>, config: &Config<'_>) {
              cannot tell it from another image with the same handover",
             names.join(", ")
         );
+    }
+}
+
+/// Warns of each extra key that the slot retires.
+pub fn warn_of_retired_extra_keys(slot: &Slot<'_>, config: &Config<'_>) {
+    let extra = config.get(Entry::Keys).and_then(|it| config_header::read_keys(it).ok());
+    for key in extra.into_iter().flatten().flat_map(PublicKey::parse) {
+        if slot.retired_keys.iter().any(|retired| retired.matches(key)) {
+            warning!("the extra key {} is retired, so no guest that it signed boots", key.id());
+        }
     }
 }

@@ -95,6 +95,7 @@ fn each_fix_is_given_for_a_real_mistake() {
         ("", "", " --initrd initrd", "leave out --initrd"),
         ("", " --initrd initrd", " --initrd bcc", "the very --initrd"),
         (" --min-rollback-index 1", "", "", "a higher --rollback-index"),
+        (" --min-rollback-index a:1", " --name a", "", "this release is revoked"),
         ("", " --prop com.android.virt.cap:secretkeeper_protection", &deferring, "1 or higher"),
         ("", " --name rkp_vm", "", "--rkp-rollback-index"),
         (" --rollback-policy a:1", " --name a", "", "with that --rollback-index"),
@@ -110,6 +111,8 @@ fn each_fix_is_given_for_a_real_mistake() {
     folder.run("pack --avb-key key --bcc device -o image");
     expect(folder.json(&format!("{CHECK} --disk used")), "use the image that this disk");
     expect(folder.json("check --image image --kernel kernel"), "the output of `sign`");
+    folder.run("pack --avb-key other --retired-key key --bcc bcc -o image");
+    expect(folder.json(CHECK), "must not be a --retired-key");
     folder.run("pack --avb-key other --bcc bcc -o image");
     for (name, advice) in [
         ("wrong-key", "sign the guest with the trusted key"),

@@ -27,6 +27,7 @@ mod outputs;
 mod pack;
 mod profiles;
 mod root;
+mod rotation;
 mod run;
 mod sign;
 mod statements;

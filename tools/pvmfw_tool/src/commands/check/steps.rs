@@ -35,7 +35,7 @@ pub fn print(
     let mut steps = Vec::new();
     for (index, name) in NAMES.into_iter().enumerate() {
         let (verdict, detail) = match (passed.get(index), outcome) {
-            (Some(&step), _) => ("ok", seen.detail(step, facts)?),
+            (Some(&step), _) => ("ok", seen.detail(step, outcome.as_ref().ok(), facts)?),
             (None, Ok(plan)) => ("ok", format!("{} bytes, written afresh", plan.tree.len())),
             (None, Err(refusal)) if index == passed.len() => ("refused", refusal.to_string()),
             (None, Err(_)) => ("skipped", String::new()),
@@ -54,7 +54,7 @@ pub fn print(
 
 impl Seen<'_> {
     /// The step has passed, so what it read is sound.
-    fn detail(&self, step: Step, facts: &mut Value) -> Result<String> {
+    fn detail(&self, step: Step, plan: Option<&Plan<'_>>, facts: &mut Value) -> Result<String> {
         let places = || anyhow::Ok(claims(&Tree::parse(&self.host.tree)?));
         Ok(match step {
             Step::Config => {
@@ -84,8 +84,25 @@ impl Seen<'_> {
                 facts["protection"] = name.into();
                 format!("{name}: {meaning}")
             }
-            Step::Secrets => "the guest's handover is derived".into(),
+            Step::Secrets => {
+                let retired = plan.map(|plan| self.retired_secrets(plan, facts)).transpose()?;
+                format!("the guest's handover is derived{}", retired.unwrap_or_default())
+            }
             _ => String::new(),
+        })
+    }
+
+    /// Says which retired keys' secrets the guest gets, if the image retires any.
+    fn retired_secrets(&self, plan: &Plan<'_>, facts: &mut Value) -> Result<String> {
+        let handover = Handover::verify(&plan.handover)?;
+        let keys: Vec<_> = handover.retired_seals().iter().map(|it| it.0.to_string()).collect();
+        facts["retired_secrets"] = keys.clone().into();
+        Ok(match (self.slot.retired_keys, &keys[..]) {
+            ([], _) => String::new(),
+            (_, []) => ", with no retired key's secret: only a versioned guest of the slot's own \
+                        key gets those"
+                .into(),
+            _ => format!(", with its secret under the retired key {}", keys.join(" and ")),
         })
     }
 }

@@ -47,8 +47,8 @@ pub struct Firmware {
 
 impl Firmware {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        let inputs = [self.settings.avb_key.as_deref(), self.key.as_deref(), self.helper.program()];
-        files::protect_inputs(inputs.into_iter().flatten(), &self.output)?;
+        let inputs = [self.key.as_deref(), self.helper.program()].into_iter().flatten();
+        files::protect_inputs(self.settings.files().chain(inputs), &self.output)?;
         let mut bytes = super::BUILT_IN.to_vec();
         self.settings.write_into(&mut bytes)?;
         let description = describe(&Slot::read(&bytes)?, facts)?;

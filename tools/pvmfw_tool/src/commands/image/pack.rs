@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use avb::PublicKey;
 use config_header::{Builder, Config, Entry, Version};
 use file_formats::tree;
 use files::content::{Content, Family};
-use files::{Access, IMAGE, key};
+use files::{Access, IMAGE};
 use pvmfw_core::{Slot, SlotError};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -20,7 +21,7 @@ use crate::hazards;
 #[derive(clap::Args)]
 #[command(mut_arg("avb_key", |key| key.required_unless_present_any(["firmware", "android"])))]
 #[command(
-    after_help = "Examples:\n  pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img\n  pvmfw-tool pack pvmfw.img pvmfw.bin device.bcc"
+    after_help = "Examples:\n  pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img\n  pvmfw-tool pack --avb-key new.pem --retired-key old.pem --min-rollback-index notes:3 --bcc device.bcc -o pvmfw.img\n  pvmfw-tool pack pvmfw.img pvmfw.bin device.bcc"
 )]
 pub struct Pack {
     /// The arguments of Android's packer, in place of the flags: OUT PVMFW_BIN HANDOVER
@@ -81,8 +82,7 @@ impl Pack {
                 self.android.get(index).or(flags[index].as_ref()).map(PathBuf::as_path)
             });
         let (output, bcc) = output.zip(bcc).context("an output and a handover are needed")?;
-        let inputs =
-            trees.into_iter().chain([Some(bcc), self.settings.avb_key.as_deref()]).flatten();
+        let inputs = trees.into_iter().flatten().chain([bcc]).chain(self.settings.files());
         files::protect_inputs(inputs.chain(self.tables.files()), output)?;
 
         let old = firmware.map(|path| read_image(path, output)).transpose()?;
@@ -103,6 +103,7 @@ impl Pack {
                 let packed = Config::parse(&config)?;
                 super::handover::check(packed.handover(), &binary)?;
                 hazards::image::warn_of_unmeasured_settings(&slot, &packed);
+                hazards::image::warn_of_retired_extra_keys(&slot, &packed);
                 hazards::secrets::warn_of_config(&packed);
                 hazards::secrets::warn_of_rkp_policy(&slot, &packed);
                 describe(&slot, facts)?
@@ -158,19 +159,27 @@ fn read_image(path: &Path, output: &Path) -> Result<Zeroizing<Vec<u8>>> {
     file_formats::firmware::read(path)
 }
 
+/// The old slot's settings that the new one lacks. A key that is now retired is not lost, nor is a
+/// name's minimum that was raised.
 fn lost_settings(old: &[u8], new: &[u8]) -> Vec<String> {
-    let settings = |binary| {
-        let slot = Slot::read(binary).ok()?;
-        let minimum = Some(slot.min_rollback_index).filter(|&index| index != 0);
-        Some([
-            Some(format!("key {}", key::fingerprint(slot.key).ok()?)),
-            Some(format!("--platform {}", slot.platform)),
-            minimum.map(|index| format!("--min-rollback-index {index}")),
-            slot.rkp_rollback_index.map(|index| format!("--rkp-rollback-index {index}")),
-        ])
-    };
-    let pairs = settings(old).into_iter().flatten().zip(settings(new).into_iter().flatten());
-    pairs.filter(|(old, new)| old != new).filter_map(|(old, _)| old).collect()
+    let (Ok(old), Ok(new)) = (Slot::read(old), Slot::read(new)) else { return Vec::new() };
+    let Ok(key) = PublicKey::parse(old.key) else { return Vec::new() };
+    let has_key = old.key == new.key || new.retired_keys.iter().any(|it| it.matches(key));
+    let minimum = old.min_rollback_index;
+    let single = [
+        (!has_key).then(|| format!("key {}", key.id())),
+        (old.platform != new.platform).then(|| format!("--platform {}", old.platform)),
+        (minimum != 0 && minimum != new.min_rollback_index)
+            .then(|| format!("--min-rollback-index {minimum}")),
+        (old.rkp_rollback_index.filter(|&index| Some(index) != new.rkp_rollback_index))
+            .map(|index| format!("--rkp-rollback-index {index}")),
+    ];
+    let named = old.named_minimums.iter().filter(|&(name, n)| new.named_minimums.of(name) < n);
+    let retired = old.retired_keys.iter().filter(|key| !new.retired_keys.contains(key));
+    (single.into_iter().flatten())
+        .chain(named.map(|(name, index)| format!("--min-rollback-index {name}:{index}")))
+        .chain(retired.map(|key| format!("--retired-key {}", key.id())))
+        .collect()
 }
 
 /// The old config entries that the new image lacks. A replaced handover counts too, since the

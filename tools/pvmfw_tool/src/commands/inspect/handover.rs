@@ -1,7 +1,7 @@
 //! DICE handovers, and what is exported from them.
 
 use anyhow::Result;
-use bcc_handover::{Certificate, Chain, Handover, Mode, PublicKey};
+use bcc_handover::{Cdi, Certificate, Chain, Handover, KeyId, Mode, PublicKey};
 use serde_json::{Value, json};
 
 use super::{Secrets, introduce};
@@ -17,6 +17,10 @@ pub(super) fn describe(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     facts["size"] = handover.size().into();
     facts["cdi_attest"] = secrets.show(handover.cdi_attest());
     facts["cdi_seal"] = secrets.show(handover.cdi_seal());
+    if let seals @ [_, ..] = handover.retired_seals() {
+        let describe = |&(key, seal): &(KeyId, &Cdi)| json!({ "key": key.to_string(), "cdi_seal": secrets.show(seal) });
+        facts["retired_secrets"] = seals.iter().map(describe).collect();
+    }
     describe_chain(handover.chain(), facts);
     Ok(())
 }

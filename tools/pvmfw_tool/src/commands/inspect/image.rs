@@ -35,6 +35,7 @@ pub(super) fn firmware(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     .into();
     if let Some(slot) = &slot {
         ensure!(!slot.key.is_empty(), "its slot holds no AVB key, so nothing boots");
+        facts["slot_version"] = Slot::version(binary)?.into();
         describe_slot(slot, facts).context("its slot")?;
     }
     if is_packed {
