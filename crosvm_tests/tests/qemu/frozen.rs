@@ -4,15 +4,16 @@
 use std::fs;
 use std::process::Command;
 
+use bcc_handover::Handover;
 use crosvm_tests::{Vm, tool};
-use pvmfw_core::Slot;
+use pvmfw_core::{Cause, Slot};
 use test_support::{vector, vector_path};
 
 use crate::disk::{Disk, plain_guest};
 use crate::vm;
 
 /// The image as it was packed, and its slot and config data around today's firmware.
-fn old_and_new(name: &str) -> [Vm; 2] {
+pub fn old_and_new(name: &str) -> [Vm; 2] {
     let image = vector(name);
     let config = config_header::offset_after(Slot::binary_size(&image).unwrap()) as usize;
     let (mut old, mut new) = (vm(), vm());
@@ -57,6 +58,28 @@ fn an_image_of_each_config_version_gives_the_same_secrets() {
                     .is_none(),
             ];
             assert_eq!(effects, [0, 1, 2, 3, 4].map(|since| minor >= since), "1.{minor}");
+        }
+    }
+}
+
+#[test]
+fn an_image_of_slot_version_2_gives_the_same_secrets_and_refuses_the_same_guests() {
+    let [before, after] =
+        ["versioned", "rotated"].map(|name| vector(&format!("frozen/{name}-1.next.bcc")));
+    let [before_seal, retired_seal] = [
+        Handover::verify(&before).unwrap().cdi_seal(),
+        Handover::verify(&after).unwrap().retired_seals()[0].1,
+    ];
+    assert_eq!(retired_seal, before_seal);
+    for mut vm in old_and_new("frozen/slot-2.img") {
+        vm.kernel = vector("frozen/rotated-1.img");
+        let pages = vm.run_as_checked().booted().handover();
+        assert!(pages.strip_prefix(&after[..]).unwrap().iter().all(|&byte| byte == 0));
+        for (guest, cause) in
+            [("versioned", Cause::KeyRetired), ("revoked", Cause::RollbackTooLowForName)]
+        {
+            vm.kernel = vector(&format!("frozen/{guest}-1.img"));
+            assert_eq!(vm.run_as_checked().cause(), cause);
         }
     }
 }

@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use pvmfw_guest::Identity;
 use pvmfw_guest::disk::{self, Disk, Format, Name, SectorSize};
+use pvmfw_guest::{Identity, KeyId};
 
-use crate::{Result, note, print, warn_if_new};
+use crate::{Result, note, print, secret, warn_if_new};
 
 /// The flags that only `disk` takes.
 #[derive(Default, PartialEq)]
@@ -15,12 +15,15 @@ pub struct DiskFlags {
     pub label: Option<OsString>,
     pub old_label: Option<OsString>,
     pub floor: Option<u64>,
+    pub retired: Option<KeyId>,
     pub sector_size: Option<u64>,
     pub is_forced: bool,
 }
 
 pub struct DiskTask {
     label: OsString,
+    /// The retired key whose data `open` or `import` takes.
+    retired: Option<KeyId>,
     action: Action,
 }
 
@@ -59,10 +62,12 @@ impl DiskTask {
             _ => return Err("there is no such disk command, or it takes other arguments".into()),
         };
         let label = flags.label.take_if(|_| !matches!(action, Action::Close { .. }));
+        let takes_data = matches!(action, Action::Open { .. } | Action::Import { .. });
+        let retired = flags.retired.take_if(|_| takes_data);
         if flags != DiskFlags::default() || index.is_some() {
             return Err(format!("a flag is not for `disk {}`", verb.display()).into());
         }
-        Ok(Self { label: label.unwrap_or("data".into()), action })
+        Ok(Self { label: label.unwrap_or("data".into()), retired, action })
     }
 
     /// Prints the outcome's word for a script, and a sentence for a reader.
@@ -91,10 +96,14 @@ impl DiskTask {
             }
             Action::Open { device, name, floor } => {
                 let place = format!("its data is at /dev/mapper/{name}");
-                match disk(device).open(&identity()?, name, *floor)?.moved_from {
+                let disk = self.retired.into_iter().fold(disk(device), Disk::admitting_retired_key);
+                let opened = disk.open(&identity()?, name, *floor)?;
+                let key = opened.retired_key.map(|key| format!(" under the retired key {key}"));
+                match opened.moved_from {
                     None => ("opened", place),
                     Some(old) => {
-                        ("moved", format!("it went from release {old}'s secret to ours; {place}"))
+                        let secret = format!("release {old}'s secret{}", key.unwrap_or_default());
+                        ("moved", format!("it went from {secret} to ours; {place}"))
                     }
                 }
             }
@@ -104,7 +113,7 @@ impl DiskTask {
             }
             Action::Import { old, old_label, index, device, format } => {
                 let identity = identity()?;
-                let key = identity.secret(old_label.as_bytes(), Some(*index))?;
+                let key = secret(&identity, self.retired, old_label.as_bytes(), Some(*index))?;
                 let size = disk(device).import(&identity, old, &key, *format)?;
                 let advice = "check the data, since a wrong secret gives noise";
                 ("imported", format!("it has room for {size} bytes, and holds {old:?}; {advice}"))

@@ -16,8 +16,8 @@ mod source;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-pub use bcc_handover::{Chain, Zeroizing};
-use bcc_handover::{Handover, labelled_secret, older_seal};
+use bcc_handover::{Cdi, Handover, labelled_secret, older_seal};
+pub use bcc_handover::{Chain, KeyId, Zeroizing};
 
 use self::source::{Source, SysfsTree};
 
@@ -40,10 +40,16 @@ pub enum Error {
     NotUpdatable,
     #[error("this guest has rollback index {own}, and cannot know the secrets of {wanted}")]
     Newer { own: u64, wanted: u64 },
+    #[error(
+        "the firmware gave this guest no secret of the retired key {0}; that needs an image with \
+         that --retired-key, and a guest that its --avb-key signed with --updatable"
+    )]
+    NoRetiredKey(KeyId),
 }
 
-/// Erases the handover from the guest's memory, so that no program finds an [`Identity`] until the
-/// next boot. An `Identity` that was found before keeps working. A second wipe succeeds too.
+/// Erases the handover from the guest's memory, with the secrets of retired keys, so that no program
+/// finds an [`Identity`] until the next boot. An `Identity` that was found before keeps working. A
+/// second wipe succeeds too.
 pub fn wipe() -> Result<(), Error> {
     wipe_under(Path::new("/"))
 }
@@ -102,11 +108,41 @@ impl Identity {
         rollback_index: Option<u64>,
     ) -> Result<Zeroizing<[u8; 64]>, Error> {
         let handover = self.handover()?;
-        let own = own_index(&handover);
+        self.labelled(handover.cdi_seal(), own_index(&handover), label, rollback_index)
+    }
+
+    /// The retired signing keys under which this guest has a [secret](Self::retired_secret) too.
+    pub fn retired_keys(&self) -> Result<Vec<KeyId>, Error> {
+        Ok(self.handover()?.retired_seals().iter().map(|(key, _)| *key).collect())
+    }
+
+    /// The [`secret`](Self::secret) that this guest had while `key` signed it. It is for reading old
+    /// data and no more: whoever has stolen that key may know the secret, and may have forged that
+    /// data.
+    pub fn retired_secret(
+        &self,
+        key: KeyId,
+        label: &[u8],
+        rollback_index: Option<u64>,
+    ) -> Result<Zeroizing<[u8; 64]>, Error> {
+        let handover = self.handover()?;
+        let found = handover.retired_seals().iter().find(|(id, _)| *id == key);
+        let (_, seal) = found.ok_or(Error::NoRetiredKey(key))?;
+        self.labelled(seal, own_index(&handover), label, rollback_index)
+    }
+
+    /// The secret for `label` at `rollback_index`, from the CDI_seal of the index `own`.
+    fn labelled(
+        &self,
+        seal: &Cdi,
+        own: u64,
+        label: &[u8],
+        rollback_index: Option<u64>,
+    ) -> Result<Zeroizing<[u8; 64]>, Error> {
         let wanted = rollback_index.unwrap_or(own);
         let steps = own.checked_sub(wanted).ok_or(Error::Newer { own, wanted })?;
         let steps = u16::try_from(steps).ok().filter(|&steps| steps == 0 || self.is_updatable);
-        let seal = older_seal(handover.cdi_seal(), steps.ok_or(Error::NotUpdatable)?);
+        let seal = older_seal(seal, steps.ok_or(Error::NotUpdatable)?);
         Ok(labelled_secret(&seal, label))
     }
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use lexopt::prelude::*;
-use pvmfw_guest::{Identity, Zeroizing};
+use pvmfw_guest::{Identity, KeyId, Zeroizing};
 
 use self::disk_command::{DiskFlags, DiskTask};
 
@@ -33,6 +33,7 @@ Usage:
 Options:
   --bind F              tie the answer to the guest's own end of a channel, such as its public key
   --rollback-index N    the secret of an older release, for a guest signed with --updatable
+  --retired-key ID      the secret under that former signing key; `disk open` moves a disk from it
   --size N              16 to 64 bytes of the secret [default: 64]
   --label L             which of the guest's data disks this is [default: data]
   --floor N             move a disk of release N or later to this release's secret, and open it
@@ -49,7 +50,7 @@ Examples:
   pvmfw-guest wipe
 
 A disk command prints one word: formatted, opened, moved, closed or imported; or after a failure
-blank, foreign, newer, below-floor, changed, not-blank, busy, unsupported or failed.
+blank, foreign, retired, newer, below-floor, changed, not-blank, busy, unsupported or failed.
 
 Exit status: 0 for success, 1 for a failure, 2 for a wrong call.
 ";
@@ -62,7 +63,7 @@ enum Task {
     Show,
     Chain,
     Sign { challenge: PathBuf, binding: Option<PathBuf> },
-    Secret { label: OsString, rollback_index: Option<u64>, size: usize },
+    Secret { label: OsString, retired: Option<KeyId>, rollback_index: Option<u64>, size: usize },
     Wipe,
     Disk(DiskTask),
 }
@@ -96,6 +97,7 @@ fn parse() -> Result<Call> {
     let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
     let mut binding = None::<PathBuf>;
     let mut disk = DiskFlags::default();
+    let mut retired = None::<KeyId>;
     let mut parser = lexopt::Parser::from_env();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -107,6 +109,8 @@ fn parse() -> Result<Call> {
                 return Ok(Call { task: Task::Print(text), ..call });
             }
             Long("rollback-index") => rollback_index = Some(parser.value()?.parse_with(number)?),
+            Long("retired-key") if retired.is_some() => return Err("give one --retired-key".into()),
+            Long("retired-key") => retired = Some(parser.value()?.parse()?),
             Long("size") => size = Some(parser.value()?.parse_with(number)?),
             Long("bind") if binding.is_some() => return Err("give --bind once".into()),
             Long("bind") => binding = Some(parser.value()?.into()),
@@ -125,13 +129,16 @@ fn parse() -> Result<Call> {
     let (name, rest) = words.split_first().ok_or("give a command")?;
     call.task = match (name.as_bytes(), rest, size.unwrap_or(64)) {
         _ if binding.is_some() && name != "sign" => return Err("--bind is for `sign`".into()),
+        _ if retired.is_some() && name != "secret" && name != "disk" => {
+            return Err("--retired-key is for `secret` and `disk`".into());
+        }
         (b"disk", ..) if size.is_none() && !call.is_hex => {
-            Task::Disk(DiskTask::parse(rest, disk, rollback_index)?)
+            Task::Disk(DiskTask::parse(rest, DiskFlags { retired, ..disk }, rollback_index)?)
         }
         (b"disk", ..) => return Err("`disk` takes neither --size nor --hex".into()),
         _ if disk != DiskFlags::default() => return Err("that flag is for `disk`".into()),
         (b"secret", [label], size @ 16..=64) if !label.is_empty() => {
-            Task::Secret { label: label.clone(), rollback_index, size: size as usize }
+            Task::Secret { label: label.clone(), retired, rollback_index, size: size as usize }
         }
         (b"secret", ..) => return Err("give one label, and a --size of 16 to 64".into()),
         _ if rollback_index.or(size).is_some() => return Err("that flag is for `secret`".into()),
@@ -167,10 +174,10 @@ fn run(call: &Call) -> Result<()> {
                 None => identity()?.answer(&challenge)?,
             }
         }
-        Task::Secret { label, rollback_index, size } => {
+        Task::Secret { label, retired, rollback_index, size } => {
             let identity = identity()?;
             warn_if_new(&identity);
-            identity.secret(label.as_bytes(), *rollback_index)?[..*size].to_vec()
+            secret(&identity, *retired, label.as_bytes(), *rollback_index)?[..*size].to_vec()
         }
     });
     if call.is_hex {
@@ -179,6 +186,19 @@ fn run(call: &Call) -> Result<()> {
         Err("the output is a terminal, and the host reads the console; use a pipe, or --hex".into())
     } else {
         print(&bytes)
+    }
+}
+
+/// A label's secret under the guest's own key, or under a retired one.
+fn secret(
+    identity: &Identity,
+    retired: Option<KeyId>,
+    label: &[u8],
+    rollback_index: Option<u64>,
+) -> std::result::Result<Zeroizing<[u8; 64]>, pvmfw_guest::Error> {
+    match retired {
+        Some(key) => identity.retired_secret(key, label, rollback_index),
+        None => identity.secret(label, rollback_index),
     }
 }
 
@@ -217,6 +237,7 @@ fn show(identity: &Identity) -> Result<String> {
     lines.push(format!("rollback index: {}", index.unwrap_or(0)));
     let answer = |is_so| if is_so { "yes" } else { "no" };
     lines.push(format!("updatable: {}", answer(identity.is_updatable())));
-    lines.push(format!("new instance: {}\n", answer(identity.is_new())));
-    Ok(lines.join("\n"))
+    lines.push(format!("new instance: {}", answer(identity.is_new())));
+    lines.extend(identity.retired_keys()?.iter().map(|key| format!("retired key: {key}")));
+    Ok(lines.join("\n") + "\n")
 }

@@ -99,6 +99,43 @@ fn a_secret_is_the_one_that_openssl_derives_from_the_format() {
 }
 
 #[test]
+fn a_retired_key_s_secret_is_the_one_from_before_the_rotation_and_is_given_only_by_name() {
+    let (before, after) = (Linux::new(), Linux::new());
+    after.write("dev/open-dice0", &page("frozen/rotated-1.next.bcc"));
+    let ids = ["rsa4096", "rsa2048"].map(|name| {
+        let key = vector(&format!("keys/{name}.avbpubkey"));
+        hex::encode(&filter(&["openssl", "sha256", "-binary"], &key)[..8])
+    });
+    let text = String::from_utf8(after.run("show")).unwrap();
+    let end = format!("new instance: no\nretired key: {}\nretired key: {}\n", ids[0], ids[1]);
+    assert!(text.ends_with(&end), "{text}");
+
+    let [first, second] = ids.map(|id| format!("secret a --retired-key {id}"));
+    for flags in ["", "--rollback-index 1", "--size 16 --hex"] {
+        let old = before.run(&format!("secret a {flags}"));
+        assert_eq!(after.run(&format!("{first} {flags}")), old);
+        assert_ne!(after.run(&format!("{second} {flags}")), old);
+        assert_ne!(after.run(&format!("secret a {flags}")), old);
+    }
+    after.fails(1, &format!("{first} --rollback-index 3"), "cannot know the secrets of 3");
+    before.fails(1, &first, "no secret of the retired key");
+    let flag = "--retired-key 0123456789abcdef";
+    after.fails(1, &format!("secret a {flag}"), "no secret of the retired key 0123456789abcdef");
+    for (arguments, message) in [
+        ("secret a --retired-key old.pem", "16 hex digits"),
+        (&format!("{first} {flag}"), "give one --retired-key"),
+        (&format!("wipe {flag}"), "is for `secret` and `disk`"),
+        (&format!("disk format device {flag}"), "not for `disk format`"),
+        (&format!("disk close name {flag}"), "not for `disk close`"),
+    ] {
+        after.fails(2, arguments, message);
+    }
+    after.run("wipe");
+    after.fails(1, &first, "was wiped");
+    assert_eq!(fs::read(after.path("dev/open-dice0")).unwrap(), [0; 4096]);
+}
+
+#[test]
 fn openssl_verifies_a_plain_answer_and_a_bound_one() {
     let linux = Linux::new();
     let key = Chain::verify(&linux.run("chain")).unwrap().certificates()[2].key.to_bytes();

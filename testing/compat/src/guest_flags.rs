@@ -10,8 +10,8 @@ use crate::help;
 use crate::interface::Interface;
 use crate::programs::{GUEST, WRONG_CALL, probe};
 
-/// It is a size, an index, a label and a file's name.
-const SAMPLE: &str = "32";
+/// It is a size, an index, a label, a file's name and a key's ID.
+const SAMPLE: &str = "0000000000000032";
 
 pub fn survey(folder: &Folder, all: &mut Interface) -> Result<()> {
     // Under this root there is no handover, so a call that is accepted reads and wipes nothing.

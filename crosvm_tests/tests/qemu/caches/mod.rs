@@ -14,6 +14,7 @@ use test_support::{repository, vector};
 
 use self::code::{Maintenance, UNDEFINED, address_of};
 use crate::disk::{Disk, plain_guest};
+use crate::frozen::old_and_new;
 use crate::hypervisors::{GUNYAH, with_hypervisor};
 use crate::vm;
 
@@ -89,6 +90,19 @@ fn at_the_jump_memory_itself_holds_the_guest_s_tree_and_handover_and_no_secret()
     let (outcome, blob) = (coherent(vm, JUMP).booted(), GUEST_PAGES.start + 0x4000);
     assert_eq!(outcome.residue(), [GUEST_PAGES.start, blob]);
     assert_eq!(outcome.memory(blob..blob + 5), b"ours\0");
+}
+
+#[test]
+fn a_retired_key_s_secret_reaches_memory_behind_the_handover_and_nowhere_else() {
+    let [_, mut vm] = old_and_new("frozen/slot-2.img");
+    vm.kernel = vector("frozen/rotated-1.img");
+    let (outcome, mut expected) =
+        (coherent(vm.clone(), JUMP).booted(), vector("frozen/rotated-1.next.bcc"));
+    expected.resize(4096, 0);
+    assert_eq!((outcome.handover(), outcome.residue()), (expected, vec![GUEST_PAGES.start]));
+
+    vm.kernel = vector("frozen/versioned-1.img");
+    coherent(vm, RESET).refused(PayloadVerificationFailed, "which is retired");
 }
 
 #[test]

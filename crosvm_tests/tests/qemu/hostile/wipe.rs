@@ -6,12 +6,16 @@ use std::os::unix::fs::FileExt;
 use bcc_handover::{Handover, older_seal};
 use crosvm_tests::linux_6_12;
 use memchr::memmem;
+use test_support::vector;
 
 use super::{ROOT, SIGN, boot, make_disk, workshop};
 
 #[test]
 fn after_a_wipe_no_cdi_is_left_in_the_guest_s_memory() {
     let folder = workshop(&linux_6_12());
+    folder.write("old-key", &vector("keys/rsa4096.avbpubkey"));
+    let pack = "pack --avb-key key --retired-key old-key --platform qemu-virt --bcc bcc -o image";
+    let id = folder.json(pack)["retired_keys"][0].as_str().unwrap().to_owned();
     let guest =
         bare_build::for_linux("pvmfw_guest", "pvmfw-guest", crosvm_tests::build_folder!()).unwrap();
     folder.write("guest", &guest);
@@ -19,12 +23,14 @@ fn after_a_wipe_no_cdi_is_left_in_the_guest_s_memory() {
     make_disk(
         &folder,
         "pvmfw-guest secret data --rollback-index 0 >/run/old && pvmfw-guest secret data >/run/new &&
+            pvmfw-guest secret data --retired-key $retired --rollback-index 0 >/run/retired &&
             echo challenge | pvmfw-guest sign - >/run/answer && echo guest: taken
         pvmfw-guest wipe && pvmfw-guest wipe && echo guest: wiped
         [ -n \"$intruder\" ] && pvmfw-guest secret data --hex",
     );
     folder.run("initramfs --modules linux -o initrd");
-    folder.run(&format!("{SIGN} {ROOT} --console log --cmdline intruder=1"));
+    let line = format!("--cmdline 'intruder=1 retired={id}'");
+    folder.shell(&format!("'{}' {SIGN} {ROOT} --console log {line}", crosvm_tests::tool!()));
     let files = "--image image --kernel signed --initrd initrd";
     folder.run(&format!("check {files} --instance-id {} --out-bcc next", "11".repeat(64)));
 
@@ -48,4 +54,8 @@ fn after_a_wipe_no_cdi_is_left_in_the_guest_s_memory() {
     assert_ne!(copies(&*bcc_handover::labelled_secret(seal, b"data")), 0, "the search is blind");
     let secrets = [*handover.cdi_attest(), *seal, *older_seal(seal, 1)];
     assert_eq!(secrets.map(|secret| copies(&secret)), [0; 3]);
+
+    let retired = [0, 1].map(|steps| *older_seal(handover.retired_seals()[0].1, steps));
+    assert_ne!(copies(&*bcc_handover::labelled_secret(&retired[1], b"data")), 0);
+    assert_eq!(retired.map(|secret| copies(&secret)), [0; 2]);
 }

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io;
 
+use crate::KeyId;
+
 /// Why a data disk was not made, opened or closed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -54,6 +56,18 @@ pub enum Error {
     System(String, io::Error),
     #[error(transparent)]
     Identity(#[from] crate::Error),
+    #[error(
+        "its data comes from the retired key {0}, whose holder may have forged it; \
+         --retired-key {0} takes it"
+    )]
+    Retired(KeyId),
+    #[error(
+        "its move from the retired key {from} to {to}, which is now retired too, was cut short; \
+         finish it under an image that trusts {to}"
+    )]
+    RetiredTwice { from: KeyId, to: KeyId },
+    #[error("this guest's secrets do not open it, and it has none of the retired key {0}")]
+    NoRetiredKey(KeyId),
 }
 
 impl Error {
@@ -61,7 +75,8 @@ impl Error {
     pub fn word(&self) -> &'static str {
         match self {
             Self::Blank => "blank",
-            Self::Unknown | Self::Foreign => "foreign",
+            Self::Unknown | Self::Foreign | Self::NoRetiredKey(_) => "foreign",
+            Self::Retired(_) | Self::RetiredTwice { .. } => "retired",
             Self::NewerRelease { .. } | Self::NewerFormat(_) => "newer",
             Self::BelowFloor { .. } => "below-floor",
             Self::ChangedHeader

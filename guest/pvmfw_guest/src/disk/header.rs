@@ -6,7 +6,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
 
 use super::Error;
 use super::geometry::{Geometry, HEADER_ROOM, SectorSize};
-use super::keys::{KeyName, Secrets};
+use super::keys::{KeyName, Secrets, Signer};
+use crate::KeyId;
 
 /// The header with its padding. All zeroes make a blank disk.
 pub(super) type Block = [u8; HEADER_ROOM as usize];
@@ -14,6 +15,8 @@ pub(super) const BLANK: Block = [0; _];
 
 const MAGIC: [u8; 16] = *b"pvmfw data disk\0";
 const VERSION: u32 = 1;
+/// The version during a move from a retired key's secret, and at no other time.
+const LEAVING_RETIRED_KEY: u32 = 2;
 
 #[derive(FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
@@ -25,7 +28,8 @@ struct Fields {
     index: U64,
     id: [u8; 32],
     owner: [u8; 32],
-    is_moving: U64,
+    /// In version 1, whether a move has begun. In version 2, the retired key that it began from.
+    moving: [u8; 8],
     old_index: U64,
     old_id: [u8; 32],
     nonce: [u8; 32],
@@ -42,7 +46,7 @@ struct Stored {
 // A disk writes 512 bytes whole or not at all, so no power cut leaves half a header.
 const _: () = assert!(size_of::<Fields>() + 32 <= 512);
 
-/// A header that this guest, or an older release of it, has written.
+/// A header that this guest, or an older release of it, has written under any of its signers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Header {
     pub geometry: Geometry,
@@ -58,37 +62,46 @@ pub(super) struct Move {
     pub nonce: [u8; 32],
 }
 
+impl Fields {
+    /// The move to `key`, if one has begun. None may lead to keys that are known to someone who does
+    /// not know the old ones: to a lower index, or from one retired key to another.
+    fn read_move(&self, key: &KeyName) -> Result<Option<Move>, Error> {
+        let (index, retired) = (self.old_index.get(), KeyId(self.moving));
+        let signer = match (self.version.get(), u64::from_le_bytes(self.moving), key.signer) {
+            (VERSION, 0, _) => return Ok(None),
+            (VERSION, 1, signer) if index < key.index => signer,
+            (LEAVING_RETIRED_KEY, _, Signer::Own) if index <= key.index => Signer::Retired(retired),
+            (LEAVING_RETIRED_KEY, _, Signer::Retired(to)) => {
+                return Err(Error::RetiredTwice { from: retired, to });
+            }
+            _ => return Err(Error::ChangedHeader),
+        };
+        Ok(Some(Move { from: KeyName { signer, index, id: self.old_id }, nonce: self.nonce }))
+    }
+}
+
 impl Header {
     pub fn verify(block: &Block, secrets: &Secrets) -> Result<Self, Error> {
         let Stored { fields, mac, padding } = transmute!(*block);
         match (fields.magic, fields.version.get()) {
             _ if *block == BLANK => return Err(Error::Blank),
-            (MAGIC, VERSION) => {}
+            (MAGIC, VERSION | LEAVING_RETIRED_KEY) => {}
             (MAGIC, version) => return Err(Error::NewerFormat(version)),
             _ => return Err(Error::Unknown),
         }
-        let key = KeyName { index: fields.index.get(), id: fields.id };
+        let key = secrets.owner(fields.index.get(), fields.id, fields.owner)?;
         let keys = secrets.keys(&key)?;
-        // This comparison need not take constant time, since only the MAC lets a header pass.
-        if keys.owner != fields.owner {
-            return Err(Error::Foreign);
-        }
         let is_sound = keys.header_mac(fields.as_bytes()).verify_slice(&mac).is_ok();
         if !is_sound || padding.iter().any(|&byte| byte != 0) {
             return Err(Error::ChangedHeader);
         }
 
-        // An older release that is in the host's hands can write any fields with a good MAC.
+        // An older release in the host's hands, or a retired key's thief, can write any fields with
+        // a good MAC.
         let geometry = SectorSize::from_bytes(fields.sector_size.get().into())
             .and_then(|sector_size| Geometry::new(fields.size.get(), sector_size).ok())
             .ok_or(Error::ChangedHeader)?;
-        let from = KeyName { index: fields.old_index.get(), id: fields.old_id };
-        let moving = match fields.is_moving.get() {
-            0 => None,
-            1 if from.index < key.index => Some(Move { from, nonce: fields.nonce }),
-            _ => return Err(Error::ChangedHeader),
-        };
-        Ok(Self { geometry, key, moving })
+        Ok(Self { geometry, key, moving: fields.read_move(&key)? })
     }
 
     pub fn seal(&self, secrets: &Secrets) -> Result<Block, Error> {
@@ -100,7 +113,13 @@ impl Header {
         fields.size = self.geometry.size().into();
         (fields.index, fields.id, fields.owner) = (self.key.index.into(), self.key.id, keys.owner);
         if let Some(Move { from, nonce }) = self.moving {
-            (fields.is_moving, fields.nonce) = (1.into(), nonce);
+            (fields.version, fields.moving) = match from.signer {
+                Signer::Retired(old) if from.signer != self.key.signer => {
+                    (LEAVING_RETIRED_KEY.into(), old.0)
+                }
+                _ => (VERSION.into(), 1u64.to_le_bytes()),
+            };
+            fields.nonce = nonce;
             (fields.old_index, fields.old_id) = (from.index.into(), from.id);
         }
         stored.mac = keys.header_mac(fields.as_bytes()).finalize().into_bytes().into();

@@ -34,7 +34,7 @@ pub use self::geometry::SectorSize;
 use self::keys::Secrets;
 use self::linux::Device;
 pub use self::name::Name;
-use crate::Identity;
+use crate::{Identity, KeyId};
 
 /// A block device of the host's, and the label that says which of the guest's disks it should be.
 #[derive(Clone, Debug)]
@@ -42,6 +42,7 @@ pub struct Disk {
     device: PathBuf,
     label: Vec<u8>,
     root: PathBuf,
+    retired_key: Option<KeyId>,
 }
 
 /// How a data disk is made.
@@ -59,20 +60,31 @@ pub struct Format {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Opened {
-    /// The rollback index of the older release whose secret the data was under, if it was.
+    /// The rollback index of the release whose secret the data was under, if it was moved.
     pub moved_from: Option<u64>,
+    /// The key that signed that release, if it is a retired one.
+    pub retired_key: Option<KeyId>,
 }
 
 impl Disk {
     /// Names a disk, and does not touch it yet.
     pub fn new(device: impl Into<PathBuf>, label: &[u8]) -> Self {
-        Self { device: device.into(), label: label.into(), root: "/".into() }
+        Self { device: device.into(), label: label.into(), root: "/".into(), retired_key: None }
     }
 
     /// The same disk, where `dev` is mounted under `root`.
     #[must_use]
     pub fn under(self, root: &Path) -> Self {
         Self { root: root.into(), ..self }
+    }
+
+    /// The same disk, which [`open`](Self::open) also moves to this release's secret if it is under
+    /// the secret of the retired signing key `key`. The floor holds for that key's releases too.
+    ///
+    /// Whoever has stolen that key may have forged the whole disk, and nothing here can tell.
+    #[must_use]
+    pub fn admitting_retired_key(self, key: KeyId) -> Self {
+        Self { retired_key: Some(key), ..self }
     }
 
     /// Makes the device a data disk that is full of zeroes, and returns how many bytes it holds.
@@ -107,7 +119,8 @@ impl Disk {
 
     /// Shows the disk's data as `/dev/mapper/NAME`. Data that is under the secret of an older
     /// release is first moved to this release's, if that release's rollback index is at least
-    /// `floor`. Without a floor no older release's data is taken.
+    /// `floor`. Without a floor no older release's data is taken. A retired key's data is taken only
+    /// if that key is [admitted](Self::admitting_retired_key).
     pub fn open(
         &self,
         identity: &Identity,
@@ -116,12 +129,16 @@ impl Disk {
     ) -> Result<Opened, Error> {
         without_traces(|| {
             let secrets = Secrets::of(identity, &self.label)?;
+            let secrets = secrets.admitting(self.retired_key);
             let floor = secrets.floor(floor)?;
             let device = Device::claim(&self.root, &self.device)?;
             device.require_free(name)?;
-            let (header, moved_from) = steps::settle(&device, &secrets, floor)?;
+            let (header, origin) = steps::settle(&device, &secrets, floor)?;
             device.publish(name, &header.geometry, &secrets.keys(&header.key)?.data)?;
-            Ok(Opened { moved_from })
+            Ok(Opened {
+                moved_from: origin.map(|it| it.index),
+                retired_key: origin.and_then(|it| it.signer.retired()),
+            })
         })
     }
 }

@@ -4,7 +4,7 @@ use super::Error;
 use super::content::{Buffer, CHUNK_SIZE, Survey, chunks};
 use super::geometry::{Geometry, SectorSize};
 use super::header::{BLANK, Block, Header, Move};
-use super::keys::{DataKey, Secrets};
+use super::keys::{DataKey, KeyName, Secrets};
 
 /// The host's disk, and what else the host may choose.
 pub(super) trait Store {
@@ -71,7 +71,7 @@ pub(super) fn create<S: Store>(
         _ => Err(Error::ChangedSector(at)),
     };
     let survey = Survey::take(needed, read_old)?;
-    let key = secrets.name(secrets.own_index(), &store.random()?, &survey)?;
+    let key = secrets.name(&store.random()?, &survey)?;
 
     store.write_header(&BLANK)?;
     store.with_views(&geometry, Journal::New, &[&secrets.keys(&key)?.data], |views| {
@@ -93,16 +93,17 @@ pub(super) fn create<S: Store>(
 }
 
 /// Brings all of the data under this release's secret. Returns the header that says so, and the
-/// release that the data came from, if that is an older one.
+/// keys that the data came from, if they are another release's.
 pub(super) fn settle(
     store: &impl Store,
     secrets: &Secrets,
     floor: u64,
-) -> Result<(Header, Option<u64>), Error> {
+) -> Result<(Header, Option<KeyName>), Error> {
     let mut header = Header::verify(&store.read_header()?, secrets)?;
-    let index = header.moving.map_or(header.key, |it| it.from).index;
-    if index < floor {
-        return Err(Error::BelowFloor { index, floor });
+    let origin = header.moving.map_or(header.key, |it| it.from);
+    secrets.admit(origin.signer)?;
+    if origin.index < floor {
+        return Err(Error::BelowFloor { index: origin.index, floor });
     }
     if store.size() < header.geometry.size() {
         return Err(Error::Truncated { size: store.size(), needed: header.geometry.size() });
@@ -113,7 +114,7 @@ pub(super) fn settle(
         let keys = [&secrets.keys(&from)?.data, &secrets.keys(&header.key)?.data];
         store.with_views(&header.geometry, Journal::InUse, &keys, |views| {
             let survey = Reader::new(&header.geometry, views).survey()?;
-            if secrets.name(header.key.index, &nonce, &survey)? != header.key {
+            if secrets.id(header.key.signer, header.key.index, &nonce, &survey)? != header.key.id {
                 return Err(Error::ChangedContent);
             }
             copy(&header.geometry, views, &survey)
@@ -121,11 +122,11 @@ pub(super) fn settle(
         header.moving = None;
         store.write_header(&header.seal(secrets)?)?;
     }
-    if header.key.index < secrets.own_index() {
+    if !secrets.is_current(&header.key) {
         header = start_move(store, secrets, &header)?;
         store.write_header(&header.seal(secrets)?)?;
     }
-    Ok((header, Some(index).filter(|&index| index < secrets.own_index())))
+    Ok((header, Some(origin).filter(|it| !secrets.is_current(it))))
 }
 
 /// Moves the data under `old`, and returns the header that ends the move. It writes nothing until
@@ -136,7 +137,7 @@ fn start_move(store: &impl Store, secrets: &Secrets, old: &Header) -> Result<Hea
         Reader::new(&geometry, views).survey()
     })?;
     let nonce = store.random()?;
-    let key = secrets.name(secrets.own_index(), &nonce, &survey)?;
+    let key = secrets.name(&nonce, &survey)?;
     let moving = Header { geometry, key, moving: Some(Move { from: old.key, nonce }) };
     store.write_header(&moving.seal(secrets)?)?;
     let keys = [&old_key, &secrets.keys(&key)?.data];

@@ -1,5 +1,7 @@
 //! The format and the move, on a model of the disk. `crosvm_tests` runs them on Linux.
 
+mod rotation;
+
 use std::cell::{Cell, RefCell};
 use std::io::ErrorKind;
 use std::rc::Rc;
@@ -13,7 +15,7 @@ use super::content::CHUNK_SIZE;
 use super::error::cannot;
 use super::geometry::Geometry;
 use super::header::{BLANK, Block, Header, Move};
-use super::keys::{DataKey, KeyName, Secrets};
+use super::keys::{DataKey, KeyName, Secrets, Signer};
 use super::steps::{Journal, Store, View, create, settle};
 use super::{Error, Name, SectorSize};
 
@@ -152,7 +154,7 @@ impl View for ModelView {
 }
 
 fn release(index: u64) -> Secrets {
-    Secrets::new(&older_seal(&SEAL_OF_9, 9 - index as u16), Some(index), b"data")
+    Secrets::new(&older_seal(&SEAL_OF_9, 9 - index as u16), &[], Some(index), b"data")
 }
 
 fn geometry() -> Geometry {
@@ -304,7 +306,7 @@ fn nothing_comes_from_below_the_floor_even_if_its_move_was_all_but_done() {
 fn the_floor_is_the_release_itself_unless_it_states_a_lower_one() {
     assert_eq!([None, Some(0), Some(2)].map(|it| release(2).floor(it).unwrap()), [2, 0, 2]);
     assert!(matches!(release(2).floor(Some(3)), Err(Error::HighFloor { floor: 3, own: 2 })));
-    let lasting = Secrets::new(&SEAL_OF_9, None, b"data");
+    let lasting = Secrets::new(&SEAL_OF_9, &[], None, b"data");
     assert_eq!(lasting.floor(None).unwrap(), 0);
     assert!(matches!(lasting.floor(Some(0)), Err(Error::Identity(crate::Error::NotUpdatable))));
 }
@@ -384,7 +386,9 @@ fn an_import_copies_what_it_first_read_and_other_data_gets_other_keys() {
 #[test]
 fn another_guest_or_label_is_foreign_and_each_byte_of_the_header_counts() {
     let seal = older_seal(&SEAL_OF_9, 8);
-    for other in [Secrets::new(&[8; 32], Some(1), b"data"), Secrets::new(&seal, Some(1), b"logs")] {
+    for other in
+        [Secrets::new(&[8; 32], &[], Some(1), b"data"), Secrets::new(&seal, &[], Some(1), b"logs")]
+    {
         assert!(matches!(refusal(&first_disk(), &other, 0), Error::Foreign));
     }
     let good = half_moved()[0].header;
@@ -404,7 +408,7 @@ fn another_guest_or_label_is_foreign_and_each_byte_of_the_header_counts() {
 fn a_header_with_a_good_mac_must_still_fit_the_disk_and_move_upwards() {
     let good = Header::verify(&first_disk().header, &release(1)).unwrap();
     let larger = Geometry::new(SIZE + 4096, SectorSize::Large).unwrap();
-    let from_above = Move { from: KeyName { index: 2, id: [0; 32] }, nonce: [0; 32] };
+    let from_above = Move { from: KeyName { index: 2, ..good.key }, nonce: [0; 32] };
     for header in [Header { geometry: larger, ..good }, Header { moving: Some(from_above), ..good }]
     {
         let image = Image { header: header.seal(&release(1)).unwrap(), ..first_disk() };
@@ -415,8 +419,8 @@ fn a_header_with_a_good_mac_must_still_fit_the_disk_and_move_upwards() {
 #[test]
 fn the_keys_are_those_that_openssl_derives_from_the_format() {
     let id = "0123456789abcdef".repeat(2);
-    let keys =
-        release(9).keys(&KeyName { index: 7, id: id.as_bytes().try_into().unwrap() }).unwrap();
+    let name = KeyName { signer: Signer::Own, index: 7, id: id.as_bytes().try_into().unwrap() };
+    let keys = release(9).keys(&name).unwrap();
     let seal = older_seal(&SEAL_OF_9, 2);
     assert_eq!(keys.data[..], openssl_kdf(96, &*seal, b"Disk:data", &format!("Data{id}")));
     assert_eq!(keys.owner[..], openssl_kdf(32, &*seal, b"Disk:data", &format!("Owner{id}")));
