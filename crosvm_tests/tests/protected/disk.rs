@@ -1,6 +1,7 @@
 //! `pvmfw-guest disk`, on a real kernel and against a host that changes the disk.
 
 mod rig;
+mod rotation;
 mod trials;
 mod write_log;
 
