@@ -18,6 +18,7 @@ TEST_PACKAGES=(
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
     fastboot pcscd libpcsclite1 iproute2
     mount cpio erofs-utils squashfs-tools xfsprogs btrfs-progs strace qemu-utils bzip2 zip
+    python3-cryptography python3-cbor2 python3-venv
 )
 
 usage() {
@@ -42,7 +43,7 @@ usage: ./x TASK
                     run protected guests under your own Android kernel, nested in QEMU: through
                     our VMM, and through your arm64 crosvm if you give one
   test-install      install in each documented way and run the demo; package the libraries
-  lint              run rustfmt, clippy, rustdoc, shellcheck and cargo-deny
+  lint              run rustfmt, clippy, rustdoc, shellcheck, ruff, mypy and cargo-deny
   clippy [ARG...]   run only clippy, for the host and for each other target, as an editor does
   compat [REV]      compare the APIs, flags and JSON fields with the last release's, or REV's
   compat --record   record the flags and JSON fields that you have added;
@@ -53,7 +54,8 @@ usage: ./x TASK
   size              print the firmware's bytes by crate, its panics, and its peak stack and heap
   bench             print the firmware's instruction counts and estimated cycles,
                     and how soon our kernel and Debian's reach /init; bench kernel: only that
-  bench tool        print the tool's time and memory on large files, beside its peers'
+  bench tool        print the tool's time and memory on large files, beside its peers',
+                    and the time of an attestation in a large fleet
   bench overlay     print the tool's time for growing overlays, beside fdtoverlay's
   setup             only install what the tasks above need
 EOF
@@ -196,7 +198,11 @@ story() {
         kernel=$(scripts/debian-arm64 linux-image-cloud-arm64 trixie)
         files+=("$(scripts/debian-arm64 --with-depends cryptsetup-bin)")
         ;;
-    protected) kernel=$(kernel) ;;
+    protected)
+        need_packages openssl
+        kernel=$(kernel)
+        files+=("$(scripts/debian-arm64 --with-depends socat)")
+        ;;
     debian)
         need_packages mmdebstrap fakeroot erofs-utils openssl
         kernel=$(kernel) script=demo/debian/story files=()
@@ -227,8 +233,21 @@ clippy() {
     return $status
 }
 
+lint_python() {
+    local tools=$TARGET/tools/python
+    if [[ ! -x $tools/bin/mypy ]]; then
+        say "installing ruff and mypy into $tools"
+        python3 -m venv "$tools"
+        "$tools/bin/pip" install --quiet ruff==0.17.8 mypy==2.5.0 cbor2==6.3.0 cryptography==51.0.1
+    fi
+    "$tools/bin/ruff" format --no-cache --check examples
+    "$tools/bin/ruff" check --no-cache examples
+    "$tools/bin/mypy" --strict --cache-dir "$tools/cache" examples
+}
+
 lint() {
     cargo fmt --all --check
+    lint_python
     clippy -- -D warnings
     RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib
     grep -rlZ "^#!.*sh$" demo testing/cache_model/bin | xargs -0 shellcheck x .ci/run scripts/* demo/steps.sh
@@ -324,6 +343,7 @@ test-install)
 bench)
     if [[ ${1:-} == tool ]]; then
         build_tool cryptsetup-bin openssl time
+        cargo bench --locked --quiet --package pvmfw_attest --bench fleet
         PATH=$TARGET/release:$PATH exec scripts/bench-tool "$TARGET"
     elif [[ ${1:-} == overlay ]]; then
         build_tool device-tree-compiler

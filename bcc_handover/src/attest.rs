@@ -7,7 +7,7 @@ use ciborium::Value;
 use strum::{IntoStaticStr, VariantNames};
 
 use crate::cbor::{self, Map};
-use crate::guest::{INSTANCE_HASH, NO_NAME};
+use crate::guest::INSTANCE_HASH;
 use crate::stage::{NAME, SECURITY_VERSION};
 use crate::{Certificate, Chain, Error, Mode, PublicKey, Stage};
 
@@ -149,6 +149,12 @@ pub(crate) fn bound_message(challenge: &[u8], binding: &[u8]) -> Vec<u8> {
     [b"pvmfw bound challenge\0", &size(challenge)[..], challenge, &size(binding), binding].concat()
 }
 
+/// What a guest signs in a certificate request. This prefix too differs from the other two within
+/// their common length.
+pub(crate) fn request_message(statement: &[u8]) -> Vec<u8> {
+    [b"pvmfw request\0", statement].concat()
+}
+
 /// The parts of [`attest`], for a caller that has only some of its inputs.
 impl Chain<'_> {
     /// Checks that the chain starts as `anchor` says.
@@ -206,6 +212,12 @@ impl Chain<'_> {
         let message = bound_message(challenge, binding);
         demand(self.last()?.key.verifies(&message, signature), Rejection::BoundAnswer)
     }
+
+    /// Whether the last stage made `signature` by [signing](crate::Handover::sign_request) this
+    /// `statement`.
+    pub fn signs_request(&self, statement: &[u8], signature: &[u8]) -> bool {
+        self.last().is_ok_and(|it| it.key.verifies(&request_message(statement), signature))
+    }
 }
 
 fn demand(holds: bool, otherwise: Rejection) -> Result<(), Rejection> {
@@ -214,9 +226,7 @@ fn demand(holds: bool, otherwise: Rejection) -> Result<(), Rejection> {
 
 /// Whether `stage` has the expected guest's key, or a mark that only a guest's certificate has.
 fn is_like(stage: &Certificate, guest: &Stage) -> bool {
-    stage.authority.as_deref() == Some(&guest.authority)
-        || stage.name.as_deref() == Some(NO_NAME)
-        || stage.instance_hash().is_some()
+    stage.authority.as_deref() == Some(&guest.authority) || stage.is_marked_as_guest()
 }
 
 fn compare(stage: &Certificate, guest: &Stage) -> Result<(), Rejection> {

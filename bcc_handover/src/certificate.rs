@@ -8,7 +8,7 @@ use ciborium::Value;
 use coset::iana::HeaderParameter;
 
 use crate::cbor::{self, Field, Map};
-use crate::guest::INSTANCE_HASH;
+use crate::guest::{INSTANCE_HASH, NO_NAME};
 use crate::private_key::PrivateKey;
 use crate::stage::{NAME, SECURITY_VERSION};
 use crate::{Hash, Mode, Problem, PublicKey, Stage};
@@ -102,6 +102,12 @@ impl Certificate {
     pub fn instance_hash(&self) -> Option<Hash> {
         let fields = Map::decode(self.config.as_ref()?, CONFIG.1).ok()?;
         fields.required(INSTANCE_HASH, cbor::bytes).ok()?.try_into().ok()
+    }
+
+    /// Whether it has a mark that only a guest's certificate has. A guest with a name and without an
+    /// instance ID has none.
+    pub fn is_marked_as_guest(&self) -> bool {
+        self.name.as_deref() == Some(NO_NAME) || self.instance_hash().is_some()
     }
 
     /// The number in its [`profile`](Self::profile), if that is one of Android's.

@@ -137,6 +137,12 @@ impl<'a> Handover<'a> {
         self.key.sign(&crate::attest::bound_message(challenge, binding))
     }
 
+    /// Signs the `statement` of a certificate request, for [`Chain::signs_request`]. The crate
+    /// `pvmfw_attest` makes and checks such requests. No answer to a challenge can serve as this.
+    pub fn sign_request(&self, statement: &[u8]) -> Vec<u8> {
+        self.key.sign(&crate::attest::request_message(statement))
+    }
+
     /// Random bytes for the stage `next`, from entropy that an attacker may know or have chosen.
     /// Without this stage's CDI_seal they cannot be foreseen. Each `tag` gives other bytes.
     /// The caller must wipe its stack afterwards, as the firmware does.

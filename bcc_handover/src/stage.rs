@@ -1,5 +1,6 @@
 //! What one boot stage measures of the next.
 
+use alloc::string::String;
 use alloc::vec;
 use alloc::vec::Vec;
 use core::fmt;
@@ -7,7 +8,7 @@ use core::fmt;
 use ciborium::Value;
 use zeroize::Zeroizing;
 
-use crate::cbor::{self, Field};
+use crate::cbor::{self, Field, Map};
 use crate::kdf::{hash, kdf};
 use crate::{Cdi, Hash, older_seal};
 
@@ -64,6 +65,13 @@ impl Stage {
         let config = descriptor(name, security_version, Vec::new());
         let hidden = Zeroizing::new([0; 64]);
         Self { code: [0; 64], config, authority: [0; 64], mode, hidden, seal_steps: 0 }
+    }
+
+    /// The component name and the security version in its configuration descriptor.
+    pub fn name_and_version(&self) -> Option<(String, u64)> {
+        let fields = Map::decode(&self.config, "configuration").ok()?;
+        let version = fields.required(SECURITY_VERSION, |it| it.as_integer()?.try_into().ok());
+        Some((fields.required(NAME, Value::as_text).ok()?.into(), version.ok()?))
     }
 
     /// The hash of its configuration descriptor.

@@ -100,6 +100,7 @@ fn the_page_of_codes_is_equal_to_the_source() {
     for (heading, codes) in [
         ("## The firmware", &firmware[..]),
         ("## The verifier", bcc_handover::Rejection::CODES),
+        ("## Requests", pvmfw_attest::Rejection::CODES),
         ("## The loader", &loader[..]),
     ] {
         assert_eq!(listed::<Vec<_>>(&page("docs/codes.md"), heading), codes);

@@ -18,6 +18,7 @@ use std::{fmt, io};
 
 pub use bcc_handover::{Chain, Zeroizing};
 use bcc_handover::{Handover, labelled_secret, older_seal};
+pub use pvmfw_attest::{Claims, GuestKey, ServerCertificates};
 
 use self::source::{Source, SysfsTree};
 
@@ -34,6 +35,8 @@ pub enum Error {
     Device(PathBuf, io::Error),
     #[error("cannot wipe the handover through {0:?}: {1}; that needs root, and /dev")]
     Wipe(PathBuf, io::Error),
+    #[error(transparent)]
+    Request(pvmfw_attest::Error),
     #[error("the handover is damaged, or was wiped: {0}")]
     Handover(#[from] bcc_handover::Error),
     #[error("this guest was not signed with --updatable, so it has no older secrets")]
@@ -92,6 +95,17 @@ impl Identity {
     /// own end of the channel, as its public key does, and must never come from the peer.
     pub fn bound_answer(&self, challenge: &[u8], binding: &[u8]) -> Result<Vec<u8>, Error> {
         Ok(self.handover()?.bound_answer(challenge, binding))
+    }
+
+    /// A certificate request in PEM, which proves to a server that this guest holds `key`, makes
+    /// these `claims`, and has seen `challenge`. The key must never come from the host.
+    pub fn request(
+        &self,
+        key: &GuestKey,
+        challenge: &[u8],
+        claims: &Claims,
+    ) -> Result<String, Error> {
+        key.request(&self.handover()?, challenge, claims).map_err(Error::Request)
     }
 
     /// The secret for `label`: that of this release or, with `rollback_index`, that of an older

@@ -1,6 +1,7 @@
 //! The `pvmfw-guest` command.
 
 mod disk_command;
+mod server_command;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -14,6 +15,7 @@ use lexopt::prelude::*;
 use pvmfw_guest::{Identity, Zeroizing};
 
 use self::disk_command::{DiskFlags, DiskTask};
+use self::server_command::{ServerFlags, ServerTask};
 
 const HELP: &str = "\
 Gives a guest of pvmfw its chain, its answers to challenges, its secrets and an encrypted data disk.
@@ -23,6 +25,8 @@ Usage:
   pvmfw-guest show              list the stages from the device's root key to this guest
   pvmfw-guest chain             write their certificates, for `pvmfw-tool bcc verify`
   pvmfw-guest sign CHALLENGE    write the answer to the bytes in that file, or in - for input
+  pvmfw-guest request           write a certificate request, for `pvmfw-tool attest`
+  pvmfw-guest unwrap WRAPPED    write the secret that `pvmfw-tool attest` has wrapped in that file
   pvmfw-guest secret LABEL      write a secret that is this guest's, for that purpose alone
   pvmfw-guest wipe              erase the handover, so that no secret is found until the next boot
   pvmfw-guest disk format DEVICE        make a blank disk a data disk, full of zeroes
@@ -32,6 +36,10 @@ Usage:
 
 Options:
   --bind F              tie the answer to the guest's own end of a channel, such as its public key
+  --challenge F         the server's random bytes; `request` and `unwrap` need this and --key
+  --key F               the guest's private key on P-256; `request` makes it if the file is new
+  --claim NAME=VALUE    what `request` signs besides the key; may be repeated
+  --ca F                the server's certificate, from the verified root; `unwrap` needs it
   --rollback-index N    the secret of an older release, for a guest signed with --updatable
   --size N              16 to 64 bytes of the secret [default: 64]
   --label L             which of the guest's data disks this is [default: data]
@@ -45,6 +53,8 @@ Options:
 Examples:
   pvmfw-guest chain > guest.chain
   pvmfw-guest sign challenge --bind own-key.der > signature
+  pvmfw-guest request --challenge challenge --key /run/tls.key > request.pem
+  pvmfw-guest unwrap secret.pem --challenge challenge --key /run/tls.key --ca /etc/ca.pem > /run/secret
   pvmfw-guest disk open /dev/vdb data --floor 1
   pvmfw-guest wipe
 
@@ -65,6 +75,7 @@ enum Task {
     Secret { label: OsString, rollback_index: Option<u64>, size: usize },
     Wipe,
     Disk(DiskTask),
+    Server(ServerTask),
 }
 
 struct Call {
@@ -96,6 +107,7 @@ fn parse() -> Result<Call> {
     let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
     let mut binding = None::<PathBuf>;
     let mut disk = DiskFlags::default();
+    let mut server = ServerFlags::default();
     let mut parser = lexopt::Parser::from_env();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -108,14 +120,17 @@ fn parse() -> Result<Call> {
             }
             Long("rollback-index") => rollback_index = Some(parser.value()?.parse_with(number)?),
             Long("size") => size = Some(parser.value()?.parse_with(number)?),
-            Long("bind") if binding.is_some() => return Err("give --bind once".into()),
-            Long("bind") => binding = Some(parser.value()?.into()),
+            Long("bind") => set_once(&mut binding, "--bind", parser.value()?)?,
             Long("label") => disk.label = Some(parser.value()?),
             Long("old-label") => disk.old_label = Some(parser.value()?),
             Long("floor") if disk.floor.is_some() => return Err("give --floor once".into()),
             Long("floor") => disk.floor = Some(parser.value()?.parse_with(number)?),
             Long("sector-size") => disk.sector_size = Some(parser.value()?.parse_with(number)?),
             Long("force") => disk.is_forced = true,
+            Long("challenge") => set_once(&mut server.challenge, "--challenge", parser.value()?)?,
+            Long("key") => set_once(&mut server.key, "--key", parser.value()?)?,
+            Long("ca") => set_once(&mut server.ca, "--ca", parser.value()?)?,
+            Long("claim") => server.add_claim(&parser.value()?.string()?)?,
             Long("hex") => call.is_hex = true,
             Long("sysroot") => call.sysroot = parser.value()?.into(),
             Value(word) => words.push(word),
@@ -123,8 +138,12 @@ fn parse() -> Result<Call> {
         }
     }
     let (name, rest) = words.split_first().ok_or("give a command")?;
+    let is_for_server = name == "request" || name == "unwrap";
     call.task = match (name.as_bytes(), rest, size.unwrap_or(64)) {
         _ if binding.is_some() && name != "sign" => return Err("--bind is for `sign`".into()),
+        _ if !is_for_server && server != ServerFlags::default() => {
+            return Err("that flag is for `request` or `unwrap`".into());
+        }
         (b"disk", ..) if size.is_none() && !call.is_hex => {
             Task::Disk(DiskTask::parse(rest, disk, rollback_index)?)
         }
@@ -141,10 +160,17 @@ fn parse() -> Result<Call> {
             return Err("the challenge and the binding cannot both come from the input".into());
         }
         (b"sign", [file], _) => Task::Sign { challenge: file.into(), binding },
+        (b"request", [], _) if call.is_hex => return Err("a request is text without --hex".into()),
+        (b"request", [], _) => Task::Server(server.into_task(None)?),
+        (b"unwrap", [file], _) => Task::Server(server.into_task(Some(file.into()))?),
         (b"wipe", [], _) => Task::Wipe,
         _ => return Err("there is no such command, or it takes other arguments".into()),
     };
     Ok(call)
+}
+
+fn set_once(place: &mut Option<PathBuf>, flag: &str, value: OsString) -> Result<()> {
+    place.replace(value.into()).map_or(Ok(()), |_| Err(format!("give {flag} once").into()))
 }
 
 fn number(text: &str) -> std::result::Result<u64, std::num::ParseIntError> {
@@ -160,6 +186,10 @@ fn run(call: &Call) -> Result<()> {
         Task::Chain => identity()?.chain()?.to_bytes(),
         Task::Wipe => return Ok(pvmfw_guest::wipe_under(&call.sysroot)?),
         Task::Disk(task) => return task.run(&call.sysroot),
+        Task::Server(ServerTask::Request(task)) => {
+            return print(task.run(&identity()?)?.as_bytes());
+        }
+        Task::Server(ServerTask::Unwrap(task)) => task.run()?.to_vec(),
         Task::Sign { challenge, binding } => {
             let challenge = read_input("challenge", challenge)?;
             match binding.as_ref().map(|path| read_input("binding", path)).transpose()? {

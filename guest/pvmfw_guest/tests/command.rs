@@ -1,5 +1,8 @@
 //! The command, over files that stand for Linux's. It runs in a real guest in `crosvm_tests`.
 
+#[path = "command/server.rs"]
+mod server;
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;

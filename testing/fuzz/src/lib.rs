@@ -72,6 +72,7 @@ targets! {
     loader::applet,
     loader::update,
     host::files,
+    host::request,
     firmware::config,
     firmware::handover,
     firmware::vbmeta,

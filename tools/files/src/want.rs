@@ -21,6 +21,10 @@ pub enum Want {
     /// A root key or a chain.
     Anchor,
     Signature,
+    Policy,
+    /// A request in PKCS#10.
+    GuestRequest,
+    Certificate,
     Tree,
     Firmware,
     PackedImage,
@@ -51,6 +55,9 @@ impl Want {
             Self::Chain => ("a DICE handover or chain", &[Handover, Chain, Request], "`pvmfw-guest chain` and `pvmfw-tool bcc export` write a chain"),
             Self::Anchor => ("a DICE root key or chain", &[Handover, Chain, Request, RootKey], "`pvmfw-tool bcc export` writes either"),
             Self::Signature => ("a guest's signature", &[Blank], "`pvmfw-guest sign` makes one"),
+            Self::Policy => ("a policy", &[Text, Empty], "`pvmfw-tool policy add` makes one"),
+            Self::GuestRequest => ("a request in PKCS#10", &[Key], "`pvmfw-guest request` makes one"),
+            Self::Certificate => ("a certificate or its key", &[Key], "`openssl req -x509` makes both"),
             Self::Tree => ("a device tree", &[Tree, TreeTable], "give a blob from `dtc`, or source that starts with /dts-v1/;"),
             Self::Firmware => ("a pvmfw image", &[Firmware], "`pvmfw-tool firmware` writes pvmfw.bin"),
             Self::PackedImage => ("a pvmfw image", &[Firmware], "`pvmfw-tool pack` makes one"),

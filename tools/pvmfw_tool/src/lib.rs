@@ -17,8 +17,8 @@ use clap::{Parser, Subcommand};
 use serde_json::Value;
 
 use crate::commands::{
-    bcc, check, demo, image, initramfs, inspect, instance, keygen, manual, measure, overlay, run,
-    sign,
+    attest, bcc, check, demo, image, initramfs, inspect, instance, keygen, manual, measure,
+    overlay, policy, run, sign,
 };
 
 const AFTER_HELP: &str = "\
@@ -59,6 +59,11 @@ enum Command {
     /// Make, export or check a DICE handover, or attest a guest
     #[command(subcommand)]
     Bcc(bcc::Bcc),
+    /// Keep the list of devices and releases that `attest` admits
+    #[command(subcommand)]
+    Policy(policy::Policy),
+    /// Check a guest's certificate request, and give it a certificate or a secret
+    Attest(attest::Attest),
     /// Write the firmware with a trusted key, for a loader that appends the config data
     Firmware(image::Firmware),
     /// Write the firmware with a trusted key and config data, ready to run
@@ -90,6 +95,8 @@ impl Command {
             Self::Sign(command) => command.run(facts),
             Self::Measure(command) => command.run(facts),
             Self::Bcc(command) => command.run(facts),
+            Self::Policy(command) => command.run(facts),
+            Self::Attest(command) => command.run(facts),
             Self::Firmware(command) => command.run(facts),
             Self::Pack(command) => command.run(facts),
             Self::Instance(command) => command.run(facts),

@@ -1,3 +1,4 @@
 //! The target for the commands that run on a host.
 
 pub mod files;
+pub mod request;

@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod arguments;
+pub mod attest;
 pub mod bcc;
 pub mod check;
 pub mod demo;
@@ -12,6 +13,7 @@ pub mod keygen;
 pub mod manual;
 pub mod measure;
 pub mod overlay;
+pub mod policy;
 pub mod run;
 pub mod sign;
 

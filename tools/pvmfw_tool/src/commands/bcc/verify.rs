@@ -10,11 +10,9 @@ use files::{BINDING, CHALLENGE, HANDOVER, KEY, Mistake, SIGNATURE, Want};
 use serde_json::Value;
 use terminal::GOOD;
 
+use crate::commands::attest::warn_if_short;
 use crate::commands::inspect::describe_chain;
 use crate::commands::measure::predict;
-
-/// A shorter challenge can be guessed, and answered ahead of time.
-const SAFE_CHALLENGE: usize = 16;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("claim").multiple(true).args(["root", "kernel", "challenge"])))]
@@ -121,9 +119,7 @@ impl Verify {
                 }
                 None => chain.check_answer(&challenge, &signature),
             }?;
-            if challenge.len() < SAFE_CHALLENGE {
-                warning!("the challenge should have {SAFE_CHALLENGE} random bytes or more");
-            }
+            warn_if_short(&challenge);
             proven.push("the challenge is answered");
             proven.extend(self.bind.as_ref().map(|_| "the answer is tied to this channel"));
         }

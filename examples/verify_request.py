@@ -1,0 +1,189 @@
+#!/usr/bin/env python3
+"""Checks a guest's request against a policy, as `pvmfw-tool attest` does.
+
+    verify_request.py REQUEST POLICY CHALLENGE
+
+It follows docs/attestation-formats.md, and needs Python 3.11, `cryptography` and `cbor2`.
+It prints the admitted guest as JSON, or fails with the code of the rejection. It trusts the policy
+to be well-formed.
+"""
+
+import json
+import sys
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import cbor2
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+Map = dict[Any, Any]
+
+CMW = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.35")
+MEDIA_TYPE = "application/vnd.pvmfw.evidence.v1+cbor"
+ISSUER, SUBJECT = 1, 2
+CODE, CONFIG, AUTHORITY, MODE, KEY = -4670545, -4670548, -4670549, -4670551, -4670552
+NAME, VERSION, INSTANCE = -70002, -70005, -71003
+MODES = {1: "normal", b"\1": "normal", 2: "debug", b"\2": "debug"}
+ID_SALT = bytes.fromhex(
+    "dbdbaebc8020da9ff0dd5a24c83aa5a54286dfc263031e329b4da148430659fe"
+    "62cdb5b7e1e00fc680306711eb444af77209359496fcff1db9520ba51c7b29ea"
+)
+
+
+class Rejected(Exception):
+    """Its text is the code of the rejection."""
+
+
+def demand(holds: bool, code: str) -> None:
+    if not holds:
+        raise Rejected(code)
+
+
+def verifies(key: Map, message: bytes, signature: bytes) -> bool:
+    """Whether a COSE key has made this signature."""
+    try:
+        if key[-1] == 6:
+            ed25519.Ed25519PublicKey.from_public_bytes(key[-2]).verify(signature, message)
+        else:
+            curve = {1: ec.SECP256R1(), 2: ec.SECP384R1()}[key[-1]]
+            digest = {1: hashes.SHA256(), 2: hashes.SHA384()}[key[-1]]
+            point = ec.EllipticCurvePublicKey.from_encoded_point(curve, b"\4" + key[-2] + key[-3])
+            half = len(signature) // 2
+            r, s = int.from_bytes(signature[:half]), int.from_bytes(signature[half:])
+            point.verify(utils.encode_dss_signature(r, s), message, ec.ECDSA(digest))
+    except InvalidSignature:
+        return False
+    return True
+
+
+def key_id(key: Map) -> str:
+    bare = key[-2] if key[-1] == 6 else key[-2] + key[-3]
+    derived = HKDF(hashes.SHA512(), 20, ID_SALT, b"ID").derive(bare)
+    return (bytes([derived[0] & 0x7F]) + derived[1:]).hex()
+
+
+def read_chain(chain: bytes) -> tuple[Map, list[Map]]:
+    """The root key, and what each certificate says, in the policy's words."""
+    root, *certificates = cbor2.loads(chain)
+    demand(0 < len(certificates) <= 32, "chain-invalid")
+    stages: list[Map] = []
+    for protected, _, payload, signature in certificates:
+        signed = cbor2.dumps(["Signature1", protected, b"", payload])
+        demand(verifies(stages[-1]["key"] if stages else root, signed, signature), "chain-invalid")
+        fields = cbor2.loads(payload)
+        demand(not stages or stages[-1]["subject"] == fields[ISSUER], "chain-invalid")
+        config = cbor2.loads(fields.get(CONFIG, b"\xa0"))
+        stages.append(
+            {
+                "subject": fields[SUBJECT],
+                "key": cbor2.loads(fields[KEY]),
+                "code": fields.get(CODE, b"").hex(),
+                "authority": fields.get(AUTHORITY, b"").hex(),
+                "mode": MODES.get(fields.get(MODE)),
+                "name": config.get(NAME),
+                "index": config.get(VERSION, 0),
+                "instance": config.get(INSTANCE, b"").hex() or None,
+            }
+        )
+    return root, stages
+
+
+def read_request(pem: bytes, challenge: bytes) -> tuple[Map, list[Map], Map]:
+    """The root key, the stages and the claims, if the last stage has signed the request."""
+    request = x509.load_pem_x509_csr(pem)
+    found = [it.value.public_bytes() for it in request.extensions if it.oid == CMW]
+    demand(len(found) == 1, "request-plain")
+    demand(request.is_signature_valid, "request-signature")
+    # The record is in a DER octet string, whose size takes the bytes that its second byte counts.
+    media_type, evidence, _ = cbor2.loads(found[0][2 + (found[0][1] & 0x7F) :])
+    demand(media_type == MEDIA_TYPE, "request-malformed")
+    chain, answered, claims, signature = cbor2.loads(evidence)
+    demand(len(challenge) > 0, "challenge-empty")
+    demand(answered == challenge, "request-challenge")
+
+    root, stages = read_chain(chain)
+    key = request.public_key().public_bytes(
+        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
+    parts = [challenge, key, *(text.encode() for pair in sorted(claims.items()) for text in pair)]
+    message = b"pvmfw request\0" + b"".join(len(part).to_bytes(8) + part for part in parts)
+    demand(verifies(stages[-1]["key"], message, signature), "request-unproven")
+    return root, stages, claims
+
+
+def agree(rule: Map, stage: Map, *fields: str) -> bool:
+    return all(rule[field] == stage[field] for field in fields)
+
+
+def fault_of(device: Map, stages: list[Map], policy: Map) -> str | None:
+    """Why the stages before the guest do not fit this entry of a device, if they do not."""
+    if any(it["instance"] or it["name"] == "vm_entry" for it in stages):
+        return "chain-extended"
+    if "firmware" in device:
+        if any(it["mode"] != "normal" for it in stages):
+            return "stage-mode"
+        is_known = bool(stages) and key_id(stages[-1]["key"]) == device["firmware"]
+        return None if is_known else "device-firmware"
+    (rules,) = (it["stage"] for it in policy["model"] if it["name"] == device["model"])
+    if len(rules) != len(stages):
+        return "chain-length"
+    for rule, stage in zip(rules, stages, strict=True):
+        if not agree(rule, stage, "name", "authority", "mode"):
+            return "model-stage"
+        if stage["index"] < rule["min-version"]:
+            return "model-version"
+    return None
+
+
+def admit(pem: bytes, policy: Map, challenge: bytes) -> Map:
+    root, (*stages, guest), claims = read_request(pem, challenge)
+    device = key_id(root)
+    demand(all(it["root"] != device for it in policy.get("revoked-device", [])), "device-revoked")
+    entries = [it for it in policy.get("device", []) if it["root"] == device]
+    faults = [fault_of(it, stages, policy) for it in entries] or ["device-unknown"]
+    demand(None in faults, str(faults[-1]))
+
+    def matching(kind: str) -> list[Map]:
+        fields = ("name", "index", "authority", "code")
+        return [it for it in policy.get(kind, []) if agree(it, guest, *fields)]
+
+    demand(not matching("revoked-release"), "release-revoked")
+    minimums = [it["index"] for it in policy.get("minimum", []) if it["name"] == guest["name"]]
+    demand(guest["index"] >= max(minimums, default=0), "release-old")
+    releases = matching("release")
+    demand(guest["mode"] == (releases[0]["mode"] if releases else "normal"), "guest-mode")
+    demand(bool(releases), "release-unknown")
+    allowed = releases[0].get("claims", [])
+    for name in (it.partition("=")[0] for it in allowed):
+        demand(name in claims, "claim-missing")
+        demand(f"{name}={claims[name]}" in allowed, "claim-other")
+    return {
+        "name": guest["name"],
+        "rollback_index": guest["index"],
+        "instance_hash": guest["instance"],
+        "device": device,
+        "dns": releases[0].get("dns", []),
+        "claims": claims,
+    }
+
+
+def main() -> None:
+    if len(sys.argv) != 4:
+        sys.exit("usage: verify_request.py REQUEST POLICY CHALLENGE")
+    request, policy_file, challenge = (Path(name).read_bytes() for name in sys.argv[1:])
+    policy = tomllib.loads(policy_file.decode("utf-8-sig"))
+    try:
+        print(json.dumps(admit(request, policy, challenge)))
+    except Rejected as rejection:
+        sys.exit(f"rejected: {rejection}")
+    except Exception:  # noqa: BLE001 - whatever stops a parser rejects the request
+        sys.exit("rejected: request-malformed")
+
+
+if __name__ == "__main__":
+    main()

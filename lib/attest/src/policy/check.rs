@@ -1,0 +1,146 @@
+//! Holds a request against a policy.
+
+use bcc_handover::{Certificate, Hash, Mode, Rejection as ChainFault};
+
+use super::file::{AllowedMode, Build, Claim, Hex, KeyId, Model, ReleaseEntry};
+use super::{Boot, Policy};
+use crate::{Claims, Rejection, Request};
+
+/// A guest that a policy has admitted. Only [`Policy::check`] makes one.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Admitted {
+    /// The guest's signed name.
+    pub name: String,
+    /// Its rollback index.
+    pub rollback_index: u64,
+    /// Its mode, which is normal unless the policy lists a debuggable build.
+    pub mode: Mode,
+    /// The [`instance_hash`](bcc_handover::instance_hash) of the ID that its host gave, if any.
+    pub instance_hash: Option<Hash>,
+    /// The ID of its device's root key.
+    pub device: String,
+    /// The DNS names and addresses that the policy gives its release.
+    pub dns: Vec<String>,
+    /// All that it claims, also what the policy does not ask for.
+    pub claims: Claims,
+    pub(crate) key: Vec<u8>,
+    pub(crate) challenge: Vec<u8>,
+}
+
+impl Policy {
+    /// Admits the guest behind `request`, if it has answered `challenge`, and if this policy lists
+    /// its device and its release. `challenge` must be random, and never used before.
+    pub fn check(&self, request: &Request, challenge: &[u8]) -> Result<Admitted, Rejection> {
+        let chain = request.verify(challenge)?;
+        let root = KeyId::of(chain.root_key());
+        let (guest, stages) = chain.certificates().split_last().expect("a chain has a stage");
+        self.check_device(root, stages)?;
+        let release = self.find_release(guest)?;
+        let claims = &request.evidence.claims;
+        for Claim { name, .. } in &release.claims {
+            let value = claims.get(name).ok_or_else(|| Rejection::ClaimMissing(name.clone()))?;
+            if !release.claims.iter().any(|it| it.name == *name && it.value == value) {
+                return Err(Rejection::ClaimOther(name.clone(), value.into()));
+            }
+        }
+        Ok(Admitted {
+            name: release.name.clone(),
+            rollback_index: release.index,
+            mode: guest.mode,
+            instance_hash: guest.instance_hash(),
+            device: root.into(),
+            dns: release.dns.iter().map(|it| it.0.clone()).collect(),
+            claims: claims.clone(),
+            key: request.key.clone(),
+            challenge: challenge.into(),
+        })
+    }
+
+    /// `stages` are those before the guest. Each way to name a device fixes the last of them, so a
+    /// guest that adds a stage to its own chain fits none.
+    fn check_device(&self, root: KeyId, stages: &[Certificate]) -> Result<(), Rejection> {
+        if self.revoked_devices.contains(&root) {
+            return Err(Rejection::DeviceRevoked(root.into()));
+        }
+        let mut verdict = Err(Rejection::DeviceUnknown(root.into()));
+        for boot in self.devices.get(&root).into_iter().flatten() {
+            check_no_guest(stages)?;
+            verdict = verdict.or_else(|_| match boot {
+                Boot::Firmware(key) => check_firmware(*key, stages),
+                Boot::Model(name) => self.models[name].check(stages),
+            });
+        }
+        verdict
+    }
+
+    fn find_release(&self, guest: &Certificate) -> Result<&ReleaseEntry, Rejection> {
+        let name = guest.name.clone().unwrap_or_default();
+        let index = guest.security_version.unwrap_or(0);
+        let build = build_of(guest);
+        if build.as_ref().is_some_and(|it| self.revoked_releases.contains(it)) {
+            return Err(Rejection::ReleaseRevoked(name, index));
+        }
+        if let Some(&least) = self.minimums.get(&name).filter(|&&least| index < least) {
+            return Err(Rejection::ReleaseOld { name, found: index, least });
+        }
+        match build.and_then(|it| self.releases.get(&it)) {
+            Some(release) if Some(release.mode) == AllowedMode::of(guest.mode) => Ok(release),
+            None if guest.mode == Mode::Normal => Err(Rejection::ReleaseUnknown(name, index)),
+            _ => Err(ChainFault::GuestMode(guest.mode).into()),
+        }
+    }
+}
+
+fn build_of(guest: &Certificate) -> Option<Build> {
+    let hash = |bytes: &Option<Vec<u8>>| bytes.as_deref()?.try_into().ok().map(Hex);
+    Some(Build {
+        name: guest.name.clone()?,
+        index: guest.security_version?,
+        authority: hash(&guest.authority)?,
+        code: hash(&guest.code)?,
+    })
+}
+
+pub(super) fn check_no_guest(stages: &[Certificate]) -> Result<(), Rejection> {
+    match stages.iter().position(Certificate::is_marked_as_guest) {
+        Some(index) => Err(ChainFault::Extended(index + 1).into()),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn check_firmware(key: KeyId, stages: &[Certificate]) -> Result<(), Rejection> {
+    if let Some((number, stage)) = (1..).zip(stages).find(|(_, it)| it.mode != Mode::Normal) {
+        return Err(ChainFault::Mode(number, stage.mode).into());
+    }
+    match stages.last().map(|it| KeyId::of(&it.key)) {
+        Some(found) if found == key => Ok(()),
+        found => Err(Rejection::DeviceFirmware(found.map_or("none".into(), String::from))),
+    }
+}
+
+impl Model {
+    pub(super) fn check(&self, stages: &[Certificate]) -> Result<(), Rejection> {
+        if stages.len() != self.stage.len() {
+            // These counts include the guest.
+            let (found, expected) = (stages.len() + 1, self.stage.len() + 1);
+            return Err(ChainFault::Length { found, expected }.into());
+        }
+        for (stage, (found, rule)) in (1..).zip(stages.iter().zip(&self.stage)) {
+            let model = self.name.clone();
+            let facts = [
+                ("name", found.name.as_ref() == Some(&rule.name)),
+                ("authority", found.authority.as_ref() == Some(&rule.authority)),
+                ("mode", AllowedMode::of(found.mode) == Some(rule.mode)),
+            ];
+            if let Some((what, _)) = facts.into_iter().find(|(_, holds)| !holds) {
+                return Err(Rejection::ModelStage { model, stage, what });
+            }
+            let (found, least) = (found.security_version.unwrap_or(0), rule.min_version);
+            if found < least {
+                return Err(Rejection::ModelVersion { model, stage, found, least });
+            }
+        }
+        Ok(())
+    }
+}

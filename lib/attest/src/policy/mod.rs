@@ -1,0 +1,91 @@
+//! Whom a server believes: its devices, its releases, and what it has revoked.
+
+mod check;
+mod editor;
+mod file;
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+
+pub use self::check::Admitted;
+pub use self::editor::{Device, PolicyEditor, Release};
+use self::file::{Build, DeviceEntry, File, KeyId, Model, ReleaseEntry};
+use crate::Error;
+
+/// A policy, indexed so that a [check](Self::check) takes no longer in a large fleet. The default
+/// one is empty, and admits nobody.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    revoked_devices: HashSet<KeyId>,
+    revoked_releases: HashSet<Build>,
+    minimums: HashMap<String, u64>,
+    models: HashMap<String, Model>,
+    /// For each root key, the ways in which that device may have booted.
+    devices: HashMap<KeyId, Vec<Boot>>,
+    releases: HashMap<Build, ReleaseEntry>,
+}
+
+/// What the stages between a device's root key and its guest must be.
+#[derive(Debug, PartialEq, Eq)]
+enum Boot {
+    /// They end in this key. DICE derives it from every stage before, so it stands for them all.
+    Firmware(KeyId),
+    /// They fit the model with this name.
+    Model(String),
+}
+
+impl Policy {
+    /// Reads a policy's file. An unknown field is an error.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        let mut policy = Self::default();
+        policy.extend(File::parse(text)?).map_err(Error::Policy)?;
+        Ok(policy)
+    }
+
+    fn extend(&mut self, file: File) -> Result<(), String> {
+        self.revoked_devices.extend(file.revoked_device.into_iter().map(|it| it.root));
+        self.revoked_releases.extend(file.revoked_release);
+        for minimum in file.minimum {
+            let least = self.minimums.entry(minimum.name).or_default();
+            *least = minimum.index.max(*least);
+        }
+        file.model.into_iter().try_for_each(|it| self.insert_model(it))?;
+        file.device.into_iter().try_for_each(|it| self.insert_device(it))?;
+        file.release.into_iter().try_for_each(|it| self.insert_release(it))
+    }
+
+    fn insert_model(&mut self, model: Model) -> Result<(), String> {
+        let name = model.name.clone();
+        match self.models.entry(name.clone()) {
+            _ if model.stage.is_empty() => Err(format!("the model {name:?} has no stage")),
+            Entry::Occupied(_) => Err(format!("the model {name:?} is listed twice")),
+            Entry::Vacant(place) => Ok(_ = place.insert(model)),
+        }
+    }
+
+    fn insert_device(
+        &mut self,
+        DeviceEntry { root, firmware, model }: DeviceEntry,
+    ) -> Result<(), String> {
+        let boot = match (firmware, model) {
+            (Some(key), None) => Boot::Firmware(key),
+            (None, Some(name)) if self.models.contains_key(&name) => Boot::Model(name),
+            (None, Some(name)) => {
+                return Err(format!(
+                    "the device {root} is of the model {name:?}, which is not listed"
+                ));
+            }
+            _ => return Err(format!("the device {root} needs either `firmware` or `model`")),
+        };
+        self.devices.entry(root).or_default().push(boot);
+        Ok(())
+    }
+
+    fn insert_release(&mut self, release: ReleaseEntry) -> Result<(), String> {
+        let subject = format!("release {} of {:?}", release.index, release.name);
+        match self.releases.entry(release.build()) {
+            Entry::Occupied(_) => Err(format!("{subject} is listed twice with the same code")),
+            Entry::Vacant(place) => Ok(_ = place.insert(release)),
+        }
+    }
+}
