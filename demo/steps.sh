@@ -15,7 +15,7 @@ begin() {
     (($# >= 4)) || die "usage: ${0##*/} FOLDER KERNEL PVMFW_GUEST FILES..."
     local folder=$1 files name
     mkdir -- "$folder"
-    mkdir -p "$folder"/root/{dev,proc,sys,run,srv,usr/{bin,sbin,lib}}
+    mkdir -p "$folder"/root/{dev,etc,proc,sys,run,srv,usr/{bin,sbin,lib}}
     ln -s usr/{bin,sbin,lib} "$folder/root"
     ln -s "$(realpath -e "$2")" "$folder/linux"
     for files in "${@:4}"; do
@@ -55,13 +55,14 @@ refused() {
 }
 
 # release FILE NAME ROLLBACK_INDEX [FLAG]: makes the root disk FILE.root, and signs FILE.signed.
+# The variable `key`, if it is set, replaces the usual signing key.
 release() {
     local kernel=(linux/boot/vmlinuz-*)
     [[ -f ${kernel[0]} ]] || kernel=(linux/Image)
     # The page is padded, so that it gets a block of its own on any file system.
     printf 'the front page of release %s\n%4096s' "$3" '' >root/srv/front
     mke2fs -qF -t ext4 -b 4096 -O ^has_journal -d root "$1.root" 48M >/dev/null
-    tool sign --key key.pem --kernel "${kernel[@]}" --initrd initrd.img \
+    tool sign --key "${key:-key.pem}" --kernel "${kernel[@]}" --initrd initrd.img \
         --console log --cmdline "quiet nohibernate systemd.gpt_auto=0" \
         --rootfs "$1.root" --out-rootfs "$1.root" \
         --updatable --name "$2" --rollback-index "$3" "${@:4}" -o "$1.signed"
