@@ -107,6 +107,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let payload: Vec<u8> = encode(payload);
 
     let mut all: Vec<Vec<u8>> = GENUINE.clone();
+    all.push(vector("frozen/rotated-1.next.bcc"));
     all.push(input::join(&[field(0), &payload[..payload.len() - 1], &STAGE.config]));
     all.extend(VERIFIED.iter().flat_map(|it| [it.root_key().to_cose(), it.chain().to_bytes()]));
     all
