@@ -63,7 +63,8 @@ fn config(data: &[u8]) -> bool {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let slot: Vec<u8> = padded(&vector("frozen/image-1.4.img"), Slot::OFFSET + Slot::SIZE);
+    let slots = ["frozen/image-1.4.img", "frozen/slot-2.img"]
+        .map(|name| padded(&vector(name), Slot::OFFSET + Slot::SIZE));
     let configs = (1..=BLOBS.len()).map(|count| samples::config(&BLOBS[..count]));
-    configs.chain(BLOBS[4..].iter().cloned()).chain([slot]).collect()
+    configs.chain(BLOBS[4..].iter().cloned()).chain(slots).collect()
 }
