@@ -166,17 +166,18 @@ impl PolicyEditor {
     pub fn finish(self) -> Result<String, Error> {
         let (head, rest) = self.text.split_at(first_entry(&self.text));
         let line_end = if self.text.contains("\r\n") { "\r\n" } else { "\n" };
-        let [denials, admissions] =
-            [self.denials, self.admissions].map(|it| it.replace('\n', line_end));
-        let mut text = String::new();
-        for piece in [head, &denials, rest, &admissions].into_iter().filter(|it| !it.is_empty()) {
-            // A blank line stands between what was there and what is new.
-            let is_seam = !text.is_empty() && !(piece == rest && denials.is_empty());
-            while is_seam && !text.ends_with(&line_end.repeat(2)) {
+        // A blank line stands between what was there and what is new.
+        let join = |mut text: String, more: &str| {
+            while !text.is_empty() && !more.is_empty() && !text.ends_with(&line_end.repeat(2)) {
                 text += line_end;
             }
-            text += piece;
-        }
+            text + more
+        };
+        let text = match self.denials.replace('\n', line_end) {
+            none if none.is_empty() => self.text.clone(),
+            denials => join(join(head.into(), &denials), rest),
+        };
+        let text = join(text, &self.admissions.replace('\n', line_end));
         match Policy::parse(&text) {
             Ok(policy) if policy == self.policy => Ok(text),
             _ => Err(Error::Policy(

@@ -4,7 +4,6 @@ mod check;
 mod editor;
 mod file;
 
-use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
 pub use self::check::Admitted;
@@ -56,11 +55,11 @@ impl Policy {
 
     fn insert_model(&mut self, model: Model) -> Result<(), String> {
         let name = model.name.clone();
-        match self.models.entry(name.clone()) {
-            _ if model.stage.is_empty() => Err(format!("the model {name:?} has no stage")),
-            Entry::Occupied(_) => Err(format!("the model {name:?} is listed twice")),
-            Entry::Vacant(place) => Ok(_ = place.insert(model)),
+        if model.stage.is_empty() {
+            return Err(format!("the model {name:?} has no stage"));
         }
+        let earlier = self.models.insert(name.clone(), model);
+        earlier.map_or(Ok(()), |_| Err(format!("the model {name:?} is listed twice")))
     }
 
     fn insert_device(
@@ -82,10 +81,11 @@ impl Policy {
     }
 
     fn insert_release(&mut self, release: ReleaseEntry) -> Result<(), String> {
-        let subject = format!("release {} of {:?}", release.index, release.name);
-        match self.releases.entry(release.build()) {
-            Entry::Occupied(_) => Err(format!("{subject} is listed twice with the same code")),
-            Entry::Vacant(place) => Ok(_ = place.insert(release)),
+        match self.releases.insert(release.build(), release) {
+            Some(ReleaseEntry { name, index, .. }) => {
+                Err(format!("release {index} of {name:?} is listed twice with the same code"))
+            }
+            None => Ok(()),
         }
     }
 }
