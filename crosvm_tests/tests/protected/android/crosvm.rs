@@ -52,7 +52,8 @@ fn our_tool_starts_a_protected_vm_with_the_most_disks_which_are_read_only() {
     trials::sign(&folder, "probe", "");
     let tool = bare_build::for_linux("pvmfw_tool", "pvmfw-tool", crosvm_tests::build_folder!());
     folder.write("tool", &tool.unwrap());
-    let command = "mkdir disks; mount -t tmpfs disks disks
+    // Without its sandbox crosvm is one process, and these disks take more than 1024 descriptors.
+    let command = "ulimit -n 4096; mkdir disks; mount -t tmpfs disks disks
         for n in $(seq 30); do head -c 4096 /dev/zero >disks/$n; done; mount -o remount,ro disks
         ./tool run --vmm crosvm --protected --image image --kernel probe \
             $(seq 30 | sed 's|^|--disk disks/|') -- --disable-sandbox";
@@ -86,6 +87,7 @@ const SHIP: &str = r#"
 
 /// `serve RELEASE INSTANCE ORDER...` boots a release, gives its service each order, and stops it.
 const SERVE: &str = r#"#!/bin/sh
+    : >said
     $RUN --net host-ip=10.0.2.2,netmask=255.255.255.0,mac=02:00:00:00:00:01 \
         --initrd initrd.img --block $1.root --block data.img --device-tree-overlay $2 $1.signed >said &
     until grep -q 'guest: serving' said || ! kill -0 $! 2>/dev/null; do sleep 0.2; done
