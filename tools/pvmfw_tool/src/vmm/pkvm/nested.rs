@@ -102,6 +102,9 @@ fn host(plan: &Plan<'_>, linux: Host<'_>, folder: &Scratch) -> Result<Command> {
     }
     let list = arguments(plan).iter().flat_map(|it| [it.as_bytes(), b"\0"].concat()).collect();
     files.push(("arguments".into(), list));
+    // If the virtio console is not ready yet, init starts without standard streams. Rust's runtime
+    // then opens this file in their place, and aborts if it is missing.
+    files.push(("dev/null".into(), Vec::new()));
     let archive = initramfs::build(Some(&ANY.read(&plan.vmm)?), &files)?;
     let [kernel, initrd] = ["kernel", "initrd"].map(|name| folder.path.join(name));
     fs::write(&kernel, image)?;
