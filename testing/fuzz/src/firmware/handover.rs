@@ -30,7 +30,8 @@ static STAGE: LazyLock<Stage> = LazyLock::new(|| {
 static GENUINE: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let create = |algorithm| Handover::create(&[4; 32], algorithm, &STAGE).unwrap().to_vec();
     let created = [Algorithm::Ed25519, Algorithm::P256, Algorithm::P384].map(create);
-    created.into_iter().chain([vector("dice/ed25519-normal.next.bcc")]).collect()
+    let stored = ["dice/ed25519-normal.next.bcc", "frozen/rotated-1.next.bcc"].map(vector);
+    created.into_iter().chain(stored).collect()
 });
 static VERIFIED: LazyLock<Vec<Handover<'_>>> =
     LazyLock::new(|| GENUINE.iter().map(|it| Handover::verify(it).unwrap()).collect());
@@ -56,9 +57,9 @@ pub fn run(data: &[u8]) -> bool {
 }
 
 fn check(chain: &Chain<'_>) {
-    for genuine in VERIFIED.iter().filter(|it| it.root_key() == chain.root_key()) {
-        assert!(genuine.certificates().starts_with(chain.certificates()), "it is forged");
-    }
+    let mut kin = VERIFIED.iter().filter(|it| it.root_key() == chain.root_key()).peekable();
+    let is_genuine = |it: &Handover<'_>| it.certificates().starts_with(chain.certificates());
+    assert!(kin.peek().is_none() || kin.any(is_genuine), "it is forged");
     static ANSWER: LazyLock<Vec<u8>> = LazyLock::new(|| VERIFIED[0].answer(CHALLENGE));
     let (exported, anchor) = (chain.to_bytes(), Anchor::RootKey(chain.root_key().clone()));
     match attest(&exported, &anchor, &STAGE, CHALLENGE, &ANSWER) {
@@ -107,7 +108,6 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let payload: Vec<u8> = encode(payload);
 
     let mut all: Vec<Vec<u8>> = GENUINE.clone();
-    all.push(vector("frozen/rotated-1.next.bcc"));
     all.push(input::join(&[field(0), &payload[..payload.len() - 1], &STAGE.config]));
     all.extend(VERIFIED.iter().flat_map(|it| [it.root_key().to_cose(), it.chain().to_bytes()]));
     all
