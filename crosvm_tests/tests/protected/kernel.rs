@@ -108,7 +108,8 @@ fn boot_a_root(make: &str, console: &str) -> (String, String) {
     let folder = Folder::of(tool!());
     symlink(guest_kernel(), folder.0.path().join("linux")).unwrap();
     symlink(debian(&["busybox-static"]), folder.0.path().join("busybox")).unwrap();
-    folder.write("key", &vector("keys/rsa2048.pem"));
+    // The repository's keys are published ones, of which `sign` warns.
+    folder.run("keygen --bits 2048 -o key");
     folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
     folder.write("init", INIT.as_bytes());
     folder.write("report", &[0; 4096]);
