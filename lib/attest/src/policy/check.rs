@@ -64,8 +64,9 @@ impl Policy {
             return Err(Rejection::DeviceRevoked(root.into()));
         }
         let mut verdict = Err(Rejection::DeviceUnknown(root.into()));
-        for boot in self.devices.get(&root).into_iter().flatten() {
-            check_no_guest(stages)?;
+        let Some(boots) = self.devices.get(&root) else { return verdict };
+        check_no_guest(stages)?;
+        for boot in boots {
             verdict = verdict.or_else(|_| match boot {
                 Boot::Firmware(key) => check_firmware(*key, stages),
                 Boot::Model(name) => self.models[name].check(stages),
@@ -74,16 +75,29 @@ impl Policy {
         verdict
     }
 
+    /// Fails if a release is revoked, by its own `build` or by a minimum for its name.
+    pub(super) fn check_not_revoked(
+        &self,
+        name: &str,
+        index: u64,
+        build: Option<&Build>,
+    ) -> Result<(), Rejection> {
+        if build.is_some_and(|it| self.revoked_releases.contains(it)) {
+            return Err(Rejection::ReleaseRevoked(name.into(), index));
+        }
+        match self.minimums.get(name) {
+            Some(&least) if index < least => {
+                Err(Rejection::ReleaseOld { name: name.into(), found: index, least })
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn find_release(&self, guest: &Certificate) -> Result<&ReleaseEntry, Rejection> {
         let name = guest.name.clone().unwrap_or_default();
         let index = guest.security_version.unwrap_or(0);
         let build = build_of(guest);
-        if build.as_ref().is_some_and(|it| self.revoked_releases.contains(it)) {
-            return Err(Rejection::ReleaseRevoked(name, index));
-        }
-        if let Some(&least) = self.minimums.get(&name).filter(|&&least| index < least) {
-            return Err(Rejection::ReleaseOld { name, found: index, least });
-        }
+        self.check_not_revoked(&name, index, build.as_ref())?;
         match build.and_then(|it| self.releases.get(&it)) {
             Some(release) if Some(release.mode) == AllowedMode::of(guest.mode) => Ok(release),
             None if guest.mode == Mode::Normal => Err(Rejection::ReleaseUnknown(name, index)),

@@ -109,14 +109,9 @@ impl PolicyEditor {
 
     /// Admits a release.
     pub fn add_release(&mut self, Release(entry): Release) -> Result<bool, Error> {
-        let (name, index) = (entry.name.clone(), entry.index);
-        if self.policy.revoked_releases.contains(&entry.build()) {
-            return Err(still_revoked(Rejection::ReleaseRevoked(name, index)));
-        }
-        if let Some(&least) = self.policy.minimums.get(&name).filter(|&&least| index < least) {
-            return Err(still_revoked(Rejection::ReleaseOld { name, found: index, least }));
-        }
-        match self.policy.releases.get(&entry.build()) {
+        let (name, index, build) = (&entry.name, entry.index, entry.build());
+        self.policy.check_not_revoked(name, index, Some(&build)).map_err(still_revoked)?;
+        match self.policy.releases.get(&build) {
             Some(listed) if *listed != entry => Err(Error::Policy(format!(
                 "release {index} of {name:?} is listed with other names or claims; edit its entry"
             ))),
