@@ -285,10 +285,7 @@ dist)
     build "${DIST_PACKAGES[@]}"
     scripts/dist "$TARGET/release" "$TARGET/dist"
     ;;
-setup)
-    setup
-    need_packages "${KERNEL_PACKAGES[@]}"
-    ;;
+setup) setup ;;
 lint)
     setup
     lint
