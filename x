@@ -15,13 +15,15 @@ RUN_PACKAGES=(qemu-system-arm debian-archive-keyring curl)
 DIST_PACKAGES=(jq debian-archive-keyring)
 KERNEL_PACKAGES=(make flex bison bc xz-utils kmod debian-archive-keyring)
 # On arm64, the package gcc has the compiler of that name.
-[[ $(uname -m) == aarch64 ]] || KERNEL_PACKAGES+=(gcc-aarch64-linux-gnu)
+CROSS_GCC=()
+[[ $(uname -m) == aarch64 ]] || CROSS_GCC=(gcc-aarch64-linux-gnu)
+KERNEL_PACKAGES+=("${CROSS_GCC[@]}")
 TEST_PACKAGES=(
     device-tree-compiler libfdt-dev libclang-dev openssl gdisk mkbootimg shellcheck
     softhsm2 opensc zstd lz4 xz-utils groff-base bsdutils zsh cryptsetup-bin
     fastboot pcscd libpcsclite1 iproute2
     mount cpio erofs-utils squashfs-tools xfsprogs btrfs-progs strace qemu-utils bzip2 zip
-    python3-cryptography python3-cbor2 python3-venv
+    python3-cryptography python3-cbor2 python3-venv "${CROSS_GCC[@]}"
 )
 
 usage() {
@@ -34,7 +36,8 @@ usage: ./x TASK
                     the same with our own kernel, as a real protected VM under pKVM
   demo debian [DIR] the same with Debian, systemd and an HTTPS service in the protected VM
   demo device [DIR] update an A/B device in QEMU, then see it fall back from a broken update
-  build             build pvmfw-tool, pvmfw-device, pvmfw-guest and pvmfw-vmm in target/release
+  build             build pvmfw-tool, pvmfw-device, pvmfw-guest and pvmfw-vmm in target/release,
+                    and BOOTAA64.EFI and the C library in target/release/bring-up
   kernel [FILE...]  build the guest kernel, with these fragments of configuration, and print
                     its folder; with --update, from Debian's newest source
   dist              make an archive and a Debian package of them in target/dist, with licences
@@ -163,6 +166,8 @@ build() {
     cargo build --locked --release --package pvmfw_tool --package pvmfw_device
     build_for_arm64 pvmfw_guest pvmfw-guest
     build_for_arm64 pvmfw_vmm pvmfw-vmm
+    rm -rf "$TARGET/release/bring-up"
+    "$TARGET/release/pvmfw-device" bring-up -o "$TARGET/release/bring-up"
 }
 
 # build_for_arm64 PACKAGE PROGRAM puts a static program for arm64 Linux into target/release.
@@ -227,8 +232,9 @@ clippy() {
     clippy_for $BARE_METAL firmware --package=pvmfw "$@" || status=1
     # In one build with the firmware, the guests would get its features, and so need a heap.
     clippy_for $BARE_METAL firmware --package={guest_init,demo_guests,guests} "$@" || status=1
+    clippy_for $BARE_METAL firmware --package=pvmfw_step_c "$@" || status=1
     clippy_for $ARM64_LINUX device --package={pvmfw_vmm,test_vmm} "$@" || status=1
-    clippy_for $UEFI device --package=loader_efi "$@" || status=1
+    clippy_for $UEFI device --package={loader_efi,rival_protocol} "$@" || status=1
     cargo clippy --locked --workspace --all-targets --features crosvm_tests/crosvm,crosvm_tests/android "$@" || status=1
     return $status
 }

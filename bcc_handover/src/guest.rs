@@ -10,7 +10,7 @@ use crate::kdf::hash;
 use crate::stage::descriptor;
 use crate::{Hash, Mode, Stage};
 
-const RKP_MARKER: Field = Field(-70006, "RKP marker");
+pub(crate) const RKP_MARKER: Field = Field(-70006, "RKP marker");
 pub(crate) const INSTANCE_HASH: Field = Field(-71003, "instance hash");
 pub(crate) const NO_NAME: &str = "vm_entry";
 

@@ -37,6 +37,13 @@ impl Tree {
         &mut self.root
     }
 
+    /// The address and the size of each range in the list of memory reservations, which a source
+    /// file calls `/memreserve/`.
+    pub fn reservations(&self) -> impl Iterator<Item = (u64, u64)> {
+        let pairs = self.reservations.as_chunks().0.as_chunks().0.iter();
+        pairs.map(|&[address, size]| (u64::from_be_bytes(address), u64::from_be_bytes(size)))
+    }
+
     /// The node at `path`, which may start with an alias and may leave out unit addresses.
     pub fn node(&self, path: &str) -> Option<&Node> {
         self.at(&self.route(path)?)

@@ -8,7 +8,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 use crate::Error;
 use crate::sections::{PAGE_SIZE, prefix, size_field, slice, slice_at};
 
-const MAGIC: u32 = 0xd7b7_ab1e;
+/// The big-endian word with which a table starts.
+pub const MAGIC: u32 = 0xd7b7_ab1e;
 /// The bits of an entry's flags that name its compression.
 const COMPRESSION_MASK: u32 = 0xf;
 
@@ -60,6 +61,11 @@ impl<'a> Overlay<'a> {
     /// The ID of the board that the overlay is for.
     pub fn board_id(&self) -> u32 {
         self.entry.board_id.get()
+    }
+
+    /// The revision of that board.
+    pub fn board_revision(&self) -> u32 {
+        self.entry.board_revision.get()
     }
 
     /// The overlay as it is stored.

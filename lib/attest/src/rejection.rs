@@ -33,6 +33,11 @@ pub enum Rejection {
     ModelStage { model: String, stage: usize, what: &'static str },
     #[error("stage {stage} has version {found}, and the model {model:?} demands {least} or more")]
     ModelVersion { model: String, stage: usize, found: u64, least: u64 },
+    #[error(
+        "the device still boots {image:?} from rollback index {found} on, and the policy demands \
+         {least}: older firmware could derive its guests' secrets"
+    )]
+    StoredIndex { image: String, found: u64, least: u64 },
     #[error("release {1} of {0:?} is revoked")]
     ReleaseRevoked(String, u64),
     #[error("release {found} of {name:?} is below the minimum index, {least}")]

@@ -6,11 +6,14 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::status::*;
 use crate::{
-    AID, CLASS, EXTEND, FIRST_BOUND, FIRST_STORAGE, LOAD, SELECT, STORAGE_REGISTERS, STORE,
+    AID, CLASS, END_OF_MORE, EXTEND, FIRST_BOUND, FIRST_MORE, FIRST_STORAGE, LOAD, MORE_REGISTERS,
+    SELECT, STORAGE_REGISTERS, STORE,
 };
 
-/// The start of the stored memory. Its last byte is the format's version.
-const MAGIC: [u8; 8] = *b"PVMFWSE\x01";
+/// The start of the stored memory. The format's version follows it.
+const MAGIC: &[u8] = b"PVMFWSE";
+/// Version 1 ends before the registers that Android's applet lacks.
+const VERSION_1_SIZE: usize = core::mem::offset_of!(Memory, more);
 /// What a GlobalPlatform card says when its manager is selected.
 const MANAGER: &[u8] = b"\x6f\x10\x84\x08\xa0\0\0\x01\x51\0\0\0\xa5\x04\x9f\x65\x01\xff";
 
@@ -18,10 +21,10 @@ const MANAGER: &[u8] = b"\x6f\x10\x84\x08\xa0\0\0\x01\x51\0\0\0\xa5\x04\x9f\x65\
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Memory {
-    magic: [u8; 8],
     configuration: [[u8; 32]; 2],
     storage: [[u8; 8]; STORAGE_REGISTERS],
     bound: [Bound; 2],
+    more: [[u8; 8]; MORE_REGISTERS],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -35,14 +38,29 @@ struct Bound {
 
 impl Default for Memory {
     fn default() -> Self {
-        Self { magic: MAGIC, ..Self::new_zeroed() }
+        Self::new_zeroed()
     }
 }
 
 impl Memory {
     /// Reads what a [`Store`] was given.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        Self::read_from_bytes(bytes).ok().filter(|memory| memory.magic == MAGIC)
+        let registers = match bytes.strip_prefix(MAGIC)? {
+            [1, registers @ ..] if registers.len() == VERSION_1_SIZE => registers,
+            [2, registers @ ..] if registers.len() == size_of::<Self>() => registers,
+            _ => return None,
+        };
+        let mut memory = Self::default();
+        memory.as_mut_bytes()[..registers.len()].copy_from_slice(registers);
+        Some(memory)
+    }
+
+    /// The memory as a [`Store`] gets it. That is version 1 for as long as it can be.
+    pub fn to_stored(&self) -> Vec<u8> {
+        match self.more == Self::default().more {
+            true => [MAGIC, &[1], &self.as_bytes()[..VERSION_1_SIZE]].concat(),
+            false => [MAGIC, &[2], self.as_bytes()].concat(),
+        }
     }
 }
 
@@ -139,6 +157,7 @@ impl<S: Store> Applet<S> {
         Some(match slot {
             ..FIRST_STORAGE => &self.memory.configuration[slot],
             FIRST_STORAGE..FIRST_BOUND => &self.memory.storage[slot - FIRST_STORAGE],
+            FIRST_MORE..END_OF_MORE => &self.memory.more[slot - FIRST_MORE],
             _ => &self.memory.bound.get(slot - FIRST_BOUND)?.value,
         })
     }
@@ -151,7 +170,11 @@ impl<S: Store> Applet<S> {
                 let value = exactly(data)?;
                 self.change(|memory| memory.storage[slot - FIRST_STORAGE] = value)
             }
-            (..FIRST_BOUND, 0) => Err(CONDITIONS_NOT_SATISFIED),
+            (FIRST_MORE..END_OF_MORE, 0) if self.is_privileged => {
+                let value = exactly(data)?;
+                self.change(|memory| memory.more[slot - FIRST_MORE] = value)
+            }
+            (..FIRST_BOUND | FIRST_MORE..END_OF_MORE, 0) => Err(CONDITIONS_NOT_SATISFIED),
             (FIRST_BOUND.., 0 | 1) => {
                 let old = self.memory.bound.get(slot - FIRST_BOUND).ok_or(WRONG_PARAMETERS)?;
                 let register = self.memory.configuration.get(usize::from(old.selector));
@@ -171,7 +194,7 @@ impl<S: Store> Applet<S> {
     fn change(&mut self, edit: impl FnOnce(&mut Memory)) -> Answer {
         let mut new = self.memory.clone();
         edit(&mut new);
-        if new != self.memory && !self.store.commit(new.as_bytes()) {
+        if new != self.memory && !self.store.commit(&new.to_stored()) {
             return Err(MEMORY_FAILURE);
         }
         self.memory = new;

@@ -3,7 +3,8 @@
 use alloc::vec::Vec;
 
 use crate::{
-    AID, CLASS, EXTEND, FIRST_BOUND, FIRST_STORAGE, LOAD, SELECT, STORAGE_REGISTERS, STORE, status,
+    AID, CLASS, EXTEND, FIRST_BOUND, FIRST_MORE, FIRST_STORAGE, LOAD, MORE_REGISTERS, SELECT,
+    STORAGE_REGISTERS, STORE, status,
 };
 
 /// Why a call failed.
@@ -50,14 +51,16 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
 
     /// Reads a storage register, as a big-endian number.
     pub fn index(&self, number: usize) -> Result<u64, Error> {
-        let slot = slot(FIRST_STORAGE, STORAGE_REGISTERS, number)?;
-        self.call([CLASS, LOAD, slot, 0], &[]).map(u64::from_be_bytes)
+        match self.call([CLASS, LOAD, storage_slot(number)?, 0], &[]) {
+            // Android's applet answers so for the registers that it lacks.
+            Err(Error::Status(status::WRONG_PARAMETERS)) => Err(Error::NoRegister),
+            answer => answer.map(u64::from_be_bytes),
+        }
     }
 
     /// Sets a storage register.
     pub fn set_index(&self, number: usize, value: u64) -> Result<(), Error> {
-        let slot = slot(FIRST_STORAGE, STORAGE_REGISTERS, number)?;
-        self.call([CLASS, STORE, slot, 0], &value.to_be_bytes()).map(|[]| ())
+        self.call([CLASS, STORE, storage_slot(number)?, 0], &value.to_be_bytes()).map(|[]| ())
     }
 
     /// Reads a bound register's value.
@@ -91,4 +94,11 @@ impl<'a, T: Transport + ?Sized> Client<'a, T> {
 
 fn slot(first: usize, count: usize, number: usize) -> Result<u8, Error> {
     if number < count { Ok((first + number) as u8) } else { Err(Error::NoRegister) }
+}
+
+fn storage_slot(number: usize) -> Result<u8, Error> {
+    match number.checked_sub(STORAGE_REGISTERS) {
+        None => slot(FIRST_STORAGE, STORAGE_REGISTERS, number),
+        Some(more) => slot(FIRST_MORE, MORE_REGISTERS, more),
+    }
 }

@@ -5,6 +5,7 @@
 //! | 0, 1 | configuration, 32 bytes | anyone may extend it; BOOT_PRIV resets it |
 //! | 2 to 9 | storage, 8 bytes | BOOT_PRIV |
 //! | 10, 11 | bound, 32 bytes | BOOT_PRIV; anyone while a configuration register has its binding |
+//! | 64 to 90 | more storage, which Android's applet lacks | BOOT_PRIV |
 //!
 //! Anyone may read each register, so none holds a secret. BOOT_PRIV is the privileged mode that the
 //! platform's reset turns on, and that the bootloader drops before Linux starts. A "slot" here is a
@@ -23,8 +24,10 @@ pub use client::{Client, Error, Transport};
 
 /// The applet's identifier.
 pub const AID: &[u8; 16] = b"\xa0\0\0\x04\x76PIXELBOOT\x01\0";
-/// The number of storage registers.
+/// The number of storage registers in Android's applet.
 pub const STORAGE_REGISTERS: usize = 8;
+/// The number of storage registers that only this applet has. They are numbered on from Android's.
+pub const MORE_REGISTERS: usize = 27;
 
 const SELECT: [u8; 4] = [0x00, 0xa4, 0x04, 0x00];
 const CLASS: u8 = 0x80;
@@ -33,6 +36,8 @@ const EXTEND: u8 = 2;
 const STORE: u8 = 3;
 const FIRST_STORAGE: usize = 2;
 const FIRST_BOUND: usize = FIRST_STORAGE + STORAGE_REGISTERS;
+const FIRST_MORE: usize = 64;
+const END_OF_MORE: usize = FIRST_MORE + MORE_REGISTERS;
 
 /// The status words of ISO 7816-4 that end an answer.
 #[allow(missing_docs, reason = "the names are the standard's")]

@@ -76,7 +76,8 @@ pub trait AvbOps {
     /// Whether the device boots what does not verify.
     fn is_unlocked(&self) -> Result<bool, IoError>;
 
-    /// The rollback index that is stored at `location`.
+    /// The rollback index that is stored at `location`, which is 0 for BL1, 1 for BL2, and else an
+    /// image's [register](crate::vbmeta::Image::register).
     fn rollback_index(&self, location: usize) -> Result<u64, IoError>;
 
     /// Raises a stored rollback index.

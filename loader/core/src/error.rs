@@ -82,6 +82,25 @@ impl From<android_images::Error> for Error {
     }
 }
 
+impl From<pvmfw_step::Error> for Error {
+    fn from(error: pvmfw_step::Error) -> Self {
+        use pvmfw_step::Error::{Handover, NoRoom, Size, TreeSize};
+
+        let cause = match error {
+            Handover(_) => Cause::PlatformFault,
+            NoRoom { .. } | Size | TreeSize => Cause::TooLarge,
+            _ => Cause::BadImage,
+        };
+        Self::new(cause, error)
+    }
+}
+
+impl From<dtbo_apply::Error> for Error {
+    fn from(error: dtbo_apply::Error) -> Self {
+        Self::new(Cause::BadImage, error)
+    }
+}
+
 impl From<avb_storage::Error> for Error {
     fn from(error: avb_storage::Error) -> Self {
         let cause = match error {

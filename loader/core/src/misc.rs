@@ -60,6 +60,12 @@ impl BootSlot {
         Self::ALL.into_iter().find(|slot| [slot.suffix(), &slot.suffix()[1..]].contains(&name))
     }
 
+    /// Splits a partition's name into the name without a slot's suffix, and that slot.
+    pub fn split(partition: &str) -> (&str, Option<Self>) {
+        let with = |slot: Self| Some((partition.strip_suffix(slot.suffix())?, Some(slot)));
+        Self::ALL.into_iter().find_map(with).unwrap_or((partition, None))
+    }
+
     /// The suffix of the names of the slot's partitions.
     pub fn suffix(self) -> &'static str {
         ["_a", "_b"][self as usize]

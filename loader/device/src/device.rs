@@ -31,7 +31,7 @@ impl Device {
     pub fn create(folder: &Path, fuses: Fuses, secret: &[u8; 32]) -> Result<Self> {
         let bytes = Zeroizing::new([FUSES_MAGIC, fuses.as_bytes(), secret].concat());
         files::write(&folder.join(FUSES), &bytes, Access::NewSecret)?;
-        files::write(&folder.join(SECURE_ELEMENT), Memory::default().as_bytes(), Access::Public)?;
+        files::write(&folder.join(SECURE_ELEMENT), &Memory::default().to_stored(), Access::Public)?;
         Self::open(folder)
     }
 

@@ -9,12 +9,13 @@ mod console;
 mod device;
 mod relay;
 mod release;
+mod uefi;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{apdu, boot, card, create, fastboot, ota, sign, status};
+use crate::commands::{apdu, boot, bring_up, card, create, fastboot, ota, sign, status};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -56,6 +57,8 @@ enum Command {
     Apdu(apdu::Apdu),
     /// Offer its secure element to PC/SC, through vpcd
     Card(card::Card),
+    /// Write the files for a board of your own: BOOTAA64.EFI, and the pvmfw step as a C library
+    BringUp(bring_up::BringUp),
 }
 
 /// Runs the command in the process's arguments.
@@ -85,6 +88,7 @@ impl Command {
             Self::AllowUnlock(command) => command.run(facts),
             Self::Apdu(command) => command.run(facts),
             Self::Card(command) => command.run(),
+            Self::BringUp(command) => command.run(facts),
         }
     }
 }

@@ -14,9 +14,14 @@ const WAIT_SECONDS: u32 = 30;
 /// The value of one of the loader's `androidboot.` keys. The loader puts its keys first on the
 /// command line, so the first match counts.
 pub fn loader_key(key: &str) -> Result<String> {
-    let (line, prefix) = (fs::read_to_string("/proc/cmdline")?, format!("androidboot.{key}="));
-    let value = line.split_whitespace().find_map(|word| word.strip_prefix(&prefix));
-    value.map(Into::into).with_context(|| format!("the loader gave no {prefix}"))
+    let name = format!("androidboot.{key}");
+    argument(&name)?.with_context(|| format!("the loader gave no {name}="))
+}
+
+/// The value of the first kernel argument with this name.
+pub fn argument(name: &str) -> Result<Option<String>> {
+    let (line, prefix) = (fs::read_to_string("/proc/cmdline")?, format!("{name}="));
+    Ok(line.split_whitespace().find_map(|word| word.strip_prefix(&prefix)).map(Into::into))
 }
 
 /// The slot that runs.

@@ -6,9 +6,8 @@ use std::process::Command;
 use std::{env, io};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use avb::Chain;
 use loader_core::bl2::HASH_TREES;
-use loader_core::vbmeta::{Image, Judge, Metadata};
+use loader_core::vbmeta::{Metadata, Unchecked};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, mount, mount_move};
 use rustix::system::finit_module;
@@ -50,12 +49,18 @@ fn mount_kernel(root: &str) -> Result<()> {
 /// Mounts the slot's file systems, and becomes the init there. It returns only on a failure.
 fn start_system() -> Result<anyhow::Error> {
     let (mut disk, suffix) = (BootDisk::find()?, device::slot()?.suffix());
-    let metadata = Metadata::read(&mut disk.drive()?, "vbmeta", suffix, &mut AlreadyVerified)?;
+    // The loader has verified them, and their digest shows that these are the same ones.
+    let metadata = Metadata::read(&mut disk.drive()?, "vbmeta", suffix, &mut Unchecked)?;
     ensure!(
         hex::encode(metadata.digest()?.2) == loader_key("vbmeta.digest")?,
         "the vbmeta is not the one that the loader verified"
     );
     for name in HASH_TREES {
+        // A stock layout may lack `vendor` or `product`.
+        let is_on_disk = disk.drive()?.partition(&format!("{name}{suffix}")).is_ok();
+        if name != "system" && !is_on_disk && metadata.hash_tree(name)?.is_none() {
+            continue;
+        }
         let folder = if name == "system" { "/root".into() } else { format!("/root/{name}") };
         let mut open = || {
             let mut node = disk.node(&format!("{name}{suffix}"))?;
@@ -84,18 +89,4 @@ fn start_system() -> Result<anyhow::Error> {
     // A changed block that ended init would end Linux before the watcher had seen it.
     io::copy(&mut File::open(INIT).context(INIT)?, &mut io::sink()).context(INIT)?;
     Ok(anyhow::Error::new(Command::new(INIT).exec()).context(INIT))
-}
-
-/// Accepts every vbmeta, since the loader has verified them. The caller then compares their digest
-/// with the loader's, to see that they are the same ones.
-struct AlreadyVerified;
-
-impl Judge for AlreadyVerified {
-    fn judge(&mut self, _: &Image, _: Option<&Chain<'_>>) -> loader_core::Result {
-        Ok(())
-    }
-
-    fn tolerate(&mut self, _: loader_core::Error) -> loader_core::Result {
-        Ok(())
-    }
 }

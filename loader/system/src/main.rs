@@ -42,15 +42,19 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["/init", ..] => first_stage::run(),
         ["watch"] => health::watch(),
         ["/sbin/init", ..] => sample::system(),
-        [_, "apply", package] => service::update(package, Some(device::slot()?)),
+        [_, "apply", package] => service::update(package, Some(device::slot()?), None),
+        [_, "apply", package, "--min-battery", percent]
+        | [_, "apply", "--min-battery", percent, package] => {
+            service::update(package, Some(device::slot()?), Some(percent))
+        }
         [_, "mark-successful"] => service::mark_successful(),
         [_, "allow-unlock", answer @ ("yes" | "no")] => {
-            Ok(allow_unlock(&service::board()?, *answer == "yes")?)
+            Ok(allow_unlock(&*service::board()?, *answer == "yes")?)
         }
         [_, "wipe-data"] => service::wipe_data(),
         _ => bail!(
-            "give `apply FILE`, `apply URL`, `mark-successful`, `allow-unlock yes|no`, \
-             or `wipe-data`"
+            "give `apply FILE|URL [--min-battery PERCENT]`, `mark-successful`, \
+             `allow-unlock yes|no`, or `wipe-data`"
         ),
     }
 }

@@ -65,7 +65,9 @@ pub fn recovery() -> Result<()> {
 /// Applies the update that the host has attached, if it has. A package that is refused is no reason
 /// to reset.
 fn take_update(running: Option<BootSlot>) {
-    if let Some(Err(error)) = service::offered_package().map(|it| service::update(&it, running)) {
+    if let Some(Err(error)) =
+        service::offered_package().map(|it| service::update(&it, running, None))
+    {
         println!("update: refused: {}", format!("{error:#}").replace(char::is_control, "?"));
         crate::print_code("update", &error);
     }

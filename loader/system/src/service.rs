@@ -4,7 +4,9 @@ use std::fs::{self, File};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use loader_core::bl2::BOARD_KEY;
 use loader_core::board::wire::{Remote, Stream};
+use loader_core::board::{Board, OnDisk};
 use loader_core::factory_reset;
 use loader_core::fastboot::{Fastboot, line};
 use loader_core::misc::{BootSlot, Request};
@@ -14,6 +16,7 @@ use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 
 use crate::device::{self, BootDisk, loader_key};
 
+const MIN_BATTERY_ARGUMENT: &str = "pvmfw.min_battery";
 const DOWNLOAD_BUFFER: usize = 256 << 20;
 
 /// Opens a terminal so that it passes bytes as they are.
@@ -32,18 +35,29 @@ fn open_raw(path: &str) -> Result<Stream<File>> {
 }
 
 /// The fuses and the secure element, without BOOT_PRIV.
-pub fn board() -> Result<Remote<Stream<File>>> {
-    open_raw("/dev/ttyS0").map(Remote)
+pub fn board() -> Result<Box<dyn Board>> {
+    Ok(match loader_key(BOARD_KEY) {
+        Ok(_) => Box::new(OnDisk::open(BootDisk::find()?.disk)?),
+        Err(_) => Box::new(Remote(open_raw("/dev/ttyS0")?)),
+    })
 }
 
-pub fn update(package: &str, running: Option<BootSlot>) -> Result<()> {
+/// The least charge without a charger: the caller's `percent`, or else that of the kernel argument.
+fn min_battery(percent: Option<&str>) -> Result<u8> {
+    let argument = device::argument(MIN_BATTERY_ARGUMENT)?;
+    let Some(text) = percent.or(argument.as_deref()) else { return Ok(MIN_BATTERY) };
+    let percent = text.parse().ok().filter(|&percent| percent <= 100);
+    percent.with_context(|| format!("the least charge must be from 0 to 100, not {text:?}"))
+}
+
+pub fn update(package: &str, running: Option<BootSlot>, percent: Option<&str>) -> Result<()> {
     let log = |line: &str| println!("update: {line}");
     let staging = Path::new("/data/ota");
     let client = Client {
-        board: &board()?,
+        board: &*board()?,
         running,
         battery: battery(),
-        min_battery: MIN_BATTERY,
+        min_battery: min_battery(percent)?,
         staging,
         log: &log,
     };
@@ -96,6 +110,6 @@ pub fn fastbootd() -> Result<()> {
     let (board, mut disk, mut buffer) = (board()?, BootDisk::find()?, vec![0; DOWNLOAD_BUFFER]);
     let port = open_raw("/dev/hvc0").context("fastbootd has no line to a host")?;
     println!("recovery: serving fastbootd");
-    line::serve(&mut Fastboot::new(&mut disk.drive()?, &board, &mut buffer, true), &port)?;
+    line::serve(&mut Fastboot::new(&mut disk.drive()?, &*board, &mut buffer, true), &port)?;
     Ok(())
 }

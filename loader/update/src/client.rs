@@ -7,7 +7,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use avb::PublicKey;
 use fast_sha2::{Digest, Sha256};
-use loader_core::bl2::SLOTTED;
 use loader_core::board::Board;
 use loader_core::disk::{Drive, Source};
 use loader_core::early::Bootloader;
@@ -16,7 +15,9 @@ use loader_core::{Cause, demand};
 
 use crate::download::{self, STAGED};
 use crate::http::Http;
-use crate::package::{Package, Unpacked};
+use crate::package::{BOOTLOADER, Package};
+use crate::preview::Preview;
+use crate::zip::Payload;
 use crate::{KEY_PROPERTY, cause_of, slot};
 
 /// The default for the least charge without a charger, in percent.
@@ -88,11 +89,14 @@ impl Client<'_> {
             min_index,
             timeout,
         );
-        let (package, file) =
+        let (package, mut file) =
             accepted.with_context(|| format!("package {}", location.display()))?;
 
+        for image in package.images.iter().filter(|it| it.has_postinstall) {
+            (self.log)(&format!("the optional program to run after {} is skipped", image.name));
+        }
         (self.log)(&format!("the package is verified; writing slot {target}"));
-        self.install(drive, target, &package, &file)
+        self.install(drive, target, &package, &mut file)
             .with_context(|| format!("slot {target} is left unbootable"))?;
         BootSlots::edit(drive, |slots| slots.activate(target))?;
         let _ = fs::remove_file(self.staging.join(STAGED));
@@ -132,7 +136,12 @@ impl Client<'_> {
                 Err(_) => (0, slot::metadata(drive, self.board, key_hash, "recovery", "")?),
             };
         Ok((
-            metadata.property(KEY_PROPERTY).context("it was signed without an ota.pem")?.into(),
+            metadata
+                .property(KEY_PROPERTY)
+                .with_context(|| {
+                    format!("it was signed without an ota.pem, so it has no {KEY_PROPERTY}")
+                })?
+                .into(),
             min_index,
         ))
     }
@@ -140,17 +149,22 @@ impl Client<'_> {
     /// Opens or downloads the package, and verifies all of it, without writing to the disk.
     fn fetch_and_verify(
         &self,
-        drive: &Drive<'_>,
+        drive: &mut Drive<'_>,
         target: BootSlot,
         location: &Path,
         key: PublicKey<'_>,
         min_index: u64,
         timeout: Duration,
-    ) -> Result<(Package, File)> {
+    ) -> Result<(Package, Payload<File>)> {
         let check_room = |package: Package| {
             for image in &package.images {
-                let (name, size) = (image.name, image.size);
-                let room = drive.size(&format!("{name}{}", target.suffix()))?;
+                let (name, size) = (&image.name, image.size);
+                let Ok(room) = drive.size(&format!("{name}{}", target.suffix())) else {
+                    refuse!(
+                        UnsupportedPackage,
+                        "its {name:?} is no partition of a slot on this disk"
+                    );
+                };
                 demand!(
                     size <= room,
                     NoSpace,
@@ -159,24 +173,26 @@ impl Client<'_> {
             }
             anyhow::Ok(package)
         };
-        let (package, file) =
+        let (package, mut file) =
             match location.to_str().and_then(|it| Some((it, it.split_once("://")?.0))) {
                 Some((url, "http")) => {
-                    let mut http = Http::new(url, timeout, self.log);
+                    let mut http = Payload::find(Http::new(url, timeout, self.log))?;
                     let package = check_room(Package::open(&mut http, key)?)?;
                     let file = download::stage(&package, &mut http, self.staging, self.log)?;
-                    (package, file)
+                    (package, Payload::find(file)?)
                 }
                 Some((_, scheme)) if !location.exists() => {
                     bail!("{scheme}:// is not supported; give a file, or an http:// URL")
                 }
                 _ => {
-                    let file = File::open(location)?;
-                    (check_room(Package::open(&mut &file, key)?)?, file)
+                    let mut file = Payload::find(File::open(location)?)?;
+                    (check_room(Package::open(&mut file, key)?)?, file)
                 }
             };
-        package.verify(&mut &file, key)?;
-        let index = slot::verify(&mut Unpacked(&package, &mut &file), self.board, "")?;
+        package.verify(&mut file, key)?;
+        let mut preview =
+            Preview { package: &package, source: &mut file, drive, kept: target.other() };
+        let index = slot::verify(&mut preview, self.board, "")?;
         // The stored indexes rise only at the next boot.
         demand!(
             index >= min_index,
@@ -194,25 +210,32 @@ impl Client<'_> {
         drive: &mut Drive<'_>,
         target: BootSlot,
         package: &Package,
-        mut file: &File,
+        file: &mut Payload<File>,
     ) -> Result<()> {
         let partition = |name: &str| format!("{name}{}", target.suffix());
         BootSlots::edit(drive, |slots| slots.mark_unbootable(target))?;
         drive.write(&partition("vbmeta"), 0, &[0; 256])?;
-        for image in
-            SLOTTED.iter().filter_map(|&name| package.images.iter().find(|it| it.name == name))
-        {
-            let name = partition(image.name);
+        if package.image(BOOTLOADER).is_none() {
+            let kept =
+                Bootloader::read(drive, &format!("{BOOTLOADER}{}", target.other().suffix()))?;
+            let size = Bootloader::verify(&kept, self.board)?.size();
+            drive.flush()?;
+            drive.write(&partition(BOOTLOADER), 0, &kept[..size])?;
+        }
+        let mut images: Vec<_> = package.images.iter().collect();
+        images.sort_by_key(|image| image.name == "vbmeta");
+        for image in images {
+            let name = partition(&image.name);
             drive.flush()?;
             for chunk in &image.chunks {
-                drive.write(&name, chunk.place.start, &chunk.unpack(&mut file)?)?;
+                drive.write(&name, chunk.place.start, &chunk.unpack(file)?)?;
             }
             drive.place_footer(&name, image.size)?;
         }
 
         drive.flush_and_forget()?;
         for image in &package.images {
-            let (name, mut hash) = (partition(image.name), Sha256::new());
+            let (name, mut hash) = (partition(&image.name), Sha256::new());
             slot::stream(drive, &name, image.size, &mut |piece| hash.update(piece))?;
             demand!(
                 hash.finalize()[..] == image.sha256,

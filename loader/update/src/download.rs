@@ -9,25 +9,23 @@ use loader_core::demand;
 
 use crate::http::Http;
 use crate::package::{Package, PackageSource};
+use crate::zip::Payload;
 
 pub const STAGED: &str = "update.part";
 
-/// Copies the package into `folder`. Only verified chunks are stored, and those that an earlier try
+/// Copies the payload into `folder`. Only verified chunks are stored, and those that an earlier try
 /// left there are kept.
 pub fn stage(
     package: &Package,
-    http: &mut Http<'_>,
+    http: &mut Payload<Http<'_>>,
     folder: &Path,
     log: &dyn Fn(&str),
 ) -> Result<File> {
     let path = folder.join(STAGED);
-    let old = File::open(&path).ok().filter(|old| {
-        PackageSource::read(&mut &*old, 0..package.head.len() as u64)
-            .is_ok_and(|it| it == package.head)
+    let kept = File::open(&path).map_or(0, |mut old| {
+        let is_ours = old.read(0..package.head.len() as u64).is_ok_and(|it| it == package.head);
+        package.chunks().take_while(|it| is_ours && it.read(&mut old).is_ok()).count()
     });
-    let kept = old
-        .as_ref()
-        .map_or(0, |mut old| package.chunks().take_while(|it| it.read(&mut old).is_ok()).count());
 
     let context = || format!("staging folder {}", folder.display());
     fs::create_dir_all(folder).with_context(context)?;
@@ -56,7 +54,7 @@ pub fn stage(
     if kept > 0 {
         log(&format!("resuming after chunk {kept}"));
     }
-    http.expect_size(package.tail.end);
+    http.source.expect_size(http.place.start.saturating_add(package.tail.end));
     for chunk in package.chunks().skip(kept) {
         store(
             &chunk.read(http).context("the download stopped; run this again to resume it")?,

@@ -16,6 +16,7 @@ pub const MAX_SIGNATURES: u64 = 16 << 10;
 /// The most bytes in a chunk, packed or not. Android's have 2 MiB.
 pub const MAX_CHUNK: u64 = 8 << 20;
 pub const REPLACE: u32 = 0;
+pub const REPLACE_BZ: u32 = 1;
 pub const REPLACE_XZ: u32 = 8;
 
 #[derive(Message)]
@@ -46,6 +47,8 @@ pub struct Partition {
     pub new: Info,
     #[prost(message, repeated, tag = 8)]
     pub operations: Vec<Operation>,
+    #[prost(bool, tag = 9)]
+    pub is_postinstall_optional: bool,
     #[prost(bytes = "vec", optional, tag = 11)]
     pub hash_tree_to_compute: Option<Vec<u8>>,
     #[prost(bytes = "vec", optional, tag = 15)]

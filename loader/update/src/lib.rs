@@ -1,4 +1,4 @@
-//! Full updates in Android's `payload.bin`, and their client. The client runs on a host against a
+//! Full updates in Android's `payload.bin`, bare or in its zip, and their client. The client runs on a host against a
 //! disk image, in a device's system, and in its recovery.
 
 #![forbid(unsafe_code)]
@@ -13,12 +13,15 @@ mod download;
 mod format;
 mod http;
 mod package;
+mod preview;
 mod slot;
+mod zip;
 
 pub use client::{Battery, Client, MIN_BATTERY, TIMEOUT, mark_successful};
 #[cfg(feature = "create")]
 pub use create::create;
 pub use refusal::cause_of;
+pub use slot::{verify as verify_slot, verify_recovery};
 
 /// The property of a device's vbmeta and recovery that holds the key of its updates.
 pub const KEY_PROPERTY: &str = "pvmfw.ota_key";

@@ -1,29 +1,38 @@
 //! A package whose manifest is signed. No chunk leaves it before its hash is checked.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result};
 use avb::PublicKey;
 use fast_sha2::{Digest, Sha256};
-use loader_core::bl2::SLOTTED;
-use loader_core::disk::Source;
-use loader_core::{Cause, Error, demand, fault};
+use loader_core::{demand, fault};
 use prost::Message;
 
 use crate::format::{self, *};
+use crate::zip::Payload;
 
-/// An xz stream that wants a larger dictionary is refused.
-const XZ_KIB: u32 = 20 << 10;
+/// An xz stream that wants more memory is refused. Android's client allows a dictionary of 64 MiB.
+const XZ_KIB: u32 = 65 << 10;
+/// The partition that a package may leave out. The slot then gets a copy of the other slot's.
+pub const BOOTLOADER: &str = "bootloader";
 
 /// A file or a server that holds a package.
 pub trait PackageSource {
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>>;
+
+    /// All of its bytes. A server knows that only after a read.
+    fn size(&mut self) -> Result<u64>;
 }
 
-impl PackageSource for &File {
+impl PackageSource for File {
+    fn size(&mut self) -> Result<u64> {
+        // The metadata of a disk has no size.
+        Ok(self.seek(SeekFrom::End(0))?)
+    }
+
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start).try_into()?];
         match self.read_exact_at(&mut bytes, range.start) {
@@ -41,7 +50,7 @@ pub struct Chunk {
     /// The place of the unpacked chunk in its partition.
     pub place: Range<u64>,
     sha256: Vec<u8>,
-    is_xz: bool,
+    kind: u32,
 }
 
 impl Chunk {
@@ -61,9 +70,10 @@ impl Chunk {
     pub fn unpack(&self, source: &mut dyn PackageSource) -> Result<Vec<u8>> {
         let (packed, size) = (self.read(source)?, self.place.end - self.place.start);
         let mut bytes = Vec::with_capacity(size as usize + 1);
-        let reader: Box<dyn Read> = match self.is_xz {
-            true => Box::new(lzma_rust2::XzReader::new_mem_limit(&packed[..], false, XZ_KIB)),
-            false => Box::new(&packed[..]),
+        let reader: Box<dyn Read> = match self.kind {
+            REPLACE_XZ => Box::new(lzma_rust2::XzReader::new_mem_limit(&packed[..], false, XZ_KIB)),
+            REPLACE_BZ => Box::new(bzip2::bufread::BzDecoder::new(&packed[..])),
+            _ => Box::new(&packed[..]),
         };
         let wrong_size = || {
             let start = self.packed.start;
@@ -79,7 +89,9 @@ impl Chunk {
 
 /// The image for one partition. Its chunks cover it exactly, in order.
 pub struct Image {
-    pub name: &'static str,
+    pub name: String,
+    /// Whether it has a program to run afterwards, which may be left out.
+    pub has_postinstall: bool,
     pub size: u64,
     pub sha256: Vec<u8>,
     pub chunks: Vec<Chunk>,
@@ -90,7 +102,7 @@ pub struct Package {
     pub head: Vec<u8>,
     /// How many bytes of `head` the manifest's signature covers.
     signed: usize,
-    /// One image for each partition of a slot, in the package's order.
+    /// The images, in the package's order. No two have one name.
     pub images: Vec<Image>,
     /// The place of the last signature, with which the package ends.
     pub tail: Range<u64>,
@@ -99,13 +111,8 @@ pub struct Package {
 impl Package {
     /// Reads a package's header and manifest. The manifest is parsed only once `key` is known to
     /// have signed it.
-    pub fn open(source: &mut dyn PackageSource, key: PublicKey<'_>) -> Result<Self> {
-        let mut head = source.read(0..HEADER_SIZE as u64)?;
-        demand!(
-            !head.starts_with(b"PK"),
-            UnsupportedPackage,
-            "it is a zip archive; give the payload.bin inside it"
-        );
+    pub fn open(source: &mut Payload<impl PackageSource>, key: PublicKey<'_>) -> Result<Self> {
+        let mut head = source.header.clone();
         demand!(head.starts_with(MAGIC), BadPackage, "it is not an update package");
         let number = |range: Range<usize>| {
             head[range].iter().fold(0, |all, &byte| all << 8 | u64::from(byte))
@@ -148,9 +155,7 @@ impl Package {
                 Image::new(partition, start, &mut next).with_context(|| format!("its {name:?}"))?,
             );
         }
-        if let Some(name) = SLOTTED.iter().find(|&&name| images.iter().all(|it| it.name != name)) {
-            refuse!(UnsupportedPackage, "it lacks {name}");
-        }
+        demand!(images.iter().any(|it| it.name == "vbmeta"), UnsupportedPackage, "it lacks vbmeta");
         demand!(
             manifest.signatures_offset == next && manifest.signatures_size <= MAX_SIGNATURES,
             BadPackage,
@@ -162,6 +167,10 @@ impl Package {
             images,
             tail: start + next..start + next + manifest.signatures_size,
         })
+    }
+
+    pub fn image(&self, name: &str) -> Option<&Image> {
+        self.images.iter().find(|it| it.name == name)
     }
 
     pub fn chunks(&self) -> impl Iterator<Item = &Chunk> {
@@ -195,15 +204,17 @@ impl Image {
     /// `next` is the number of their bytes that belong to earlier images, and is moved past this
     /// one.
     fn new(partition: Partition, start: u64, next: &mut u64) -> Result<Self> {
-        let name = SLOTTED
-            .into_iter()
-            .find(|&it| it == partition.name)
-            .context(fault!(UnsupportedPackage, "that is no partition of a slot"))?;
+        let Partition { name, runs_postinstall: has_postinstall, .. } = partition;
+        demand!(
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic()),
+            UnsupportedPackage,
+            "that is no partition of a slot"
+        );
         demand!(partition.old.is_none(), UnsupportedPackage, "it is a delta");
         demand!(
-            !partition.runs_postinstall,
+            !has_postinstall || partition.is_postinstall_optional,
             UnsupportedPackage,
-            "it has a program to run afterwards"
+            "it has a program that must run afterwards"
         );
         demand!(
             partition.hash_tree_to_compute.or(partition.fec_to_compute).is_none(),
@@ -213,9 +224,9 @@ impl Image {
         let (mut chunks, mut end) = (Vec::new(), 0);
         for Operation { kind, offset, size, extents, sha256 } in partition.operations {
             demand!(
-                [REPLACE, REPLACE_XZ].contains(&kind),
+                [REPLACE, REPLACE_BZ, REPLACE_XZ].contains(&kind),
                 UnsupportedPackage,
-                "it has operation {kind}, and only REPLACE and REPLACE_XZ are supported"
+                "it has operation {kind}, and only REPLACE, REPLACE_BZ and REPLACE_XZ are supported"
             );
             demand!(sha256.len() == 32, BadPackage, "a chunk has no hash");
             let from = end;
@@ -238,7 +249,7 @@ impl Image {
                 packed: start + offset..start + offset + size,
                 place: from..end,
                 sha256,
-                is_xz: kind == REPLACE_XZ,
+                kind,
             });
             *next += size;
         }
@@ -248,36 +259,6 @@ impl Image {
             BadPackage,
             "its chunks do not cover it, or it has no hash"
         );
-        Ok(Self { name, size, sha256, chunks })
-    }
-}
-
-/// The images of a package, as the partitions of a slot without a suffix.
-pub struct Unpacked<'a>(pub &'a Package, pub &'a mut dyn PackageSource);
-
-fn image<'a>(package: &'a Package, name: &str) -> loader_core::Result<&'a Image> {
-    package
-        .images
-        .iter()
-        .find(|it| it.name == name)
-        .ok_or_else(|| fault!(NoPartition, "the package has no {name:?}"))
-}
-
-impl Source for Unpacked<'_> {
-    fn size(&self, name: &str) -> loader_core::Result<u64> {
-        Ok(image(self.0, name)?.size)
-    }
-
-    fn read(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> loader_core::Result {
-        let (image, end) = (image(self.0, name)?, offset.saturating_add(buffer.len() as u64));
-        demand!(end <= image.size, BadPackage, "{name} is cut short");
-        let first = image.chunks.partition_point(|it| it.place.end <= offset);
-        for chunk in image.chunks[first..].iter().take_while(|it| it.place.start < end) {
-            let bytes = chunk.unpack(self.1).map_err(Error::because(Cause::BadPackage))?;
-            let (from, to) = (offset.max(chunk.place.start), end.min(chunk.place.end));
-            let within = |base: u64| (from - base) as usize..(to - base) as usize;
-            buffer[within(offset)].copy_from_slice(&bytes[within(chunk.place.start)]);
-        }
-        Ok(())
+        Ok(Self { name, has_postinstall, size, sha256, chunks })
     }
 }

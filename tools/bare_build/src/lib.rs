@@ -41,6 +41,16 @@ pub fn embed(package: &str, name: &str) -> Result<()> {
     Ok(fs::write(out.join(format!("{name}.elf")), elf)?)
 }
 
+/// Builds `package` as a static library for bare metal, and leaves `libPACKAGE.a` in `OUT_DIR`.
+pub fn embed_library(package: &str) -> Result<()> {
+    let ((out, folder), name) = (folders()?, format!("lib{package}.a"));
+    let build =
+        Build { package, names: &[], target: BARE_METAL, profile: "firmware", folder: &folder };
+    let library = build.run("rustc", &["--lib", "--crate-type", "staticlib"])?.join(&name);
+    watch_sources(&library)?;
+    Ok(fs::copy(library, out.join(name)).map(drop)?)
+}
+
 /// Builds these UEFI applications of `package`, and leaves each `name.efi` in `OUT_DIR`.
 pub fn embed_uefi(package: &str, names: &[&str]) -> Result<()> {
     embed_for(UEFI, package, names, "efi")
@@ -83,6 +93,12 @@ pub fn link_with(package: &str, name: &str, archive: &Path, folder: &Path) -> Re
 pub fn for_linux(package: &str, name: &str, folder: &Path) -> Result<Vec<u8>> {
     let build = Build { package, names: &[name], target: LINUX, profile: "device", folder };
     Ok(fs::read(build.run("build", &["--all-features"])?.join(name))?)
+}
+
+/// A UEFI application for arm64.
+pub fn for_uefi(package: &str, name: &str, folder: &Path) -> Result<Vec<u8>> {
+    let build = Build { package, names: &[name], target: UEFI, profile: "device", folder };
+    Ok(fs::read(build.run("build", &["--all-features"])?.join(name).with_extension("efi"))?)
 }
 
 struct Build<'a> {

@@ -35,6 +35,8 @@ pub enum Want {
     BootImage,
     VendorBoot,
     TreeTable,
+    /// One tree, trees end to end, or a table of them.
+    Trees,
     EfiProgram,
     Uefi,
     Update,
@@ -69,9 +71,10 @@ impl Want {
             Self::BootImage => ("a boot image", &[BootImage], "`mkbootimg` makes one of a kernel"),
             Self::VendorBoot => ("a vendor boot image", &[VendorBoot], "`mkbootimg --vendor_boot` makes one"),
             Self::TreeTable => ("a dtbo table", &[TreeTable], "`mkdtboimg create` makes one of overlays"),
+            Self::Trees => ("a device tree", &[Tree, TreeTable], "give blobs from `dtc`, end to end or in a table from `mkdtboimg create`"),
             // Linux's Image is an EFI program too.
             Self::EfiProgram => ("an arm64 EFI program", &[EfiProgram, Kernel], "leave the file out to get the built-in stage"),
-            Self::Uefi => ("UEFI firmware for flash", &[Flash, Kernel], "on Debian it is in the package qemu-efi-aarch64"),
+            Self::Uefi => ("UEFI firmware for flash", &[Flash, Kernel], "on Debian it is in the package qemu-efi-aarch64 or u-boot-qemu"),
             Self::Update => ("an update package", &[Update, Empty], "`pvmfw-device ota create` makes one"),
         }
     }
@@ -79,9 +82,16 @@ impl Want {
     /// If `content` is known to be something else: what it is, what is wanted, and how to get that.
     pub fn mismatch(self, content: &Content) -> Option<String> {
         let (name, families, source) = self.row();
-        (content.family != Unknown && !families.contains(&content.family)).then(|| {
-            format!("it is {}, not {name}; {}", content.name, self.way(content).unwrap_or(source))
-        })
+        let is_update_zip = matches!(self, Self::Update) && content.is_zip();
+        (content.family != Unknown && !families.contains(&content.family) && !is_update_zip).then(
+            || {
+                format!(
+                    "it is {}, not {name}; {}",
+                    content.name,
+                    self.way(content).unwrap_or(source)
+                )
+            },
+        )
     }
 
     /// Refuses content that is known to be something else.
@@ -111,7 +121,7 @@ impl Want {
         Some(match (self, content.family) {
             (Self::Root, Archive | Cpio) => "make a file system of its files with `mke2fs -d`",
             (Self::Initrd, Archive) => "unpack it, and pack its files with `cpio -o -H newc`",
-            (Self::Update, Archive) => "if it is Android's update, `unzip` its payload.bin",
+            (Self::Update, Archive) => "give Android's zip, or the payload.bin in it",
             (Self::SignedGuest, Kernel | BootImage) => "give it to `pvmfw-tool sign --kernel`",
             (Self::SignedGuest, Compressed) => "`pvmfw-tool sign` unpacks a kernel and signs it",
             (Self::BareKernel | Self::SignedGuest, Firmware) => {

@@ -88,8 +88,22 @@ impl Vm {
 
     /// Passes the console on, from the text `from`, until the VM stops or `limit` has passed.
     pub fn wait(self, from: &'static str, limit: Option<Duration>) -> Result<(Stop, Console)> {
-        let cause = thread::spawn(|| self.qmp.shutdown_cause());
-        let (status, console) = console::follow(&self.qemu, from, limit)?;
+        self.wait_beside(from, limit, |_| ())
+    }
+
+    /// Like [`wait`](Self::wait), while `other` runs in a thread. That may kill QEMU, and must end
+    /// when QEMU does.
+    pub fn wait_beside(
+        self,
+        from: &'static str,
+        limit: Option<Duration>,
+        other: impl FnOnce(&Running) + Send,
+    ) -> Result<(Stop, Console)> {
+        let (qemu, cause) = (&self.qemu, thread::spawn(|| self.qmp.shutdown_cause()));
+        let (status, console) = thread::scope(|scope| {
+            scope.spawn(|| other(qemu));
+            console::follow(qemu, from, limit).inspect_err(|_| qemu.kill())
+        })?;
         let errors = self.errors.finish();
         let Some(status) = status else { return Ok((Stop::TimedOut, console)) };
         match cause.join().ok().flatten().as_deref() {

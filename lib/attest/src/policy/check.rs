@@ -2,8 +2,8 @@
 
 use bcc_handover::{Certificate, Hash, Mode, Rejection as ChainFault};
 
-use super::file::{AllowedMode, Build, Claim, Hex, KeyId, Model, ReleaseEntry};
-use super::{Boot, Policy};
+use super::file::{AllowedMode, Build, Claim, Floor, Hex, KeyId, Model, ReleaseEntry};
+use super::{Boot, FirmwareRelease, Policy};
 use crate::{Claims, Rejection, Request};
 
 /// A guest that a policy has admitted. Only [`Policy::check`] makes one.
@@ -67,9 +67,16 @@ impl Policy {
         let Some(boots) = self.devices.get(&root) else { return verdict };
         check_no_guest(stages)?;
         for boot in boots {
-            verdict = verdict.or_else(|_| match boot {
-                Boot::Firmware(key) => check_firmware(*key, stages),
-                Boot::Model(name) => self.models[name].check(stages),
+            // A floor that is not met says more than that another entry does not fit.
+            verdict = verdict.or_else(|earlier| {
+                match boot {
+                    Boot::Firmware(key) => check_firmware(*key, stages),
+                    Boot::Release(release) => release.check(stages),
+                    Boot::Model(name) => self.models[name].check(stages),
+                }
+                .map_err(|later| {
+                    if matches!(earlier, Rejection::StoredIndex { .. }) { earlier } else { later }
+                })
             });
         }
         verdict
@@ -124,12 +131,45 @@ pub(super) fn check_no_guest(stages: &[Certificate]) -> Result<(), Rejection> {
 }
 
 pub(super) fn check_firmware(key: KeyId, stages: &[Certificate]) -> Result<(), Rejection> {
+    check_exact(stages, stages.last().is_some_and(|it| KeyId::of(&it.key) == key))
+}
+
+/// Demands that every stage is in normal mode, and that they are those which the policy `lists`.
+fn check_exact(stages: &[Certificate], lists: bool) -> Result<(), Rejection> {
     if let Some((number, stage)) = (1..).zip(stages).find(|(_, it)| it.mode != Mode::Normal) {
         return Err(ChainFault::Mode(number, stage.mode).into());
     }
-    match stages.last().map(|it| KeyId::of(&it.key)) {
-        Some(found) if found == key => Ok(()),
-        found => Err(Rejection::DeviceFirmware(found.map_or("none".into(), String::from))),
+    let found = || stages.last().map_or("none".into(), |it| it.key.id());
+    if lists { Ok(()) } else { Err(Rejection::DeviceFirmware(found())) }
+}
+
+impl FirmwareRelease {
+    /// The release in which `stages` end, with its stored indexes as the floor, if it has any.
+    pub(super) fn of(stages: &[Certificate]) -> Option<Self> {
+        let [.., loader, last] = stages else { return None };
+        last.stored_indexes()?;
+        let Build { authority, code, .. } = build_of(last)?;
+        Some(Self { loader: KeyId::of(&loader.key), authority, code, floor: Floor::of(last) })
+    }
+
+    pub(super) fn check(&self, stages: &[Certificate]) -> Result<(), Rejection> {
+        let found = Self::of(stages).map(|it| Self { floor: self.floor.clone(), ..it });
+        check_exact(stages, found.as_ref() == Some(self))?;
+        stages.last().map_or(Ok(()), |last| self.floor.check(last))
+    }
+}
+
+impl Floor {
+    /// An index that the certificate of `stage` does not have counts as 0.
+    fn check(&self, stage: &Certificate) -> Result<(), Rejection> {
+        let stored = stage.stored_indexes().unwrap_or_default();
+        for (image, &least) in &self.0 {
+            let found = stored.get(image).copied().unwrap_or(0);
+            if found < least {
+                return Err(Rejection::StoredIndex { image: image.clone(), found, least });
+            }
+        }
+        Ok(())
     }
 }
 
@@ -150,10 +190,11 @@ impl Model {
             if let Some((what, _)) = facts.into_iter().find(|(_, holds)| !holds) {
                 return Err(Rejection::ModelStage { model, stage, what });
             }
-            let (found, least) = (found.security_version.unwrap_or(0), rule.min_version);
-            if found < least {
-                return Err(Rejection::ModelVersion { model, stage, found, least });
+            let (version, least) = (found.security_version.unwrap_or(0), rule.min_version);
+            if version < least {
+                return Err(Rejection::ModelVersion { model, stage, found: version, least });
             }
+            rule.min_stored.check(found)?;
         }
         Ok(())
     }

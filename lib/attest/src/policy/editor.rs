@@ -4,20 +4,21 @@ use bcc_handover::{Certificate, Chain, PublicKey, Stage};
 
 use super::check::{check_firmware, check_no_guest};
 use super::file::{
-    AllowedMode, Claim, DeviceEntry, File, Hex, KeyId, Minimum, Model, ReleaseEntry, RevokedDevice,
-    StageRule,
+    AllowedMode, Claim, DeviceEntry, File, Floor, Hex, KeyId, Minimum, Model, ReleaseEntry,
+    RevokedDevice, StageRule,
 };
-use super::{Boot, Policy};
+use super::{Boot, FirmwareRelease, Policy};
 use crate::{Error, Rejection, claims};
 
 /// How a policy names a device. The chain is the device's own, from its root key to its firmware.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Device<'a> {
-    /// By exactly these stages, which must be in normal mode.
+    /// By exactly these stages, which must be in normal mode. Stored rollback indexes in the last one
+    /// become a floor, so they may rise.
     Chain(&'a Chain<'a>),
     /// By its root key and the model with this name, so that it may take updates. A new model is
-    /// made from this chain, with its versions as the minimums.
+    /// made from this chain, with its versions and stored rollback indexes as the minimums.
     Model(&'a Chain<'a>, &'a str),
 }
 
@@ -88,22 +89,51 @@ impl PolicyEditor {
         }
 
         let mut file = File::default();
-        let (boot, firmware, model) = match device {
-            Device::Chain(_) => {
+        let mut entry = DeviceEntry {
+            root,
+            firmware: None,
+            model: None,
+            loader: None,
+            min_stored: Floor::default(),
+            authority: None,
+            code: None,
+        };
+        let listed = self.policy.devices.get(&root).map_or(&[][..], Vec::as_slice);
+        let is_listed = match (device, FirmwareRelease::of(stages)) {
+            (Device::Chain(_), Some(release)) => {
+                release.check(stages).map_err(unfit)?;
+                let FirmwareRelease { loader, authority, code, floor } = release;
+                (entry.loader, entry.min_stored) = (Some(loader), floor);
+                (entry.authority, entry.code) = (Some(authority), Some(code));
+                let verdicts = listed.iter().filter_map(|boot| match boot {
+                    Boot::Release(release) => Some(release.check(stages)),
+                    _ => None,
+                });
+                let verdicts: Vec<_> = verdicts.collect();
+                let is_listed = verdicts.contains(&Ok(()));
+                // A second entry for the same release would take the floor away.
+                let mut refusals = verdicts.into_iter().filter_map(Result::err);
+                match refusals.find(|it| matches!(it, Rejection::StoredIndex { .. })) {
+                    Some(why) if !is_listed => return Err(unfit(why)),
+                    _ => is_listed,
+                }
+            }
+            (Device::Chain(_), None) => {
                 let key = KeyId::of(&stages.last().expect("a chain has a stage").key);
                 check_firmware(key, stages).map_err(unfit)?;
-                (Boot::Firmware(key), Some(key), None)
+                entry.firmware = Some(key);
+                listed.contains(&Boot::Firmware(key))
             }
-            Device::Model(_, name) => {
+            (Device::Model(_, name), _) => {
                 match self.policy.models.get(name) {
                     Some(model) => model.check(stages).map_err(unfit)?,
                     None => file.model.push(model_of(name, stages)?),
                 }
-                (Boot::Model(name.into()), None, Some(name.into()))
+                entry.model = Some(name.into());
+                listed.contains(&Boot::Model(name.into()))
             }
         };
-        let is_listed = self.policy.devices.get(&root).is_some_and(|all| all.contains(&boot));
-        file.device.push(DeviceEntry { root, firmware, model });
+        file.device.push(entry);
         self.admit(!is_listed, file)
     }
 
@@ -232,6 +262,7 @@ fn model_of(name: &str, stages: &[Certificate]) -> Result<Model, Error> {
             name: stage.name.clone().ok_or_else(|| lacks("name"))?,
             authority: stage.authority.clone().ok_or_else(|| lacks("authority"))?,
             mode: AllowedMode::of(stage.mode).ok_or_else(|| lacks("normal or debug mode"))?,
+            min_stored: Floor::of(stage),
             min_version: stage.security_version.unwrap_or(0),
         })
     };

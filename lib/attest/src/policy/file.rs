@@ -1,9 +1,10 @@
 //! The policy's file, in TOML: each kind of entry, and the checks of a single value.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 
-use bcc_handover::{Mode, PublicKey};
+use bcc_handover::{Certificate, Mode, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, claims};
@@ -55,13 +56,59 @@ pub(super) struct Minimum {
     pub index: u64,
 }
 
-/// A device, with exactly one of `firmware` and `model`.
+/// A device, with exactly one of `firmware`, `model` and `loader`. `min_stored`, `authority` and
+/// `code` go with the last.
 #[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct DeviceEntry {
     pub root: KeyId,
     pub firmware: Option<KeyId>,
     pub model: Option<String>,
+    pub loader: Option<KeyId>,
+    /// It comes before two required fields, so a file that is cut before it is refused.
+    #[serde(default, skip_serializing_if = "Floor::is_empty")]
+    pub min_stored: Floor,
+    pub authority: Option<Hex<64>>,
+    pub code: Option<Hex<64>>,
+}
+
+/// The least stored rollback index of each of some images, which the file spells `NAME:N`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(try_from = "Vec<String>", into = "Vec<String>")]
+pub(super) struct Floor(pub BTreeMap<String, u64>);
+
+impl Floor {
+    /// What the device behind `stage` stores today.
+    pub fn of(stage: &Certificate) -> Self {
+        Self(stage.stored_indexes().into_iter().flatten().filter(|it| it.1 > 0).collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl TryFrom<Vec<String>> for Floor {
+    type Error = String;
+
+    fn try_from(items: Vec<String>) -> Result<Self, String> {
+        let mut all = BTreeMap::new();
+        for item in &items {
+            let parsed =
+                item.rsplit_once(':').and_then(|(name, it)| Some((name, it.parse().ok()?)));
+            let (name, index) = parsed.ok_or(format!("{item:?} must be NAME:NUMBER"))?;
+            if all.insert(name.into(), index).is_some() {
+                return Err(format!("{name:?} is listed twice"));
+            }
+        }
+        Ok(Self(all))
+    }
+}
+
+impl From<Floor> for Vec<String> {
+    fn from(floor: Floor) -> Self {
+        floor.0.iter().map(|(name, index)| format!("{name}:{index}")).collect()
+    }
 }
 
 /// The stages from the root to the firmware that many devices have in common.
@@ -79,6 +126,9 @@ pub(super) struct StageRule {
     #[serde(with = "hex")]
     pub authority: Vec<u8>,
     pub mode: AllowedMode,
+    /// It comes before a required field, so a file that is cut before it is refused.
+    #[serde(default, skip_serializing_if = "Floor::is_empty")]
+    pub min_stored: Floor,
     pub min_version: u64,
 }
 

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 pub use self::check::Admitted;
 pub use self::editor::{Device, PolicyEditor, Release};
-use self::file::{Build, DeviceEntry, File, KeyId, Model, ReleaseEntry};
+use self::file::{Build, DeviceEntry, File, Floor, Hex, KeyId, Model, ReleaseEntry};
 use crate::Error;
 
 /// A policy, indexed so that a [check](Self::check) takes no longer in a large fleet. The default
@@ -29,8 +29,20 @@ pub struct Policy {
 enum Boot {
     /// They end in this key. DICE derives it from every stage before, so it stands for them all.
     Firmware(KeyId),
+    /// They are exactly these, but for stored rollback indexes that may have risen.
+    Release(FirmwareRelease),
     /// They fit the model with this name.
     Model(String),
+}
+
+/// A last stage whose certificate has the device's stored rollback indexes. Its own key changes when
+/// they rise, so it is named by the key before it and by its measurements.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct FirmwareRelease {
+    loader: KeyId,
+    authority: Hex<64>,
+    code: Hex<64>,
+    floor: Floor,
 }
 
 impl Policy {
@@ -64,17 +76,34 @@ impl Policy {
 
     fn insert_device(
         &mut self,
-        DeviceEntry { root, firmware, model }: DeviceEntry,
+        DeviceEntry { root, firmware, model, loader, min_stored: floor, authority, code }: DeviceEntry,
     ) -> Result<(), String> {
-        let boot = match (firmware, model) {
-            (Some(key), None) => Boot::Firmware(key),
-            (None, Some(name)) if self.models.contains_key(&name) => Boot::Model(name),
-            (None, Some(name)) => {
+        let release = match (loader, authority, code) {
+            (None, None, None) if floor.is_empty() => None,
+            (Some(loader), Some(authority), Some(code)) => {
+                Some(FirmwareRelease { loader, authority, code, floor })
+            }
+            _ => {
+                return Err(format!(
+                    "the device {root} needs all of `loader`, `authority` and `code`, or none of \
+                     them and no `min-stored`"
+                ));
+            }
+        };
+        let boot = match (firmware, model, release) {
+            (Some(key), None, None) => Boot::Firmware(key),
+            (None, None, Some(release)) => Boot::Release(release),
+            (None, Some(name), None) if self.models.contains_key(&name) => Boot::Model(name),
+            (None, Some(name), None) => {
                 return Err(format!(
                     "the device {root} is of the model {name:?}, which is not listed"
                 ));
             }
-            _ => return Err(format!("the device {root} needs either `firmware` or `model`")),
+            _ => {
+                return Err(format!(
+                    "the device {root} needs either `firmware` or `model`, or else `loader`"
+                ));
+            }
         };
         self.devices.entry(root).or_default().push(boot);
         Ok(())

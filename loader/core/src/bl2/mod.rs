@@ -2,38 +2,47 @@
 
 mod arguments;
 mod load;
+mod machine;
 mod pvmfw;
+mod rollback;
 mod tree;
 
 use alloc::ffi::CString;
 use alloc::format;
-use alloc::vec::Vec;
 use core::ops::Range;
 
 use avb_storage::status::CONDITIONS_NOT_SATISFIED;
 use bcc_handover::Handover;
 
 use self::arguments::Arguments;
-use self::load::Loaded;
+pub use self::arguments::BOARD_KEY;
+use self::load::Images;
+pub use self::machine::Machine;
+use self::pvmfw::{Contents, Region};
+pub use self::pvmfw::{OVERLAY_PROPERTY, REFERENCE_PROPERTY};
+use self::rollback::Floors;
 use crate::avb_ops::{AvbOps, Colour};
-use crate::board::{Board, Report, storage};
+use crate::board::{Board, Lock, Report, storage};
 use crate::buffer::{Arena, addresses};
 use crate::disk::Drive;
 use crate::early::{Handoff, Target, give_up_slot, retry};
-use crate::images::{self, Boot, VendorBoot};
+use crate::images::{self, Boot, Selection, VendorBoot};
 use crate::misc::{BootSlots, Request};
 use crate::vbmeta::{Metadata, Verifier};
 use crate::{Cause, Error, Log, Result};
 
 /// The partitions that a slot's boot reads whole, in the order in which they are measured.
 pub const LOADED: [&str; 4] = ["boot", "vendor_boot", "dtbo", "pvmfw"];
+/// The partitions that it also reads if a vbmeta names them. They are measured next.
+pub const OPTIONAL: [&str; 2] = ["init_boot", "dtb"];
+/// The partition of recovery, which belongs to no slot.
+pub const RECOVERY: &str = "recovery";
 /// The partitions that Linux checks block by block as it reads them, with dm-verity.
 pub const HASH_TREES: [&str; 3] = ["system", "vendor", "product"];
-/// Every partition of a slot. An update writes vbmeta last.
+/// The partitions of a slot in the loader's own layout. A stock layout may have others.
 pub const SLOTTED: [&str; 9] =
     ["bootloader", "boot", "vendor_boot", "dtbo", "pvmfw", "system", "vendor", "product", "vbmeta"];
-/// The largest page size of any kernel or hypervisor. The initrd, the tree and pvmfw are aligned to
-/// it.
+/// The largest page size of any kernel. The initrd and the tree are aligned to it.
 const PAGE: usize = 64 << 10;
 
 /// The services that the platform gives BL2.
@@ -42,9 +51,10 @@ pub struct Platform<'a> {
     pub ops: &'a dyn AvbOps,
     /// The secure element, for all that the protocol has no method for.
     pub board: &'a dyn Board,
-    /// The firmware's device tree, for images that bring none. It may be empty.
+    /// The firmware's device tree, which may be empty. It names the board, and has the machine's RAM,
+    /// reserved ranges and seeds. Linux gets all of it if the images bring no tree.
     pub tree: &'a [u8],
-    /// The ID of this board's overlays in `dtbo`.
+    /// The ID of this board's entries in a table of trees or overlays, unless `tree` has a `board_id`.
     pub id: u32,
     /// The console.
     pub log: Log<'a>,
@@ -111,7 +121,7 @@ fn try_boot(
     let own = Handover::verify(&handoff.handover).map_err(Error::because(Cause::PlatformFault))?;
     let mut verifier = Verifier::new(platform.ops, platform.ops.is_unlocked()?, platform.log);
     let prepared = prepare(platform, drive, handoff, &own, &mut verifier, Arena(buffer));
-    let (plan, metadata) = match prepared {
+    let Prepared { plan, metadata, floors, region } = match prepared {
         Ok(prepared) => prepared,
         Err(error) if error.is_io() => return Err(error),
         Err(error) => return fall_back(platform, drive, handoff, error),
@@ -119,12 +129,7 @@ fn try_boot(
     let colour = verifier.colour();
     let versions = versions(&metadata);
     platform.ops.handle_result(colour, versions.each_ref().map(Option::as_deref))?;
-    if colour == Colour::Green
-        && !own.is_debug()
-        && BootSlots::read(drive)?.get(handoff.slot).is_successful
-    {
-        raise_indexes(platform.ops, &own, &metadata)?;
-    }
+    floors.raise(platform.ops)?;
 
     let is_recovery = handoff.target == Target::Recovery;
     let pvmfw = [plan.pvmfw.start, plan.pvmfw.end - plan.pvmfw.start].map(Into::into);
@@ -136,60 +141,79 @@ fn try_boot(
         true => (platform.log)(format_args!("starting recovery, {colour}")),
         false => (platform.log)(format_args!("starting slot {}, {colour}", handoff.slot)),
     }
+    region.keep();
     Ok(Outcome::Start(plan))
 }
 
+/// A boot that is verified and laid out.
+struct Prepared<'a> {
+    plan: Plan,
+    metadata: Metadata,
+    floors: Floors,
+    region: Region<'a>,
+}
+
 /// Reads and verifies every image, and places the initrd, pvmfw, the tree and the kernel.
-fn prepare(
+fn prepare<'a>(
     platform: &Platform<'_>,
     drive: &mut Drive<'_>,
     handoff: &Handoff,
     own: &Handover<'_>,
     verifier: &mut Verifier<'_>,
-    mut arena: Arena<'_>,
-) -> Result<(Plan, Metadata)> {
-    let (top, suffix, names) = match handoff.target {
-        Target::System => ("vbmeta", handoff.slot.suffix(), &LOADED[..]),
-        _ => ("recovery", "", &["recovery"][..]),
+    mut arena: Arena<'a>,
+) -> Result<Prepared<'a>> {
+    let (top, suffix) = match handoff.target {
+        Target::System => ("vbmeta", handoff.slot.suffix()),
+        _ => (RECOVERY, ""),
     };
     let metadata = Metadata::read(drive, top, suffix, verifier)?;
-    let load = |name| Loaded::read(drive, &metadata, name, verifier, &mut arena);
-    let loaded = names.iter().copied().map(load).collect::<Result<Vec<_>>>()?;
+    let images = Images::read(drive, &metadata, handoff.target, verifier, &mut arena)?;
+    let colour = verifier.colour();
+    // Until the slot is successful, the device must be able to fall back to the older one.
+    let rise = colour == Colour::Green
+        && !own.is_debug()
+        && BootSlots::read(drive)?.get(handoff.slot).is_successful;
+    let floors = Floors::read(platform.ops, own, &metadata, rise)?;
 
-    let boot = loaded[0].parse(Boot::parse)?;
-    let (mut vendor, mut overlays) = (VendorBoot::default(), Vec::new());
-    if let [_, vendor_boot, dtbo, _] = &loaded[..] {
-        vendor = vendor_boot.parse(VendorBoot::parse)?;
-        overlays = dtbo.parse(|image| images::overlays(image, platform.id))?;
-    }
+    let boot = images.required[0].parse(Boot::parse)?;
+    let vendor = images.parse("vendor_boot", VendorBoot::parse)?.unwrap_or_default();
+    let generic = images.parse("init_boot", Boot::parse)?.map_or(boot.ramdisk, |it| it.ramdisk);
     let mut arguments = Arguments::from_images(drive, &metadata, &boot, &vendor)?;
-    arguments.add_loader_keys(drive, handoff, verifier.colour(), &metadata, &loaded, &overlays)?;
+    let dtb = images.get("dtb").map_or(&[][..], |it| it.bytes);
+    let sections =
+        [("dtb", dtb), ("vendor_boot", vendor.tree), (images.required[0].name, boot.tree)];
+    let (mut tree, selection) = tree::build(platform, &sections, |board| {
+        let vm_dtbo = arguments.vm_dtbo()?;
+        Ok(images.parse("dtbo", |it| Selection::new(it, board, vm_dtbo))?.unwrap_or_default())
+    })?;
+    if platform.board.is_on_disk() {
+        arguments.set(BOARD_KEY, "disk");
+    }
+    arguments.add_loader_keys(drive, handoff, colour, &metadata, &images, &selection)?;
 
     let bootconfig = arguments.bootconfig()?;
-    let initrd = [&vendor.ramdisks[..], &[boot.ramdisk, &bootconfig]].concat();
+    let initrd = [&vendor.ramdisks[..], &[generic, &bootconfig]].concat();
     let initrd =
         addresses(arena.join(&initrd, PAGE, false).map_err(|error| error.of("the initrd"))?);
-    let pvmfw = match handoff.target {
-        Target::System => addresses(pvmfw::prepare(
-            platform,
-            own,
-            verifier.colour(),
-            &metadata,
-            &loaded,
-            &mut arena,
-        )?),
-        _ => 0..0,
+    tree::set_chosen(&mut tree, &arguments.command_line()?, &initrd);
+    let (region, tree) = match images.get("pvmfw") {
+        Some(image) => {
+            let lock = Lock::read(platform.board)?;
+            let stage = pvmfw::measure(own, colour, &metadata, &images, &floors, &lock)?;
+            let vm_dtbo = selection.vm_dtbo.as_ref().map_or(&[][..], |it| &it.1);
+            Contents { image, metadata: &metadata, vm_dtbo }.place(own, &stage, tree, &mut arena)?
+        }
+        None => (Region(&mut []), pvmfw_step::to_blob(&tree)?),
     };
-    let base = [vendor.tree, boot.tree, platform.tree].into_iter().find(|it| !it.is_empty());
-    let tree = tree::build(base, &overlays, &arguments.command_line()?, &initrd, &pvmfw);
-    let tree = tree.and_then(|tree| arena.join(&[&tree], PAGE, true));
-    let tree = addresses(tree.map_err(|error| error.of("the device tree"))?);
+    let pvmfw = if region.0.is_empty() { 0..0 } else { addresses(region.0) };
+    let tree =
+        addresses(arena.join(&[&tree], PAGE, true).map_err(|error| error.of("the device tree"))?);
 
     arena.align(2 << 20);
     let kernel = images::place(boot.kernel, arena.0).map_err(|error| error.of("the kernel"))?;
     let kernel = addresses(&arena.0[kernel]);
-    drop(loaded);
-    Ok((Plan { kernel, tree, initrd, pvmfw }, metadata))
+    drop(images);
+    Ok(Prepared { plan: Plan { kernel, tree, initrd, pvmfw }, metadata, floors, region })
 }
 
 /// Decides what follows a slot or a recovery that does not verify: a reset into the other slot or
@@ -221,19 +245,6 @@ fn versions(metadata: &Metadata) -> [Option<CString>; 6] {
             (["boot", "system", "vendor"][n / 2], ["os_version", "security_patch"][n % 2]);
         CString::new(metadata.property(&format!("com.android.build.{part}.{field}"))?).ok()
     })
-}
-
-/// Raises each stored rollback index to that of the image that has booted. The indexes of BL1 and
-/// BL2 are the security versions in their DICE certificates.
-fn raise_indexes(ops: &dyn AvbOps, own: &Handover<'_>, metadata: &Metadata) -> Result {
-    let stages = own.certificates().iter().map(|stage| stage.security_version.unwrap_or(0));
-    let images = metadata.images().iter().map(|image| (image.location as usize, image.index));
-    for (location, index) in stages.enumerate().chain(images) {
-        if index > ops.rollback_index(location)? {
-            ops.set_rollback_index(location, index)?;
-        }
-    }
-    Ok(())
 }
 
 /// Drops BOOT_PRIV, and checks that the secure element then refuses a write.

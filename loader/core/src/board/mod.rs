@@ -6,6 +6,7 @@
 mod driver;
 mod lock;
 pub mod model;
+mod on_disk;
 pub mod wire;
 
 use core::fmt;
@@ -17,6 +18,7 @@ use zeroize::Zeroizing;
 
 pub use self::driver::Driver;
 pub use self::lock::{Lock, allow_unlock, is_unlock_allowed};
+pub use self::on_disk::OnDisk;
 use crate::Result;
 
 /// A device's fuses and secure element. The [`Transport`] leads to the secure element's
@@ -31,6 +33,11 @@ pub trait Board: Transport {
 
     /// Drops BOOT_PRIV until the next reset.
     fn end_boot(&self, report: &Report) -> Result;
+
+    /// Whether this is an [`OnDisk`]. Linux is told, so that it finds the same board.
+    fn is_on_disk(&self) -> bool {
+        false
+    }
 }
 
 /// Selects the `avb_storage` applet of `board`, and returns a client for it.

@@ -46,6 +46,11 @@ impl Bootloader {
         source.read_vec(partition, 0, source.size(partition)?.min(MAX_SIZE) as usize)
     }
 
+    /// The bytes that both stages take.
+    pub fn size(&self) -> usize {
+        self.ends[1]
+    }
+
     /// The bootloader of the first of `slots` in which it verifies.
     pub fn find(source: &mut dyn Source, slots: [BootSlot; 2], board: &dyn Board) -> Result<Self> {
         let mut of = |slot: BootSlot| {

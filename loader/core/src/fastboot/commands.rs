@@ -3,12 +3,12 @@
 use alloc::string::String;
 use alloc::vec;
 
-use super::logical::{FlashTarget, Super};
+use super::logical::{FlashTarget, SUPER, Super};
 use super::policy::{Action, Rule, permit};
 use super::sparse::{Content, Image};
 use super::{Done, Fastboot, keep_waiting, reply, signed};
 use crate::Result;
-use crate::bl2::LOADED;
+use crate::bl2::RECOVERY;
 use crate::board::wire::Port;
 use crate::board::{Board, Lock, is_unlock_allowed};
 use crate::disk::Drive;
@@ -45,6 +45,7 @@ impl Fastboot<'_, '_> {
                 name_and_size(argument).and_then(|(name, size)| all.resize(name, size))
             }),
             "delete-logical-partition" => self.edit_super(|all| all.delete(argument)),
+            "update-super" => self.update_super(argument),
             _ => Err(fault!(BadCommand, "there is no command {name:?}")),
         }?;
         self.drive.flush().map(|()| Done::Okay(String::new()))
@@ -77,7 +78,7 @@ impl Fastboot<'_, '_> {
         let (rule, target) = (permit(self.board, Action::Flash)?, self.target(name)?);
         demand!(self.downloaded > 0, BadCommand, "nothing has been downloaded");
         let mut image = Image::parse(&self.buffer[..self.downloaded], target.size())?;
-        let (base, slot) = split_slot(name);
+        let (base, slot) = BootSlot::split(name);
         if rule == Rule::Signed {
             let flash =
                 signed::Flash { board: self.board, target: &target, name: base, slot, port };
@@ -95,7 +96,9 @@ impl Fastboot<'_, '_> {
         }
         // The end of a sparse image may be a hole, whose bytes no one has checked.
         let is_end_known = rule != Rule::Signed || image.raw().is_some();
-        if is_end_known && !target.is_logical() && (LOADED.contains(&base) || base == "recovery") {
+        let may_have_footer = name == RECOVERY
+            || slot.is_some() && base != "bootloader" && !base.starts_with("vbmeta");
+        if is_end_known && !target.is_logical() && may_have_footer {
             self.drive.place_footer(name, image.size)?;
         }
         Ok(())
@@ -131,25 +134,44 @@ impl Fastboot<'_, '_> {
         Lock::read(self.board)?.changed(is_unlocked).write(self.board)
     }
 
-    fn edit_super(&mut self, change: impl FnOnce(&mut Super) -> Result) -> Result {
+    fn permit_logical(&self) -> Result {
         permit(self.board, Action::Change)?;
         demand!(
             self.is_userspace,
             BadCommand,
             "logical partitions are fastbootd's; use `fastboot reboot fastboot` first"
         );
+        Ok(())
+    }
+
+    fn edit_super(&mut self, change: impl FnOnce(&mut Super) -> Result) -> Result {
+        self.permit_logical()?;
         let mut all = Super::read(self.drive)?;
         change(&mut all)?;
         all.write(self.drive)
     }
-}
 
-/// Splits a partition's name into the name without a slot's suffix, and that slot.
-fn split_slot(name: &str) -> (&str, Option<BootSlot>) {
-    let found = BootSlot::ALL
-        .into_iter()
-        .find_map(|slot| Some((name.strip_suffix(slot.suffix())?, Some(slot))));
-    found.unwrap_or((name, None))
+    /// Replaces the table of logical partitions by the downloaded `super_empty.img`. Without `:wipe`,
+    /// each partition that is not the current slot's keeps its content.
+    fn update_super(&mut self, argument: &str) -> Result {
+        self.permit_logical()?;
+        let keeps = match argument.strip_prefix(SUPER) {
+            Some("") => true,
+            Some(":wipe") => false,
+            _ => return Err(fault!(BadCommand, "give {SUPER}, or {SUPER}:wipe")),
+        };
+        demand!(self.downloaded > 0, BadCommand, "nothing has been downloaded");
+        let mut new = Super::from_image(&self.buffer[..self.downloaded], self.drive)?;
+        if keeps {
+            match Super::read(self.drive) {
+                Ok(old) => new.import(old, BootSlots::read(self.drive)?.ranked()[0])?,
+                Err(error) if error.is_io() => return Err(error),
+                // A damaged table has nothing to keep.
+                Err(_) => {}
+            }
+        }
+        new.write(self.drive)
+    }
 }
 
 /// Parses `NAME:SIZE`.
@@ -177,7 +199,7 @@ fn record_before_write(
         Denied,
         "a factory reset is pending in misc; boot the device first"
     );
-    split_slot(name)
+    BootSlot::split(name)
         .1
         .map_or(Ok(()), |slot| BootSlots::edit(drive, |slots| slots.put_back_on_trial(slot)))
 }

@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 
-use super::logical::Super;
+use super::logical::{SUPER, Super};
 use super::policy::{Action, Rule, permit};
 use super::{Fastboot, reply};
 use crate::Result;
@@ -67,6 +67,7 @@ impl Fastboot<'_, '_> {
             ("version-bootloader".into(), env!("CARGO_PKG_VERSION").into()),
             ("serialno".into(), hex::encode(fuses.serial_number)),
             ("lifecycle".into(), fuses.lifecycle.to_string()),
+            ("super-partition-name".into(), SUPER.into()),
         ]);
         // A damaged `super` has no partitions, and can still be flashed or erased.
         let logical = Super::read(self.drive).map(|all| all.sizes()).unwrap_or_default();

@@ -13,9 +13,13 @@ use avb::{
 
 pub use self::verify::Verifier;
 use crate::Result;
+use crate::bl2::RECOVERY;
 use crate::disk::Source;
+use crate::misc::BootSlot;
 
 const MAX_IMAGES: usize = 32;
+/// AVB's number of rollback locations.
+const LOCATIONS: u32 = 32;
 const HASH_TREES_DISABLED: u32 = 1;
 const VERIFICATION_DISABLED: u32 = 2;
 
@@ -61,6 +65,25 @@ impl Image {
         }))
     }
 
+    /// The partition that it came from, without a slot's suffix.
+    pub fn name(&self) -> &str {
+        BootSlot::split(&self.partition).0
+    }
+
+    /// The number under which the platform stores its rollback index. That is its location, but
+    /// for three cases: the numbers 0 and 1 belong to BL1 and BL2, and a recovery that names no
+    /// location must not share one with the slots.
+    pub fn register(&self) -> Result<usize> {
+        Ok(match self.location {
+            0 if self.partition == RECOVERY => LOCATIONS + 2,
+            location @ (0 | 1) => LOCATIONS + location,
+            location @ ..LOCATIONS => location,
+            location => {
+                return Err(fault!(BadVbmeta, "the device has no rollback location {location}"));
+            }
+        } as usize)
+    }
+
     /// The vbmeta's fields and descriptors.
     pub fn claims(&self) -> Result<Claims<'_>> {
         Ok(Claims::parse(&self.bytes)?)
@@ -75,6 +98,21 @@ pub trait Judge {
 
     /// Returns `Ok` if the boot may go on in spite of `fault`, and else the fault.
     fn tolerate(&mut self, fault: crate::Error) -> Result;
+}
+
+/// A [`Judge`] that accepts every vbmeta, for a caller that only shows what they say, or that checks
+/// them in another way.
+#[derive(Clone, Copy, Debug)]
+pub struct Unchecked;
+
+impl Judge for Unchecked {
+    fn judge(&mut self, _: &Image, _: Option<&Chain<'_>>) -> Result {
+        Ok(())
+    }
+
+    fn tolerate(&mut self, _: crate::Error) -> Result {
+        Ok(())
+    }
 }
 
 /// The top-level vbmeta, then those that it chains to, in order.
@@ -198,10 +236,46 @@ impl Metadata {
 
     /// The first property with this key.
     pub fn property(&self, key: &str) -> Option<&[u8]> {
+        self.property_in(key, |_| true)
+    }
+
+    /// The first property with this key in a vbmeta whose [name](Image::name) `may_say` accepts.
+    pub fn property_in(&self, key: &str, may_say: impl Fn(&str) -> bool) -> Option<&[u8]> {
         self.descriptors().find_map(|it| match it {
-            Ok((_, Descriptor::Property(it))) if it.key == key.as_bytes() => Some(it.value),
+            Ok((image, Descriptor::Property(it)))
+                if it.key == key.as_bytes() && may_say(image.name()) =>
+            {
+                Some(it.value)
+            }
             _ => None,
         })
+    }
+
+    /// Each partition of the slot that a descriptor names, once, without its suffix.
+    pub fn covered(&self) -> Result<Vec<String>> {
+        let mut all = Vec::new();
+        for each in self.descriptors() {
+            let (name, has_slots) = match each?.1 {
+                Descriptor::Hash(it) => (it.partition, it.has_slots),
+                Descriptor::HashTree { body, .. } => {
+                    HashTree::parse(body).map(|it| (it.partition, it.has_slots))?
+                }
+                Descriptor::Chain { body, .. } => {
+                    Chain::parse(body).map(|it| (it.partition, it.has_slots))?
+                }
+                _ => continue,
+            };
+            let name = self.partition(name, false)?;
+            if has_slots && !all.contains(&name) {
+                all.push(name);
+            }
+        }
+        Ok(all)
+    }
+
+    /// Whether the top-level vbmeta turns all verification off, so that no descriptor counts.
+    pub fn is_verification_disabled(&self) -> bool {
+        self.flags & VERIFICATION_DISABLED != 0
     }
 
     /// What `pick` makes of the one descriptor that it accepts. A second such descriptor is an

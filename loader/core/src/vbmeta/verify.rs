@@ -6,7 +6,6 @@ use avb::{Chain, Unverified};
 
 use super::{Image, Judge};
 use crate::avb_ops::{AvbOps, Colour, IoError, KeyStatus};
-use crate::early::STAGES;
 use crate::{Error, Log, Result};
 
 /// The loader's [`Judge`]. On a locked device every fault ends the slot. An unlocked one boots past
@@ -15,7 +14,7 @@ pub struct Verifier<'a> {
     ops: &'a dyn AvbOps,
     log: Log<'a>,
     colour: Colour,
-    /// The rollback locations that are taken. The first two are those of BL1 and BL2.
+    /// The rollback locations that are taken.
     locations: Vec<u32>,
 }
 
@@ -23,7 +22,7 @@ impl<'a> Verifier<'a> {
     /// A verifier for one boot of a slot or of recovery.
     pub fn new(ops: &'a dyn AvbOps, is_unlocked: bool, log: Log<'a>) -> Self {
         let colour = if is_unlocked { Colour::Orange } else { Colour::Green };
-        Self { ops, log, colour, locations: (0..).take(STAGES.len()).collect() }
+        Self { ops, log, colour, locations: Vec::new() }
     }
 
     /// The colour, if nothing fails from here on.
@@ -52,12 +51,17 @@ impl<'a> Verifier<'a> {
 
         let Image { location, index, .. } = *image;
         demand!(
+            chain.is_none() || location != 0,
+            BadVbmeta,
+            "its rollback location is 0, which is only for the top-level vbmeta"
+        );
+        demand!(
             !self.locations.contains(&location),
             BadVbmeta,
             "its rollback location {location} is in use"
         );
         self.locations.push(location);
-        let stored = self.ops.rollback_index(location as usize).map_err(|error| match error {
+        let stored = self.ops.rollback_index(image.register()?).map_err(|error| match error {
             IoError::NoSuchValue => {
                 fault!(BadVbmeta, "the device has no rollback location {location}")
             }

@@ -2,11 +2,12 @@
 //! device starts a new QEMU.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::File;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use command::values::{between, one_of};
@@ -24,7 +25,8 @@ use zeroize::Zeroizing;
 
 use crate::console::{self, Refusal, STAGES, SYSTEM, UPDATE, explain};
 use crate::device::{DISK, Device};
-use crate::{built, relay};
+use crate::relay;
+use crate::uefi::{BANNER, Uefi, stays_silent};
 
 /// The most resets before the command gives up. Going through both slots' tries to recovery takes
 /// 7, and two slots and a recovery that cannot be read take 9.
@@ -39,6 +41,7 @@ const MODES: [(&str, Request); 3] = [
 #[command(after_help = "Examples:
   pvmfw-device boot phone
   pvmfw-device boot phone --out-image pvmfw.img
+  pvmfw-device boot phone --uefi /usr/lib/u-boot/qemu_arm64/u-boot.bin
   pvmfw-device boot phone --sideload update.bin
   pvmfw-device boot phone --into bootloader --listen 127.0.0.1:5554")]
 pub struct Boot {
@@ -67,9 +70,12 @@ pub struct Boot {
     /// The RAM
     #[arg(long, value_name = "MIB", default_value_t = 1024, value_parser = between::<128, { 1 << 20 }>)]
     memory: u64,
-    /// The UEFI firmware
+    /// The UEFI firmware: EDK II, or U-Boot
     #[arg(long, value_name = "F", default_value = "/usr/share/qemu-efi-aarch64/QEMU_EFI.fd")]
     uefi: PathBuf,
+    /// The time in which the firmware must start the ROM
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = between::<1, 86400>)]
+    uefi_timeout: u64,
     /// More arguments for QEMU
     #[arg(last = true, value_name = "VMM ARGUMENTS")]
     extra: Vec<OsString>,
@@ -78,16 +84,7 @@ pub struct Boot {
 impl Boot {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let mut device = Device::open(&self.folder)?;
-        ensure!(
-            self.uefi.is_file(),
-            "{} is not there; on Debian it is in the package qemu-efi-aarch64",
-            self.uefi.display()
-        );
-        if let Some(content) = Content::at(&self.uefi) {
-            Want::Uefi
-                .demand(&content)
-                .with_context(|| format!("--uefi {}", self.uefi.display()))?;
-        }
+        let uefi = Uefi::open(&self.uefi)?;
         if let Some(output) = &self.out_image {
             device.check_output(output)?;
         }
@@ -112,7 +109,7 @@ impl Boot {
             let was_asked =
                 Request::read(&mut Drive::open(&mut device.disk(true)?)?)? != Request::Nothing;
             let (has_powered_off, console) =
-                self.run_once(&mut device, &folder, listener.as_ref())?;
+                self.run_once(&mut device, &uefi, &folder, listener.as_ref())?;
             refusals.extend(console::refusals(&console).iter().map(Refusal::to_json));
             facts["refusals"] = refusals.clone().into();
             if has_powered_off {
@@ -171,15 +168,12 @@ impl Boot {
     fn run_once(
         &self,
         device: &mut Device,
+        uefi: &Uefi<'_>,
         folder: &Scratch,
         listener: Option<&TcpListener>,
     ) -> Result<(bool, String)> {
-        let rom = folder.path.join("rom.efi");
-        fs::write(&rom, built!("rom.efi"))?;
         let mut qemu = qemu::machine("max", 1, self.memory);
-        // Only without ACPI does the firmware pass its tree on.
-        qemu.args(["-machine", "virtualization=on,acpi=off"]);
-        qemu.arg("-bios").arg(std::path::absolute(&self.uefi)?).arg("-kernel").arg(rom);
+        uefi.add_to(&mut qemu, folder)?;
         qemu::attach(&mut qemu, 0, &device.path(DISK))?;
         let line = qemu::socket(&mut qemu, folder, "board")?;
         qemu.args(["-device", "pci-serial,addr=0x10,chardev=board"]);
@@ -207,15 +201,32 @@ impl Boot {
         device.chip.reset()?;
         let vm = Vm::start(qemu, folder, &self.extra)?;
         let (line, chip) = (Stream(line.accept()?.0), &mut device.chip);
-        thread::scope(|scope| {
-            scope.spawn(move || while wire::serve(chip, &line).is_ok() {});
+        let (limit, mut is_silent) = (Duration::from_secs(self.uefi_timeout), false);
+        let ended = thread::scope(|scope| {
             if let Some((listener, line)) = listener.zip(fastboot) {
                 // The relay ends, with an error or without, when QEMU does.
                 scope.spawn(move || relay::pass_clients(listener, line.accept()?.0));
             }
-            let (stop, console) = vm.wait("rom: ", None)?;
-            Ok((stop == qemu::Stop::PowerOff, console.head))
-        })
+            let is_silent = &mut is_silent;
+            vm.wait_beside(BANNER, None, move |qemu| {
+                // The user's own -S waits for a debugger.
+                *is_silent =
+                    !self.extra.iter().any(|it| it == "-S") && stays_silent(&line.0, limit);
+                if *is_silent {
+                    qemu.kill();
+                }
+                while wire::serve(chip, &line).is_ok() {}
+            })
+        });
+        if is_silent {
+            return Err(uefi.failure(&format!("run for {} s", self.uefi_timeout)));
+        }
+        let (stop, console) = ended?;
+        let has_powered_off = stop == qemu::Stop::PowerOff;
+        if !console.head.contains(BANNER) {
+            return Err(uefi.failure(if has_powered_off { "powered off" } else { "reset" }));
+        }
+        Ok((has_powered_off, console.head))
     }
 }
 

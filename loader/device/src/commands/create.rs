@@ -8,7 +8,6 @@ use anyhow::Result;
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 use command::values::{self, between, one_of};
 use files::{Access, MIB};
-use loader_core::bl2::SLOTTED;
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};
 use loader_core::misc::{BootSlot, BootSlots};
@@ -18,9 +17,18 @@ use zeroize::Zeroizing;
 use crate::device::{DISK, Device, random};
 use crate::release::{RECOVERY, Release, STATES, State, image, samples};
 
-/// The least size in MiB of each partition in [`SLOTTED`]. A partition also has room for twice its
-/// first image.
-const SLOTTED_SIZES: [u64; 9] = [4, 96, 64, 8, 4, 64, 16, 16, 1];
+/// The least size in MiB of a slot's partition. It also has room for twice its first image.
+fn least_size(name: &str) -> u64 {
+    match name {
+        "boot" => 96,
+        "vendor_boot" | "system" => 64,
+        "vendor" | "product" | "init_boot" => 16,
+        "bootloader" | "pvmfw" => 4,
+        _ if name.starts_with("vbmeta") => 1,
+        _ => 8,
+    }
+}
+
 /// The partitions that belong to no slot, each with its least size in MiB.
 const SHARED: [(&str, u64); 6] = [
     (RECOVERY, 96),
@@ -48,10 +56,13 @@ pub struct Create {
     /// A folder of plain images, as for `sign` [default: samples, in DIR/images]
     #[arg(long, value_name = "DIR")]
     images: Option<PathBuf>,
+    /// The images are signed already, as for `sign`
+    #[arg(long, requires = "images", requires = "keys")]
+    signed: bool,
     /// An unpacked arm64 kernel package for the samples [default: Debian's, fetched with apt]
     #[arg(long, value_name = "DIR", conflicts_with = "images")]
     linux: Option<PathBuf>,
-    /// The rollback index of every image
+    /// The rollback index of every image that is signed here
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
     rollback_index: u64,
     /// The OS load buffer that its firmware asks for [default: none, and so 256]
@@ -79,6 +90,7 @@ impl Create {
         let release = Release {
             keys: self.keys.clone().unwrap_or(folder.join("keys")),
             images: self.images.clone().unwrap_or(folder.join("images")),
+            signed: self.signed,
             rollback_index: self.rollback_index,
             state: self.state,
         };
@@ -89,7 +101,7 @@ impl Create {
             samples::images(&release.images, self.linux.as_deref(), &release.key_path("guest"))?;
         }
         let signed = tempfile::tempdir_in(folder)?;
-        release.sign_slot(signed.path())?;
+        let slotted = release.sign_slot(signed.path())?;
         release.sign_recovery(signed.path())?;
 
         let (secret, (lifecycle, is_unlocked)) = (Zeroizing::new(random()?), self.state);
@@ -100,7 +112,7 @@ impl Create {
         let device = Device::create(folder, fuses, &secret)?;
         device.chip.reset()?;
         Lock { is_unlocked, nonce: random()? }.write(&device.chip)?;
-        write_disk(&device, signed.path())?;
+        write_disk(&device, signed.path(), &slotted)?;
 
         // The root key depends on the secret alone.
         let any = Handover::create(&secret, Algorithm::Ed25519, &Stage::new("", 0, Mode::Normal))?;
@@ -110,10 +122,10 @@ impl Create {
     }
 }
 
-fn write_disk(device: &Device, signed: &Path) -> Result<()> {
+fn write_disk(device: &Device, signed: &Path, slotted: &[String]) -> Result<()> {
     // Each partition's name, its image's, and its MiB.
-    let slotted = SLOTTED.into_iter().zip(SLOTTED_SIZES).flat_map(|(name, least)| {
-        BootSlot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least))
+    let slotted = slotted.iter().map(String::as_str).flat_map(|name| {
+        BootSlot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least_size(name)))
     });
     let mut layout = Vec::new();
     for (partition, name, least) in
@@ -127,8 +139,9 @@ fn write_disk(device: &Device, signed: &Path) -> Result<()> {
     let sizes: Vec<_> = layout.iter().map(|(name, _, size)| (name.as_str(), *size)).collect();
     File::create(device.path(DISK))?
         .set_len((2 + sizes.iter().map(|it| it.1).sum::<u64>()) * MIB)?;
-    let (mut disk, guids) = (device.disk(true)?, random::<{ 16 * 32 }>()?);
-    let mut guids = guids.as_chunks().0.iter().copied();
+    // One more is the disk's own.
+    let mut guids = (0..=layout.len()).map(|_| random()).collect::<Result<Vec<_>>>()?.into_iter();
+    let mut disk = device.disk(true)?;
     disk::format(&mut disk, &sizes, &mut || guids.next().unwrap_or_default())?;
 
     let (mut drive, mut buffer) = (Drive::open(&mut disk)?, vec![0; 1 << 18]);

@@ -2,6 +2,7 @@
 
 pub mod apdu;
 pub mod boot;
+pub mod bring_up;
 pub mod card;
 pub mod create;
 pub mod fastboot;

@@ -11,7 +11,6 @@ use anyhow::Result;
 use command::values::between;
 use files::content::Content;
 use files::{Access, Scratch, Want};
-use loader_core::bl2::SLOTTED;
 use loader_core::disk::Drive;
 use loader_update::{Battery, Client, MIN_BATTERY, TIMEOUT};
 use serde_json::Value;
@@ -62,7 +61,7 @@ pub struct Apply {
     /// The device
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// A file, or an http:// URL
+    /// Android's zip, or the payload.bin in it: a file, or an http:// URL
     #[arg(value_name = "PACKAGE")]
     package: PathBuf,
     /// The charge of the device's battery [default: it has none]
@@ -123,19 +122,23 @@ fn create(release: &Release, output: &Path) -> Result<()> {
         .flatten();
     let inputs: Vec<_> = inputs
         .map(|it| it.path())
-        .filter(|it| it.extension().is_some_and(|it| it == "pem" || it == "img"))
+        .filter(|it| {
+            it.extension().is_some_and(|it| {
+                ["pem", "img", "efi", "dtb", "dtbo"].iter().any(|known| it == *known)
+            })
+        })
         .collect();
     files::protect_inputs(inputs.iter().map(PathBuf::as_path), output)?;
     let (key, signed) = (release.private("ota")?, Scratch::new()?);
-    release.sign_slot(&signed.path)?;
-    let mut opened = SLOTTED
+    let names = release.sign_slot(&signed.path)?;
+    let mut opened = names
         .iter()
         .map(|name| File::open(image(&signed.path, name)))
         .collect::<Result<Vec<_>, _>>()?;
-    let mut images: Vec<_> = SLOTTED
-        .into_iter()
+    let mut images: Vec<_> = names
+        .iter()
         .zip(&mut opened)
-        .map(|(name, it)| (name, it as &mut dyn Read))
+        .map(|(name, it)| (name.as_str(), it as &mut dyn Read))
         .collect();
     let scratch = tempfile::tempfile_in(&signed.path)?;
     files::write_with(output, Access::Public, |out| {

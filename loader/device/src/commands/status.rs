@@ -3,11 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use avb_storage::STORAGE_REGISTERS;
 use loader_core::avb_ops::AvbOps;
+use loader_core::bl2::{LOADED, OPTIONAL, RECOVERY};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
 use loader_core::disk::Drive;
+use loader_core::early::STAGES;
 use loader_core::factory_reset;
 use loader_core::misc::{BootSlot, BootSlots, Request};
+use loader_core::vbmeta::{Image, Metadata, Unchecked};
 use serde_json::{Map, Value, json};
 use terminal::outline;
 
@@ -40,11 +44,10 @@ impl Status {
             (slot.to_string(), facts)
         };
         let storage = board::storage(chip)?;
-        let index =
-            |(location, name): (usize, &str)| Ok((name.into(), storage.index(location)?.into()));
+        let index = |(name, register)| Ok((name, storage.index(register)?.into()));
         let state = (chip.fuses()?.lifecycle, Lock::read(chip)?.is_unlocked);
         let state_name = STATES.iter().find(|it| it.1 == state).map(|it| it.0.to_owned());
-        let indexes = LOCATIONS.into_iter().enumerate().map(index);
+        let indexes = registers(&mut drive, slots.ranked()[0]).into_iter().map(index);
         *facts = json!({
             "state": state_name.unwrap_or(state.0.to_string()),
             "unlocked": Driver::new(chip, [0; 32]).is_unlocked()?,
@@ -67,6 +70,30 @@ impl Status {
         }
         Ok(())
     }
+}
+
+/// Each image with the register that stores its rollback index. The vbmeta of `slot` says which that
+/// is. The images that `sign` always signs are listed even if it does not.
+fn registers(drive: &mut Drive<'_>, slot: BootSlot) -> Vec<(String, usize)> {
+    let mut all: Vec<_> =
+        LOCATIONS.into_iter().map(String::from).zip(0..STORAGE_REGISTERS).collect();
+    let mut note = |name: &str, image: &Image| {
+        let (Ok(register), false) = (image.register(), STAGES.contains(&name)) else { return };
+        match all.iter_mut().find(|it| it.0 == name) {
+            Some(known) => known.1 = register,
+            None => all.push((name.into(), register)),
+        }
+    };
+    for (top, suffix) in [("vbmeta", slot.suffix()), (RECOVERY, "")] {
+        let Ok(metadata) = Metadata::read(drive, top, suffix, &mut Unchecked) else { continue };
+        metadata.images().iter().for_each(|image| note(image.name(), image));
+        for name in LOADED.into_iter().chain(OPTIONAL) {
+            if let Ok(Some((image, _))) = metadata.hash(name) {
+                note(name, image);
+            }
+        }
+    }
+    all
 }
 
 /// Warns of each slot that is not yet successful. One that has spent its tries counts too, since

@@ -2,6 +2,7 @@
 
 mod plain;
 pub mod samples;
+mod signed;
 pub mod trees;
 
 use std::path::{Path, PathBuf};
@@ -9,20 +10,22 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use avb::sign::{Builder, SigningKey, append_footer};
 use avb::{HashAlgorithm, HashTree, PublicKey};
-use avb_storage::STORAGE_REGISTERS;
 use command::values::{self, one_of};
 use files::{ANY, Access, key};
-use loader_core::bl2::{HASH_TREES, LOADED};
+pub use loader_core::bl2::RECOVERY;
+use loader_core::bl2::{HASH_TREES, LOADED, OPTIONAL, OVERLAY_PROPERTY, REFERENCE_PROPERTY};
 use loader_core::board::Lifecycle;
 use loader_core::early::{NEXT_KEY, STAGES, key_property};
 use verity::HASH_BLOCK;
 
 use crate::built;
 
-pub const RECOVERY: &str = "recovery";
-/// The image at each rollback location.
-pub const LOCATIONS: [&str; STORAGE_REGISTERS] =
-    ["bl1", "bl2", "vbmeta", RECOVERY, "vendor_boot", "boot", "dtbo", "pvmfw"];
+/// The image at each rollback location, where this command signs them.
+pub const LOCATIONS: [&str; 10] =
+    ["bl1", "bl2", "vbmeta", RECOVERY, "vendor_boot", "boot", "dtbo", "pvmfw", "init_boot", "dtb"];
+/// The optional files with pvmfw's config entries, each behind the property that it becomes.
+const ENTRIES: [(&str, &str); 2] =
+    [(OVERLAY_PROPERTY, "pvmfw_overlay.dtbo"), (REFERENCE_PROPERTY, "pvmfw_reference.dtb")];
 /// The key that signs vbmeta for each lifecycle.
 const STATE_KEYS: [(&str, Lifecycle); 3] =
     [("avb", Lifecycle::Locked), ("mfg", Lifecycle::Mfg), ("rma", Lifecycle::Rma)];
@@ -35,10 +38,14 @@ pub struct Release {
     #[arg(long, value_name = "DIR")]
     pub keys: PathBuf,
     /// A folder of plain images: boot.img, vendor_boot.img, dtbo.img, pvmfw.img, system.img,
-    /// vendor.img, product.img and recovery.img
+    /// vendor.img, product.img and recovery.img, and perhaps init_boot.img and dtb.img
     #[arg(long, value_name = "DIR")]
     pub images: PathBuf,
-    /// The rollback index of every image
+    /// The images are signed already, as by avbtool: take vbmeta.img and what it covers as they are,
+    /// and sign only the bootloader
+    #[arg(long)]
+    pub signed: bool,
+    /// The rollback index of every image that is signed here
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
     pub rollback_index: u64,
     /// The state of the devices that it is for. mfg.pem and rma.pem sign for theirs
@@ -98,16 +105,31 @@ impl Release {
         Ok(())
     }
 
-    /// Writes the images of a slot into `out`.
-    pub fn sign_slot(&self, out: &Path) -> Result<()> {
+    /// Writes the images of a slot into `out`, and returns their names. The last is vbmeta.
+    pub fn sign_slot(&self, out: &Path) -> Result<Vec<String>> {
         files::write(&image(out, "bootloader"), &self.bootloader()?, Access::Public)?;
+        let covered =
+            if self.signed { signed::take_slot(self, out) } else { self.sign_images(out) };
+        Ok([vec!["bootloader".into()], covered?, vec!["vbmeta".into()]].concat())
+    }
+
+    /// Signs vbmeta and what it covers, and returns the names of the latter.
+    fn sign_images(&self, out: &Path) -> Result<Vec<String>> {
         let mut top = self.builder();
         self.add_update_key(top.rollback_location(location("vbmeta")?))?;
-        for name in LOADED {
+        let optional = OPTIONAL.into_iter().filter(|name| image(&self.images, name).exists());
+        let loaded: Vec<_> = LOADED.into_iter().chain(optional).collect();
+        for &name in &loaded {
             // A partition may have a key of its own.
             let own = if self.key_path(name).exists() { name } else { self.state_key() };
             let key = self.private(own)?;
-            self.sign_image(name, self.builder(), &key, out)?;
+            let mut builder = self.builder();
+            for (property, file) in ENTRIES.map(|(key, file)| (key, self.images.join(file))) {
+                if name == "pvmfw" && file.exists() {
+                    builder.property(property, &plain::read_entry(&file)?);
+                }
+            }
+            self.sign_image(name, builder, &key, out)?;
             top.chain(name, location(name)?, key.public_key());
         }
         for name in HASH_TREES {
@@ -126,14 +148,16 @@ impl Release {
             tree.data_block_size = geometry.block_size as u32;
             top.hash_tree(&tree);
         }
-        files::write(
-            &image(out, "vbmeta"),
-            &top.sign(&self.private(self.state_key())?)?,
-            Access::Public,
-        )
+        let top = top.sign(&self.private(self.state_key())?)?;
+        files::write(&image(out, "vbmeta"), &top, Access::Public)?;
+        Ok(loaded.into_iter().chain(HASH_TREES).map(String::from).collect())
     }
 
+    /// Writes recovery into `out`, which has the slot already.
     pub fn sign_recovery(&self, out: &Path) -> Result<()> {
+        if self.signed {
+            return signed::take_recovery(self, out);
+        }
         let mut builder = self.builder();
         self.add_update_key(builder.rollback_location(location(RECOVERY)?))?;
         self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)

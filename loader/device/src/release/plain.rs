@@ -14,6 +14,9 @@ use pvmfw_core::{Slot, SlotError};
 /// Room for the largest kernel that is tried, with its BSS. Untouched pages cost nothing.
 const KERNEL_ROOM: usize = 1 << 30;
 
+/// Two entries of this size fit a vbmeta.
+const MAX_ENTRY: usize = 30 << 10;
+
 type Check = fn(&[u8]) -> Result<()>;
 
 /// The content of the partition `name`, without an earlier signature.
@@ -21,6 +24,8 @@ pub fn read(name: &str, path: &Path) -> Result<Vec<u8>> {
     let (want, check): (_, Check) = match name {
         "vendor_boot" => (Want::VendorBoot, vendor_boot),
         "dtbo" => (Want::TreeTable, dtbo),
+        "init_boot" => (Want::BootImage, |image| Ok(Boot::parse(image).map(drop)?)),
+        "dtb" => (Want::Trees, base_tree),
         "pvmfw" => (Want::BootImage, pvmfw),
         _ => (Want::BootImage, boot),
     };
@@ -43,6 +48,19 @@ pub fn read_stage(path: &Path) -> Result<Vec<u8>> {
     Ok(program)
 }
 
+/// A tree or an overlay that goes into a vbmeta, as one of pvmfw's config entries.
+pub fn read_entry(path: &Path) -> Result<Vec<u8>> {
+    let file = ANY.read(path)?;
+    let read = || {
+        Want::Tree.demand(&Content::of(&file))?;
+        // Any padding goes.
+        let blob = Tree::parse(&file)?.to_bytes()?;
+        ensure!(blob.len() <= MAX_ENTRY, "it is larger than the limit of {} KiB", MAX_ENTRY >> 10);
+        Ok(blob)
+    };
+    read().with_context(|| ANY.describe(path))
+}
+
 fn boot(image: &[u8]) -> Result<()> {
     let (boot, mut room) = (Boot::parse(image)?, vec![0; KERNEL_ROOM]);
     ensure!(!boot.kernel.is_empty(), "it has no kernel; `mkbootimg --kernel` puts one in");
@@ -59,19 +77,13 @@ fn vendor_boot(image: &[u8]) -> Result<()> {
 
 fn base_tree(section: &[u8]) -> Result<()> {
     if !section.is_empty() {
-        Tree::parse(section).context("its device tree")?;
-        if let count @ 2.. = file_formats::tree_container::joined(section).0.len() {
-            warning!("a boot image has {count} trees end to end, and the loader uses the first");
-        }
+        images::all_trees(section).context("its device tree")?;
     }
     Ok(())
 }
 
 fn dtbo(image: &[u8]) -> Result<()> {
-    for (index, overlay) in images::overlays(image, 0)? {
-        Tree::parse(&overlay).with_context(|| format!("overlay {index}"))?;
-    }
-    Ok(())
+    Ok(images::overlays(image, 0).map(drop)?)
 }
 
 fn pvmfw(image: &[u8]) -> Result<()> {

@@ -1,24 +1,37 @@
 //! Each hash tree alone, as a sparse image. In MFG and RMA, fastboot takes an image in pieces only
 //! once its tree is on the device, since it checks each piece before it writes it.
 
+use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use android_images::sparse::{Chunk, Header, MAGIC, MAJOR_VERSION, RAW, SKIP};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use files::Access;
-use loader_core::bl2::HASH_TREES;
-use verity::{Geometry, HASH_BLOCK};
+use verity::HASH_BLOCK;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::image;
+use super::signed::Folder;
 
-/// Writes `NAME.tree` beside each signed image in `folder` that has a hash tree.
+/// Writes `NAME.tree` beside each signed image in `folder` that has a hash tree. What avbtool has put
+/// behind the tree is cut off the image, since no signature covers it.
 pub fn write(folder: &Path) -> Result<()> {
-    for name in HASH_TREES {
-        let path = image(folder, name);
-        let (mut signed, size) = files::disk::open(&path)?;
-        let data = Geometry::of(&signed, size)?.context("an image has no hash tree")?.data_size;
+    let metadata = Folder(folder).metadata()?;
+    for name in metadata.covered()? {
+        let Some(tree) = metadata.hash_tree(&name)? else { continue };
+        // An image with its own vbmeta needs its footer.
+        if metadata.images().iter().any(|it| it.partition == name) {
+            continue;
+        }
+        let (path, data) = (image(folder, &name), tree.image_size);
+        let size = tree.tree_offset.saturating_add(tree.tree_size);
+        ensure!(
+            data <= size && [data, size].iter().all(|it| it.is_multiple_of(HASH_BLOCK)),
+            "the hash tree of {name} does not follow its data, in whole blocks of {HASH_BLOCK} bytes"
+        );
+        let mut signed = File::options().read(true).write(true).open(&path)?;
+        signed.set_len(size)?;
         let head = sparse_head(data, size - data).with_context(|| {
             format!("the hash tree of {name} is larger than the limit of 4 GiB")
         })?;

@@ -5,7 +5,8 @@ use std::rc::Rc;
 
 use avb::sign::Builder;
 use avb_storage::Error::Status;
-use bcc_handover::Mode;
+use bcc_handover::{Handover, Mode, Stage};
+use config_header::Config;
 use file_formats::android;
 use loader_core::avb_ops::{AvbOps, Colour, IoError, KeyStatus, Versions};
 use loader_core::board::{self, Board, Driver, Lifecycle, Lock};
@@ -105,6 +106,8 @@ fn a_locked_device_refuses_each_vbmeta_that_an_unlocked_one_lets_pass() {
     let boot = android::boot(&kernel(b"another"), b"", "").unwrap();
     let mut unsigned = vbmeta("avb", |it| it);
     unsigned[28..32].fill(0);
+    let mut at_zero = Builder::new(avb::HashAlgorithm::Sha256);
+    at_zero.rollback_location(2).chain("boot", 0, key("avb").public_key());
     let mut only_boot = Builder::new(avb::HashAlgorithm::Sha256);
     only_boot.rollback_location(2).chain("boot", 5, key("avb").public_key());
     for (partition, image, message, cause) in [
@@ -124,8 +127,14 @@ fn a_locked_device_refuses_each_vbmeta_that_an_unlocked_one_lets_pass() {
         ),
         (
             "vbmeta_a",
-            vbmeta("avb", |it| it.rollback_location(0)),
-            "location 0 is in use",
+            vbmeta("avb", |it| it.chain("product", 0, key("avb").public_key())),
+            "it has no vbmeta",
+            Cause::Unsigned,
+        ),
+        (
+            "vbmeta_a",
+            at_zero.sign(key("avb")).unwrap(),
+            "only for the top-level vbmeta",
             Cause::BadVbmeta,
         ),
         (
@@ -136,8 +145,8 @@ fn a_locked_device_refuses_each_vbmeta_that_an_unlocked_one_lets_pass() {
         ),
         (
             "vbmeta_a",
-            vbmeta("avb", |it| it.rollback_location(8)),
-            "no rollback location 8",
+            vbmeta("avb", |it| it.rollback_location(32)),
+            "no rollback location 32",
             Cause::BadVbmeta,
         ),
         (
@@ -464,6 +473,25 @@ fn a_device_from_the_first_release_gives_the_same_secrets() {
     folder.write("d.tar.xz", &vector("frozen/device-1.tar.xz"));
     folder.shell("tar -xf d.tar.xz");
     assert_eq!(folder.json("status d")["active_slot"], "a");
-    let boot = Device::load(&folder).boot().is("a green", "");
-    assert_eq!(boot.memory(&boot.plan().pvmfw)[8192..12288], vector("frozen/device-1.config"));
+    let (mut device, frozen) = (Device::load(&folder), vector("frozen/device-1.config"));
+    let old = Handover::verify(Config::parse(&frozen).unwrap().handover()).unwrap();
+    let boot = device.clone().boot().is("a green", "");
+    assert_eq!(boot.seal(), *old.cdi_seal());
+
+    // That release's BL2 measured what today's does, and left the stored indexes out. Behind today's
+    // ROM and BL1, it writes the same bytes as it did then.
+    let today = boot.handover().certificates()[2].clone();
+    let mut stage = Stage::new("pvmfw", today.security_version.unwrap(), today.mode);
+    [stage.code, stage.authority] =
+        [today.code, today.authority].map(|it| it.unwrap().try_into().unwrap());
+    let of_bl2 = device.with(|drive, chip| {
+        chip.reset().unwrap();
+        *stage.hidden = Stage::digest(&Lock::read(chip).unwrap().nonce);
+        let bl1 = early::rom(drive, chip, &|_| Ok(()), &|_| ()).unwrap().handoff;
+        early::bl1(&bl1, chip).unwrap().handoff.handover
+    });
+    let handover = Handover::verify(&of_bl2).unwrap().derive(&stage).unwrap();
+    let mut config = config_header::Builder::new(&handover).build().unwrap();
+    config.resize(frozen.len(), 0);
+    assert_eq!(config, frozen);
 }

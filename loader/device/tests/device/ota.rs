@@ -336,7 +336,7 @@ fn a_malformed_package_is_named_and_writes_nothing() {
     for (package, message, cause) in [
         (vec![], "it is cut short", Cause::BadPackage),
         (good[..good.len() - 1].into(), "it is cut short", Cause::BadPackage),
-        (with(0, b"PK"), "payload.bin inside it", Cause::UnsupportedPackage),
+        (with(0, b"PK"), "a zip that is damaged", Cause::BadPackage),
         (with(0, b"x"), "not an update package", Cause::BadPackage),
         (with(11, &[1]), "its version 1", Cause::UnsupportedPackage),
         (with(12, &[0xff]), "the limit of 4 MiB", Cause::UnsupportedPackage),
@@ -347,11 +347,11 @@ fn a_malformed_package_is_named_and_writes_nothing() {
         (edited(b"", b"\x80\x01\x01"), "not a full update", Cause::UnsupportedPackage),
         (edited(b"", b"\x18\x80\x04"), "its blocks do not have 4096", Cause::UnsupportedPackage),
         (edited(b"", b"\x20\x01"), "not behind its chunks", Cause::BadPackage),
-        (edited(b"", b"\x6a\x06\x0a\x04misc"), "no partition of a slot", Cause::UnsupportedPackage),
+        (edited(b"\x04dtbo", b"\x04misc"), "no partition of a slot", Cause::UnsupportedPackage),
         (edited(b"\x04dtbo", b"\x04boot"), "twice", Cause::BadPackage),
         (
-            edited(b"\x08\x08\x10\x00", b"\x08\x01\x10\x00"),
-            "it has operation 1",
+            edited(b"\x08\x08\x10\x00", b"\x08\x04\x10\x00"),
+            "it has operation 4",
             Cause::UnsupportedPackage,
         ),
         (

@@ -9,7 +9,7 @@ use alloc::boxed::Box;
 
 use loader_core::Result;
 use loader_core::avb_ops::IoError;
-use loader_core::board::{Board, Driver, Fuses};
+use loader_core::board::{Driver, Fuses};
 use loader_core::buffer::BufferKind;
 use loader_core::disk::Drive;
 use loader_core::early::{self, Target};
@@ -31,7 +31,7 @@ fn main() -> Status {
 /// Returns the loaded BL2, or `None` if the device must reset.
 fn run() -> Result<Option<LoadedStage>> {
     let handoff = firmware::take_handoff()?;
-    let board = &*Box::leak(Box::new(firmware::board()?));
+    let board = &*Box::leak(firmware::board()?);
     let verified = early::bl1(&handoff, board);
     let error = match verified
         .and_then(|next| Ok((board.fuses()?, LoadedStage::load(&next)?, next)))

@@ -48,9 +48,8 @@ fn run() -> Result<Option<Plan>> {
 }
 
 fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
-    let (ops, board) = (avb()?, firmware::board()?);
-    let platform =
-        Platform { ops: &ops, board: &board, tree: firmware::firmware_tree(), id: 0, log: &log };
+    let (ops, board, tree) = (avb()?, firmware::board()?, firmware::describe_machine()?);
+    let platform = Platform { ops: &ops, board: &*board, tree: &tree, id: 0, log: &log };
     let mut held = 0..0;
     match bl2::boot(&platform, &mut drive, handoff, buffer(BufferKind::OsLoad, &mut held)?)? {
         Outcome::Start(plan) => Ok(Some(plan)),
@@ -59,18 +58,19 @@ fn boot(mut drive: Drive<'_>, handoff: &Handoff) -> Result<Option<Plan>> {
             let buffer = buffer(BufferKind::Fastboot, &mut held)?;
             let console = Console::find()?;
             log(format_args!("serving fastboot"));
-            line::serve(&mut Fastboot::new(&mut drive, &board, buffer, false), &console)
+            line::serve(&mut Fastboot::new(&mut drive, &*board, buffer, false), &console)
                 .map(|_| None)
         }
     }
 }
 
-/// Finds the AVB protocol, without which nothing boots.
+/// Finds BL1's AVB protocol, without which nothing boots.
 #[allow(unsafe_code)]
 fn avb() -> Result<Client> {
-    let protocol = firmware::locate(&avb_protocol::GUID)
-        .ok_or(fault!(PlatformFault, "the firmware has no AVB protocol"))?;
-    // SAFETY: What is installed under this GUID is such a protocol, and it stays.
+    // SAFETY: Every revision of the protocol starts so.
+    let protocol = unsafe { firmware::of_parent(&avb_protocol::GUID) };
+    let protocol = protocol.ok_or(fault!(PlatformFault, "BL1 has installed no AVB protocol"))?;
+    // SAFETY: What BL1 installs under this GUID is such a protocol, and it stays.
     Ok(unsafe { Client::new(protocol) }?)
 }
 

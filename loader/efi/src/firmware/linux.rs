@@ -2,25 +2,11 @@
 //! code of the system's sees the firmware's services.
 
 use core::arch::naked_asm;
-use core::slice;
 
-use dtbo_apply::{Blob, HEADER_SIZE};
 use loader_core::bl2::Plan;
-use uefi::{Guid, boot, guid, system};
+use uefi::boot;
 
 use super::memory::clean_cache;
-
-const TREE: Guid = guid!("b1b621d5-f19c-41a5-830b-d9152c69aae0");
-
-/// The firmware's device tree, or nothing.
-pub fn firmware_tree() -> &'static [u8] {
-    let entry =
-        system::with_config_table(|all| all.iter().find(|it| it.guid == TREE).map(|it| it.address));
-    // SAFETY: The firmware's tree has a header, and as many bytes as that says. It is never freed.
-    let bytes =
-        |size| entry.map_or(&[][..], |start| unsafe { slice::from_raw_parts(start.cast(), size) });
-    Blob::declared_size(bytes(HEADER_SIZE)).map_or(&[], bytes)
-}
 
 /// Starts the kernel of `plan`.
 pub fn start_linux(plan: &Plan) -> ! {

@@ -119,9 +119,11 @@ pub fn allocate(size: usize) -> Result<usize, IoError> {
 /// Gets one of the two large buffers. `held` comes in as the place of the other buffer, and goes
 /// out as the place of this one.
 pub fn buffer(kind: BufferKind, held: &mut Range<usize>) -> Result<(&'static mut [u8], Origin)> {
+    // SAFETY: Every revision of the protocol starts so.
+    let of_bl1 = unsafe { super::of_parent(&image_loading::GUID) };
+    let protocol = of_bl1.or_else(|| super::instances(&image_loading::GUID).next());
     // SAFETY: What is installed under this GUID is such a protocol.
-    let answer = super::locate(&image_loading::GUID)
-        .map(|it| unsafe { image_loading::get_buffer(it, kind) });
+    let answer = protocol.map(|it| unsafe { image_loading::get_buffer(it, kind) });
     let origin = Origin::choose(kind, answer.unwrap_or(Err(IoError::Unsupported)), held)?;
     *held = match origin.clone() {
         Origin::Reserved(range) => range,

@@ -1,17 +1,19 @@
 //! What all three stages need of UEFI.
 
+mod board;
 mod console;
 mod disk;
 mod linux;
+mod machine;
 mod memory;
+mod protocol;
+mod rom;
 mod serial;
 
 use alloc::vec::Vec;
-use core::ffi::c_void;
 use core::fmt::{Arguments, Write};
 use core::slice;
 
-use loader_core::board::wire::Remote;
 use loader_core::early::{Handoff, NextStage};
 use loader_core::{Cause, Error, Result, fault};
 use uefi::boot::{
@@ -20,21 +22,18 @@ use uefi::boot::{
 use uefi::proto::ProtocolPointer;
 use uefi::proto::loaded_image::LoadedImage;
 use uefi::runtime::{self, ResetType};
-use uefi::{Guid, Handle, Status, system};
+use uefi::{Handle, Status, system};
 
+pub use self::board::{BoardKind, board};
 pub use self::console::Console;
 pub use self::disk::{BootDisk, connect_drivers};
-pub use self::linux::{firmware_tree, start_linux};
+pub use self::linux::start_linux;
+pub use self::machine::{describe_machine, firmware_tree};
 pub use self::memory::{allocate, buffer, on_wiped_stack};
+use self::protocol::instances;
+pub use self::protocol::{install, of_parent};
+pub use self::rom::rom;
 pub use self::serial::Serial;
-
-/// The PCI slot of the serial port that leads to the fuses and the secure element.
-const BOARD_SLOT: u8 = 0x10;
-
-/// The fuses and the secure element.
-pub fn board() -> Result<Remote<Serial>> {
-    Serial::open(BOARD_SLOT).map(Remote).map_err(|error| error.of("the board"))
-}
 
 /// Prints one line under a stage's name.
 pub fn say(stage: &str, line: Arguments<'_>) {
@@ -69,28 +68,6 @@ fn open_shared<P: ProtocolPointer>(handle: Handle) -> uefi::Result<ScopedProtoco
     let parameters = OpenProtocolParams { handle, agent: boot::image_handle(), controller: None };
     // SAFETY: Nothing is uninstalled or disconnected while the loader runs.
     unsafe { boot::open_protocol(parameters, OpenProtocolAttributes::GetProtocol) }
-}
-
-/// The instance of a protocol that the `uefi` crate does not know, if one is installed.
-pub fn locate<P>(guid: &Guid) -> Option<*const P> {
-    let mut instance = core::ptr::null_mut();
-    // SAFETY: The system table is valid, and the output is ours.
-    let status = unsafe {
-        let services = uefi::table::system_table_raw()?.as_ref().boot_services;
-        ((*services).locate_protocol)(guid, core::ptr::null_mut(), &mut instance)
-    };
-    (status.is_success() && !instance.is_null()).then_some(instance.cast_const().cast())
-}
-
-/// Installs a protocol on a new handle.
-///
-/// # Safety
-///
-/// `instance` must be of the kind that `guid` names, and stay valid until the next reset.
-pub unsafe fn install<P>(guid: &Guid, instance: *const P) -> Result {
-    // SAFETY: The caller vouches for it.
-    let handle = unsafe { boot::install_protocol_interface(None, guid, instance.cast::<c_void>()) };
-    handle.map(drop).map_err(failed("install a protocol"))
 }
 
 /// Has UEFI load a program. One that it cannot load is the slot's fault, not the platform's.

@@ -34,7 +34,9 @@ pub struct Http<'a> {
     open: Option<(Box<dyn Read>, u64)>,
     restarts: u32,
     log: &'a dyn Fn(&str),
-    /// The package's size, once its manifest is verified.
+    /// The size of all that is at the URL, if the server has said it.
+    total: Option<u64>,
+    /// Where the payload ends, once its manifest is verified.
     size: Option<u64>,
     reported: Instant,
 }
@@ -52,6 +54,7 @@ impl<'a> Http<'a> {
             open: None,
             restarts: 0,
             log,
+            total: None,
             size: None,
             reported: Instant::now(),
         }
@@ -78,6 +81,10 @@ impl<'a> Http<'a> {
             status => {
                 bail!("the server answers {status}, and not with the range that was asked for")
             }
+        };
+        self.total = match response.status() {
+            StatusCode::OK => response.body().content_length(),
+            _ => range.rsplit_once('/').and_then(|(_, total)| total.parse().ok()),
         };
         if skip > 0 {
             ensure!(
@@ -138,6 +145,13 @@ impl<'a> Http<'a> {
 }
 
 impl PackageSource for Http<'_> {
+    fn size(&mut self) -> Result<u64> {
+        match self.total {
+            Some(total) => Ok(total),
+            None => refuse!(DownloadFailed, "the server does not say how large the zip is"),
+        }
+    }
+
     fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity((range.end - range.start).try_into()?);
         for step in steps(range) {

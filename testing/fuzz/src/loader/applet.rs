@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use avb_storage::{AID, Applet, Client, Memory, STORAGE_REGISTERS};
+use avb_storage::{AID, Applet, Client, Memory, MORE_REGISTERS, STORAGE_REGISTERS};
 use loader_core::avb_ops::{AvbOps, Colour};
 use loader_core::board::model::Chip;
 use loader_core::board::wire::{Remote, serve};
@@ -12,6 +12,7 @@ use zerocopy::IntoBytes;
 use super::hardware::{Peer, board};
 use crate::input::{self, array};
 
+const REGISTERS: usize = STORAGE_REGISTERS + MORE_REGISTERS;
 const PRIVILEGED: u8 = 1;
 const STORE_FAILS: u8 = 2;
 const OK: &[u8] = b"\x90\0";
@@ -53,7 +54,7 @@ fn card(options: u8, memory: &[u8], commands: &[&[u8]]) -> bool {
 
 fn indexes(board: &dyn Board) -> Vec<u64> {
     let client = Client::select(board).unwrap();
-    (0..STORAGE_REGISTERS).map(|number| client.index(number).unwrap()).collect()
+    (0..REGISTERS).map(|number| client.index(number).unwrap()).collect()
 }
 
 /// The system has the line, after the boot.
@@ -63,7 +64,7 @@ fn board_side(requests: &[u8]) -> bool {
     board.applet.borrow_mut().drop_privilege();
     while serve(&board, &peer).is_ok() {}
     assert_eq!(Lock::read(&board), lock);
-    assert_eq!(indexes(&board), [0; STORAGE_REGISTERS]);
+    assert_eq!(indexes(&board), [0; REGISTERS]);
     let answers: Vec<Vec<u8>> = peer.heard.take();
     assert!(!answers.iter().any(|answer| answer[2..] == *secret));
     !answers.is_empty() && answers.iter().all(|answer| answer[1] == 0)
@@ -99,8 +100,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
     let memory = Memory::default();
     let seed = |options: u8, last: &[u8]| {
-        let memory: &[u8] = memory.as_bytes();
+        let memory: &[u8] = &memory.to_stored();
         input::join(&[&[options], memory, &requests, &answers, &select, &load, &extend, last])
     };
-    vec![seed(PRIVILEGED, &index), seed(0, &bound)]
+    vec![seed(PRIVILEGED, &index), seed(0, &bound), seed(PRIVILEGED, &apdu(b"\x80\x03\x58\0", &[1; 8]))]
 }

@@ -114,6 +114,7 @@ fn bootloader() -> Vec<u8> {
 pub fn tree() -> Vec<u8> {
     let mut tree = Tree::new();
     let root = tree.root_mut().set_u32("#address-cells", 2).set_u32("#size-cells", 2);
+    root.ensure_child("cpus");
     let reserved = root.ensure_child("reserved-memory").set_u32("#size-cells", 2);
     reserved.ensure_child("rival").set_str("compatible", "linux,pkvm-guest-firmware-memory");
     tree.to_bytes().unwrap()

@@ -79,6 +79,9 @@ fn boot(name: &str, options: u8, bytes: &[u8], buffer: &mut [u8]) -> Option<()> 
     let ops = Driver::new(&board, bl2.handoff.key_hash);
     let platform = Platform { ops: &ops, board: &board, tree, id: 0, log: &|_| () };
     let outcome = bl2::boot(&platform, &mut drive, &bl2.handoff, buffer);
+    if outcome.is_err() && !tree.is_empty() && Tree::parse(tree).is_err() {
+        return None;
+    }
     let Outcome::Start(plan) = outcome.expect("an image has halted the device") else {
         return None;
     };

@@ -5,6 +5,7 @@ use super::{Content, pe_header};
 use crate::has_at;
 
 pub(super) const TO_RAW: &str = "use `qemu-img convert -O raw`";
+pub(super) const EDK2: &str = "UEFI firmware for flash";
 
 /// A format's bytes at an offset, its family, its name, and the way out of it if there is one.
 type Row = (usize, &'static [u8], Family, &'static str, &'static str);
@@ -43,8 +44,10 @@ const ROWS: &[Row] = &[
     (0x38, b"\xcd\x23\x82\x81\x40\0\0\0PE\0\0\x64\x62", Program, "a LoongArch kernel", ""),
 
     // EDK II's first volume is at the start, or behind a page that only branches.
-    (0x28, b"_FVH", Flash, "UEFI firmware for flash", ""),
-    (0x1028, b"_FVH", Flash, "UEFI firmware for flash", ""),
+    (0x28, b"_FVH", Flash, EDK2, ""),
+    (0x1028, b"_FVH", Flash, EDK2, ""),
+    // U-Boot for arm64 starts with a branch over its three addresses, and a NOP.
+    (0, b"\x0a\0\0\x14\x1f\x20\x03\xd5", Flash, "U-Boot", ""),
     (0, b"\x01\0\x64\xaa", Flash, "a package of Trusted Firmware for flash", ""),
 ];
 

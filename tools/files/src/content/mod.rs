@@ -107,6 +107,16 @@ impl Content {
         self.name.strip_prefix("a ").or(self.name.strip_prefix("an ")).unwrap_or(&self.name)
     }
 
+    /// Whether it is a zip archive.
+    pub fn is_zip(&self) -> bool {
+        self.family == Family::Archive && self.kind() == "zip archive"
+    }
+
+    /// Whether it is a build of EDK II, the usual UEFI firmware.
+    pub fn is_edk2(&self) -> bool {
+        self.name == magics::EDK2
+    }
+
     fn new(family: Family, name: impl Into<Cow<'static, str>>) -> Self {
         Self { family, name: name.into(), way_out: None }
     }

@@ -20,6 +20,7 @@ const HEADER_MAGIC: u32 = 0x414c_5030;
 /// The offsets of the geometry and its copy. The geometry says how many tables there are, and how
 /// large.
 const GEOMETRIES: [u64; 2] = [4096, 8192];
+const GEOMETRY_BLOCK: usize = 4096;
 /// The offset of the first area. Each area holds one copy of the table.
 const AREAS: u64 = 12288;
 const MIB: u32 = 1 << 20;
@@ -172,6 +173,21 @@ impl Metadata {
         Err(fault!(BadSuper, "its table is damaged, or spans several devices; erase it"))
     }
 
+    /// Reads a `super_empty.img`: the geometry in a block of its own, then one copy of the table.
+    pub fn from_image(image: &[u8]) -> Option<Self> {
+        let geometry = Geometry::read_from_prefix(image).ok().map(|it| it.0);
+        Self::parse(geometry.filter(Geometry::is_valid)?, image.get(GEOMETRY_BLOCK..)?)
+    }
+
+    /// The index of the group with the name of `group`, which is added if there is none.
+    pub fn ensure_group(&mut self, group: Group) -> u32 {
+        let found = self.groups.iter().position(|it| it.name == group.name);
+        found.unwrap_or_else(|| {
+            self.groups.push(group);
+            self.groups.len() - 1
+        }) as u32
+    }
+
     fn empty(size: u64) -> Self {
         let [magic, own_size, area_size, slots, block_size] =
             [GEOMETRY_MAGIC, 52, 65536, 2, 4096].map(U32::new);
@@ -235,7 +251,7 @@ impl Metadata {
                 && start <= end
                 && end <= size,
             BadSuper,
-            "its table is for another size"
+            "its table is for another size: {end} bytes, where {SUPER} has {size}"
         );
         Ok(start..end / SECTOR * SECTOR)
     }

@@ -11,8 +11,9 @@ use zerocopy::FromZeros;
 use self::layout::{Extent, LINEAR, Metadata, Partition, SECTOR};
 use crate::Result;
 use crate::disk::{Drive, Source};
+use crate::misc::BootSlot;
 
-const SUPER: &str = "super";
+pub(super) const SUPER: &str = "super";
 
 /// The partition that a command writes, physical or logical, as runs of bytes within a physical
 /// one.
@@ -94,6 +95,44 @@ pub(super) struct Super {
 impl Super {
     pub fn read(drive: &mut Drive<'_>) -> Result<Self> {
         Self::check(Metadata::read(drive), drive).map_err(|error| error.of(SUPER))
+    }
+
+    /// The table in a `super_empty.img`, which must fit the `super` of `drive`.
+    pub fn from_image(image: &[u8], drive: &Drive<'_>) -> Result<Self> {
+        let metadata = Metadata::from_image(image).ok_or_else(|| {
+            fault!(BadSuper, "it is no super_empty.img, or is damaged, or spans several devices")
+        });
+        Self::check(metadata, drive).map_err(|error| error.of("the download"))
+    }
+
+    /// Takes over each partition of the `old` table that has content and is not of the slot
+    /// `replaced`. This table's own partitions then lose any runs that it gave them.
+    pub fn import(&mut self, old: Self, replaced: BootSlot) -> Result {
+        let is_kept =
+            |it: &Logical| !it.runs.is_empty() && BootSlot::split(&it.name).1 != Some(replaced);
+        let kept: Vec<_> = old.partitions.into_iter().filter(is_kept).collect();
+        if !kept.is_empty() {
+            self.partitions.iter_mut().for_each(|it| it.runs.clear());
+        }
+        for mut partition in kept {
+            let fits =
+                |run: &Range<u64>| self.usable.start <= run.start && run.end <= self.usable.end;
+            demand!(
+                partition.runs.iter().all(fits),
+                BadSuper,
+                "{} does not fit the new table; erase {SUPER} first, or flash with -w",
+                partition.name
+            );
+            match self.find(&partition.name) {
+                Ok(index) => self.partitions[index].runs = partition.runs,
+                Err(_) => {
+                    let group = old.metadata.groups[partition.stored.group.get() as usize];
+                    partition.stored.group = self.metadata.ensure_group(group).into();
+                    self.partitions.push(partition);
+                }
+            }
+        }
+        Ok(())
     }
 
     fn check(metadata: Result<Metadata>, drive: &Drive<'_>) -> Result<Self> {

@@ -9,6 +9,7 @@ mod padding;
 mod tree;
 
 use alloc::format;
+use alloc::vec::Vec;
 
 use avb::{Chain, Descriptor, Footer, HashTree, Unverified, Vbmeta};
 
@@ -46,20 +47,18 @@ impl Flash<'_> {
         }
         let state_key = Bootloader::find(drive, BootSlot::ALL, self.board)?.key_hash;
         if name == "vbmeta" {
-            verify(whole()?, &state_key)?;
-            let end = padding::check_vbmeta(whole()?, 0)?;
-            return padding::check_rest(whole()?, end).map(|()| image);
+            return check_vbmeta(whole()?, &state_key).map(|()| image);
         }
 
-        let (mut key, top) = (state_key, self.read_vbmeta(drive)?);
-        let top =
-            top.as_ref().and_then(|top| verify(top.claims().ok()?.as_bytes(), &state_key).ok());
-        for descriptor in top.iter().flat_map(Vbmeta::descriptors) {
+        let (mut key, on_device) = (None, self.read_verified(drive, &state_key)?);
+        for descriptor in
+            on_device.iter().flat_map(|it| it.claims()).flat_map(|it| it.descriptors())
+        {
             match descriptor? {
                 Descriptor::Chain { body, .. }
                     if Chain::parse(body)?.partition == name.as_bytes() =>
                 {
-                    key = Chain::parse(body)?.key.fingerprint()
+                    key = Some(Chain::parse(body)?.key.fingerprint())
                 }
                 Descriptor::HashTree { body, .. }
                     if HashTree::parse(body)?.partition == name.as_bytes() =>
@@ -78,14 +77,44 @@ impl Flash<'_> {
                 _ => {}
             }
         }
-        self.check_own_signature(whole()?, &key).map(|()| image)
+        if name.starts_with("vbmeta") {
+            let unchained = || fault!(Unsigned, "no valid vbmeta on the device chains to it");
+            return check_vbmeta(whole()?, &key.ok_or_else(unchained)?).map(|()| image);
+        }
+        self.check_own_signature(whole()?, &key.unwrap_or(state_key)).map(|()| image)
     }
 
-    /// The vbmeta of the partition's slot, if there is one. A malformed one covers nothing.
-    fn read_vbmeta(&self, drive: &mut Drive<'_>) -> Result<Option<vbmeta::Image>> {
-        let Some(slot) = self.slot else { return Ok(None) };
-        vbmeta::Image::read(drive, &format!("vbmeta{}", slot.suffix()))
-            .or_else(|error: Error| if error.is_io() { Err(error) } else { Ok(None) })
+    /// The top-level vbmeta of the partition's slot, if the key with this hash has signed it. Behind
+    /// it come those that it chains to and that have a partition to themselves, such as
+    /// `vbmeta_system`. One that is missing, malformed or wrongly signed covers nothing.
+    fn read_verified(
+        &self,
+        drive: &mut Drive<'_>,
+        key_hash: &[u8; 32],
+    ) -> Result<Vec<vbmeta::Image>> {
+        let Some(slot) = self.slot else { return Ok(Vec::new()) };
+        let mut read = |name: &str, key_hash: &[u8; 32]| match vbmeta::Image::read(
+            drive,
+            &format!("{name}{}", slot.suffix()),
+        ) {
+            Err(error) if error.is_io() => Err(error),
+            found => Ok(found.ok().flatten().filter(|image| {
+                image.claims().and_then(|it| verify(it.as_bytes(), key_hash)).is_ok()
+            })),
+        };
+        let Some(top) = read("vbmeta", key_hash)? else { return Ok(Vec::new()) };
+        let mut all = Vec::from([top.clone()]);
+        for descriptor in top.claims()?.descriptors() {
+            if let Descriptor::Chain { body, .. } = descriptor?
+                && let chain = Chain::parse(body)?
+                && let Ok(name) = str::from_utf8(chain.partition)
+                && name.starts_with("vbmeta")
+                && chain.has_slots
+            {
+                all.extend(read(name, &chain.key.fingerprint())?);
+            }
+        }
+        Ok(all)
     }
 
     /// Checks an image against the vbmeta behind its own footer, which the key with this hash must
@@ -105,6 +134,12 @@ impl Flash<'_> {
         }
         Err(fault!(DigestMismatch, "it does not match a signed digest for {}", self.name))
     }
+}
+
+/// Checks an image that is a vbmeta and nothing else, which the key with this hash must have signed.
+fn check_vbmeta(image: &[u8], key_hash: &[u8; 32]) -> Result {
+    verify(image, key_hash)?;
+    padding::check_rest(image, padding::check_vbmeta(image, 0)?)
 }
 
 fn verify<'a>(bytes: &'a [u8], key_hash: &[u8; 32]) -> Result<Vbmeta<'a>> {
