@@ -6,12 +6,12 @@ use alloc::vec::Vec;
 
 use ciborium::Value;
 
-use crate::cbor::{Field, Map};
+use crate::cbor::{self, Field, Map};
 use crate::guest::RKP_MARKER;
-use crate::stage::descriptor;
+use crate::stage::{NAME, SECURITY_VERSION};
 use crate::{Certificate, Mode, Stage};
 
-const NAME: &str = "pvmfw";
+const PVMFW: &str = "pvmfw";
 const RESETTABLE: Field = Field(-70004, "resettable");
 /// Our own field. Android's profile leaves this range of keys to implementations.
 const STORED_INDEXES: Field = Field(-78000, "stored rollback indexes");
@@ -35,18 +35,19 @@ pub struct Firmware {
 impl Firmware {
     /// The stage `pvmfw` with this descriptor. Its three hashes are still zero.
     pub fn stage(&self, mode: Mode) -> Stage {
-        let marks = [(self.is_resettable, RESETTABLE), (self.rkp_marker, RKP_MARKER)];
-        let mut more: Vec<_> =
-            marks.into_iter().filter(|it| it.0).map(|it| it.1.entry(Value::Null)).collect();
+        // Canonical CBOR has its keys in this order, and shorter names first.
+        let mut fields = Vec::from([NAME.entry(PVMFW)]);
+        fields.extend(self.is_resettable.then(|| RESETTABLE.entry(Value::Null)));
+        fields.push(SECURITY_VERSION.entry(self.security_version));
+        fields.extend(self.rkp_marker.then(|| RKP_MARKER.entry(Value::Null)));
         if !self.stored_indexes.is_empty() {
-            // Canonical CBOR has shorter keys first.
             let mut stored: Vec<_> = self.stored_indexes.iter().collect();
             stored.sort_by_key(|(name, _)| name.len());
             let stored = stored.into_iter().map(|(name, &index)| (name[..].into(), index.into()));
-            more.push(STORED_INDEXES.entry(Value::Map(stored.collect())));
+            fields.push(STORED_INDEXES.entry(Value::Map(stored.collect())));
         }
-        let config = descriptor(NAME, self.security_version, more);
-        Stage { config, ..Stage::new(NAME, self.security_version, mode) }
+        let config = cbor::encode(&Value::Map(fields));
+        Stage { config, ..Stage::new(PVMFW, self.security_version, mode) }
     }
 }
 

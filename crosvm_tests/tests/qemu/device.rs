@@ -26,7 +26,7 @@ fn commands() -> Folder {
 }
 
 /// The folder of [`commands`], with the sample device `d` in it.
-fn sample(flags: &str) -> Folder {
+pub fn sample(flags: &str) -> Folder {
     let folder = commands();
     folder.run(format!("create d --linux linux {flags}").trim_end());
     folder
@@ -50,6 +50,11 @@ fn boot_with_a_guest(folder: &Folder, colour: &str) -> Vec<u8> {
     ] {
         assert!(text.contains(expected), "{expected}: {text}");
     }
+    boot_a_guest(folder)
+}
+
+/// Boots a guest on the device's `image`. Returns its handover, which is in `next` too.
+pub fn boot_a_guest(folder: &Folder) -> Vec<u8> {
     folder.write("kernel", &vector("guest/kernel-unsigned.bin"));
     folder.shell(
         "pvmfw-tool sign --key d/keys/guest.pem --kernel kernel --updatable --name web -o guest",
@@ -244,6 +249,9 @@ fn a_system_of_one_s_own_ends_its_trial_and_allows_unlocking_but_cannot_unlock()
         cat >root/sbin/init <<'END'
 #!/busybox sh
 /ota mark-successful && /ota allow-unlock yes
+/busybox mount -t tmpfs battery /sys/class && /busybox mkdir -p /sys/class/power_supply/a
+cd /sys/class/power_supply/a && echo 30 >capacity && echo Discharging >status
+/ota apply /absent; /ota apply /absent --min-battery 31; /ota apply --min-battery 30 /absent
 exec 3<>/dev/ttyS0
 printf '160000A4040010A000000476504958454C424F4F540100 460080030B00400101%0124d' 0 | /busybox xxd -r -p >&3
 echo "answers: $(/busybox head -c 8 <&3 | /busybox xxd -p)"
@@ -251,11 +259,16 @@ echo "answers: $(/busybox head -c 8 <&3 | /busybox xxd -p)"
 END
         chmod +x root/sbin/init && rm d/images/system.img
         mke2fs -q -t ext4 -O ^has_journal -d root d/images/system.img 8M
+        unpack_bootimg --boot_img d/images/boot.img --out parts >/dev/null
+        mkbootimg --header_version 3 --kernel parts/kernel --ramdisk parts/ramdisk \
+            --cmdline 'quiet panic=-1 pvmfw.min_battery=40' -o d/images/boot.img
         mv d first && pvmfw-device create d --keys first/keys --images first/images"#,
     );
     on_disk(&folder, |drive| BootSlots::edit(drive, |slots| slots.activate(BootSlot::B))).unwrap();
     let text = folder.run("boot d");
-    assert!(text.contains("answers: 0300900003006985"), "{text}");
+    for expected in ["answers: 0300900003006985", "to 40%", "to 31%", "/absent: No such file"] {
+        assert_eq!(text.matches(expected).count(), 1, "{expected}: {text}");
+    }
     let status = folder.json("status d");
     assert!(
         status["slots"]["b"]["successful"] == true && status["unlock_allowed"] == true,

@@ -15,6 +15,8 @@ mod hypervisors;
 mod interrupt;
 mod linux;
 mod overlay_heap;
+mod step;
+mod stock;
 mod story;
 mod tool;
 

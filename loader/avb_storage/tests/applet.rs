@@ -123,7 +123,7 @@ fn a_change_counts_only_once_it_is_stored() {
             (client.index(7), client.bound(1), client.configuration(1)),
             (Ok(0x0102), Ok([1; 32]), Ok(register))
         );
-        assert_eq!(client.index(8), Err(Error::NoRegister));
+        assert_eq!(client.index(35), Err(Error::NoRegister));
     }
     assert_eq!(ask(&mut again.0.borrow_mut(), "80010900"), "00000000000001029000");
 }
@@ -140,7 +140,7 @@ fn without_privilege_no_commands_change_an_index_or_an_unreachable_binding() {
         let mut command = vec![
             rng.choice([0, 0x80, 0x80]).unwrap(),
             rng.u8(..5),
-            rng.u8(..13),
+            rng.u8(..13) + rng.choice([0, 0, 60, 80]).unwrap(),
             rng.u8(..3),
             size,
         ];
@@ -149,6 +149,41 @@ fn without_privilege_no_commands_change_an_index_or_an_unreachable_binding() {
         accepted += usize::from(reader.transmit(&command).unwrap().ends_with(&[0x90, 0]));
     }
     let client = Client::select(&reader).unwrap();
-    assert!(accepted > 100 && (0..8).all(|number| client.index(number) == Ok(0)));
+    assert!(accepted > 100 && (0..35).all(|number| client.index(number) == Ok(0)));
     assert_eq!(client.bound(1), Ok([1; 32]));
+}
+
+#[test]
+fn the_memory_stays_in_version_1_until_it_needs_a_further_register() {
+    let stored = RefCell::new(vec![]);
+    let store = |memory: &[u8]| {
+        stored.replace(memory.into());
+        true
+    };
+    let reader = Reader(Applet::new(Memory::default(), store).into());
+    assert!(reader.0.borrow_mut().assert_privilege());
+    let client = Client::select(&reader).unwrap();
+    (0..8).for_each(|number| client.set_index(number, 100 + number as u64).unwrap());
+    let first = stored.borrow().clone();
+    assert!(first.starts_with(b"PVMFWSE\x01") && first.len() == 266);
+
+    (8..35).for_each(|number| client.set_index(number, 100 + number as u64).unwrap());
+    let second = stored.borrow().clone();
+    assert!(second.starts_with(b"PVMFWSE\x02") && second[8..266] == first[8..]);
+    for (memory, count) in [(&first, 8), (&second, 35)] {
+        let again = Reader(Applet::new(Memory::parse(memory).unwrap(), |_: &[u8]| true).into());
+        let client = Client::select(&again).unwrap();
+        for number in 0..35 {
+            assert_eq!(
+                client.index(number),
+                Ok(if number < count { 100 + number as u64 } else { 0 })
+            );
+            assert_eq!(client.set_index(number, 0), Err(Error::Status(0x6985)));
+        }
+        assert_eq!(Memory::parse(&memory[..memory.len() - 1]), None);
+    }
+    assert_eq!(ask(&mut reader.0.borrow_mut(), "80015A00"), "00000000000000869000");
+    for beside in ["80013F00", "80015B00"] {
+        assert_eq!(ask(&mut reader.0.borrow_mut(), beside), "6A86");
+    }
 }

@@ -12,6 +12,7 @@ mod variables;
 use alloc::string::{String, ToString};
 use alloc::{format, vec};
 
+pub use self::logical::super_size;
 use crate::board::Board;
 use crate::board::wire::Port;
 use crate::disk::Drive;

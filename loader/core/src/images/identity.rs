@@ -40,6 +40,10 @@ impl Identity {
         self.in_tree = names(root.property("compatible"));
     }
 
+    pub(super) fn has_name(&self) -> bool {
+        !self.compatible.is_empty()
+    }
+
     /// Whether an entry of a table with this ID and revision may be for the board. `mkdtboimg`
     /// writes 0 for what it is not told, so 0 fits any board.
     pub(super) fn fits_entry(&self, id: u32, revision: u32) -> bool {

@@ -26,7 +26,11 @@ pub fn base_tree(section: &[u8], board: &Identity, log: Log<'_>) -> Result<Tree>
         count += 1;
         Ok(())
     })?;
-    let none = || fault!(BadImage, "its table has no tree for the board {board}");
+    let none = || match board.has_name() {
+        true => fault!(BadImage, "its table has no tree for the board {board}"),
+        // The other slot would do no better.
+        false => fault!(PlatformFault, "the firmware has no device tree that names the board"),
+    };
     let (distance, blob) = best.ok_or_else(none)?;
     if distance == usize::MAX && count > 1 {
         if is_table(section) {

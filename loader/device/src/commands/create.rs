@@ -4,12 +4,13 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bcc_handover::{Algorithm, Handover, Mode, Stage};
 use command::values::{self, between, one_of};
-use files::{Access, MIB};
+use files::{Access, IMAGE, MIB};
 use loader_core::board::{Fuses, Lock};
 use loader_core::disk::{self, Disk, Drive};
+use loader_core::fastboot;
 use loader_core::misc::{BootSlot, BootSlots};
 use serde_json::Value;
 use zeroize::Zeroizing;
@@ -29,6 +30,7 @@ fn least_size(name: &str) -> u64 {
     }
 }
 
+const MAX_SUPER: u64 = 1 << 40;
 /// The partitions that belong to no slot, each with its least size in MiB.
 const SHARED: [(&str, u64); 6] = [
     (RECOVERY, 96),
@@ -112,7 +114,7 @@ impl Create {
         let device = Device::create(folder, fuses, &secret)?;
         device.chip.reset()?;
         Lock { is_unlocked, nonce: random()? }.write(&device.chip)?;
-        write_disk(&device, signed.path(), &slotted)?;
+        write_disk(&device, signed.path(), &slotted, super_size(&release.images)?)?;
 
         // The root key depends on the secret alone.
         let any = Handover::create(&secret, Algorithm::Ed25519, &Stage::new("", 0, Mode::Normal))?;
@@ -122,7 +124,18 @@ impl Create {
     }
 }
 
-fn write_disk(device: &Device, signed: &Path, slotted: &[String]) -> Result<()> {
+/// The MiB that a `super_empty.img` among the `images` asks for, or 0.
+fn super_size(images: &Path) -> Result<u64> {
+    let path = image(images, "super_empty");
+    if !path.exists() {
+        return Ok(0);
+    }
+    let size = fastboot::super_size(&IMAGE.read(&path)?).filter(|&it| it <= MAX_SUPER);
+    let why = "is no empty table of logical partitions for one disk of up to 1 TiB";
+    Ok(size.with_context(|| format!("{} {why}", path.display()))?.div_ceil(MIB))
+}
+
+fn write_disk(device: &Device, signed: &Path, slotted: &[String], super_size: u64) -> Result<()> {
     // Each partition's name, its image's, and its MiB.
     let slotted = slotted.iter().map(String::as_str).flat_map(|name| {
         BootSlot::ALL.map(|slot| (format!("{name}{}", slot.suffix()), name, least_size(name)))
@@ -134,6 +147,7 @@ fn write_disk(device: &Device, signed: &Path, slotted: &[String]) -> Result<()> 
         let path = Some(image(signed, name)).filter(|path| path.exists());
         let content = path.map(|path| files::disk::open(&path)).transpose()?;
         let size = content.as_ref().map_or(0, |(_, size)| (2 * size).div_ceil(MIB));
+        let size = if partition == "super" { super_size } else { size };
         layout.push((partition, content, size.max(least)));
     }
     let sizes: Vec<_> = layout.iter().map(|(name, _, size)| (name.as_str(), *size)).collect();

@@ -8,10 +8,12 @@ use loader_core::disk::{Disk, Drive};
 use loader_core::images::{self, Boot, VendorBoot};
 use test_support::{decompile, dtc, filter, root_overlay, vector};
 
+use crate::android_build::table;
 use crate::fixture::{self, RELEASE, kernel, key, noise, signed, vbmeta};
 use crate::simulation::Device;
 
-fn with(device: &Device, name: &str, image: &[u8]) -> crate::simulation::Boot {
+/// Boots `device` with this `image` in slot a.
+pub fn with(device: &Device, name: &str, image: &[u8]) -> crate::simulation::Boot {
     device.clone().flash(&format!("{name}_a"), &signed(name, image, "avb", |it| it)).boot()
 }
 
@@ -212,21 +214,6 @@ fn a_kernel_is_unpacked_and_never_past_its_room() {
         .because(Cause::BadImage);
     with(&device, "pvmfw", &android::boot(&plain[..2 << 20], b"", "").unwrap())
         .is("b green", "1 byte to 2 MiB");
-}
-
-fn table(entries: &[(u32, u32, Vec<u8>)]) -> Vec<u8> {
-    let (mut end, mut words) = (32 + 32 * entries.len() as u32, vec![]);
-    for (id, compression, blob) in entries {
-        words.extend([blob.len() as u32, end, *id, 0, *compression, 0, 0, 0]);
-        end += blob.len() as u32;
-    }
-    let header = [0xd7b7_ab1e, end, 32, 32, entries.len() as u32, 32, 4096, 1];
-    header
-        .into_iter()
-        .chain(words)
-        .flat_map(u32::to_be_bytes)
-        .chain(entries.iter().flat_map(|it| it.2.clone()))
-        .collect()
 }
 
 #[test]

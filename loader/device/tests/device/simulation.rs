@@ -51,6 +51,8 @@ pub struct Device {
     pub fuses: Fuses,
     pub secret: [u8; 32],
     pub buffer_size: usize,
+    /// The firmware's device tree.
+    pub tree: Vec<u8>,
     /// Says whether each request on the line to the secure element fails.
     pub line_fault: Fault<()>,
 }
@@ -141,7 +143,7 @@ pub struct Boot {
     pub resets: usize,
     /// Nothing started if this is missing. The log then says why.
     pub started: Option<(Report, Plan)>,
-    buffer: Vec<u8>,
+    pub buffer: Vec<u8>,
 }
 
 impl Device {
@@ -163,6 +165,7 @@ impl Device {
             fuses,
             secret: secret.try_into().unwrap(),
             buffer_size: 8 << 20,
+            tree: vector("trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb"),
             line_fault: Rc::new(|_, _| false),
         }
     }
@@ -219,7 +222,7 @@ impl Device {
     pub fn boot_with(&mut self, wrap: &dyn for<'a> Fn(Driver<'a>) -> Box<dyn AvbOps + 'a>) -> Boot {
         let (lines, mut buffer) = (RefCell::new(String::new()), vec![0xaa; self.buffer_size]);
         let log = |line: std::fmt::Arguments<'_>| *lines.borrow_mut() += &format!("{line}\n");
-        let tree = vector("trees/qemu-7.2-virt-gicv3-1cpu-2gib.dtb");
+        let tree = self.tree.clone();
         let mut once = |drive: &mut Drive<'_>, board: &dyn Board| {
             let pass = |handoff: Handoff| Handoff::parse(&handoff.to_bytes()).unwrap();
             let Some(next) = early::rom_or_reset(drive, board, &|_| Ok(()), &log)? else {
@@ -324,13 +327,13 @@ impl Boot {
             .into()
     }
 
-    /// The handover in pvmfw's config data. That follows the fixture's pvmfw.bin, which takes two
-    /// pages.
+    /// pvmfw's config data. It follows the fixture's pvmfw.bin, which takes two pages.
+    pub fn config(&self) -> Config<'_> {
+        Config::parse(&self.memory(&self.plan().pvmfw)[8192..]).unwrap()
+    }
+
     pub fn handover(&self) -> Handover<'_> {
-        Handover::verify(
-            Config::parse(&self.memory(&self.plan().pvmfw)[8192..]).unwrap().handover(),
-        )
-        .unwrap()
+        Handover::verify(self.config().handover()).unwrap()
     }
 
     pub fn seal(&self) -> Cdi {

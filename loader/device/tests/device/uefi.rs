@@ -5,6 +5,7 @@ use file_formats::android;
 use loader_core::board::Board;
 use loader_core::misc::{BootSlot, BootSlots, Request};
 use loader_core::{Cause, early};
+use test_support::Folder;
 
 use crate::fixture::{self, RELEASE, VERIFIED, flip, on_disk};
 use crate::simulation::Device;
@@ -31,8 +32,7 @@ fn a_changed_byte_in_each_stage_and_each_image_falls_back() {
 #[test]
 fn the_image_is_the_simulation_s_and_no_earlier_secret_is_left_in_memory() {
     let folder = fixture::device("--rollback-index 4 --load-buffer 16 --reserve-buffers");
-    let mut device = Device::load(&folder);
-    let text = folder.run("boot d --memory 128 -- -object memory-backend-file,id=m,share=on,size=128M,mem-path=ram -machine memory-backend=m");
+    let text = boot_and_search_memory(&folder, "--uefi-timeout 600");
     assert!(
         text.starts_with("rom: version") && text.contains("os_load buffer: 16 MiB, reserved"),
         "{text}"
@@ -40,11 +40,18 @@ fn the_image_is_the_simulation_s_and_no_earlier_secret_is_left_in_memory() {
     assert_eq!(folder.json("status d")["rollback_indexes"]["pvmfw"], 4);
     let facts = folder.json("boot d --out-image image");
     assert_eq!([&facts["slot"], &facts["boot_state"], &facts["target"]], ["a", "green", "system"]);
-    let boot = device.boot();
+    let boot = Device::load(&folder).boot();
     assert!(
         folder.read("image") == boot.memory(&boot.plan().pvmfw) && folder.mode("image") == 0o600
     );
+}
 
+/// Boots `d` with these flags, and demands that its RAM then has pvmfw's secret, and no part of an
+/// earlier stage's. Returns the console.
+pub fn boot_and_search_memory(folder: &Folder, flags: &str) -> String {
+    let text = folder.run(&format!("boot d {flags} --memory 128 -- -object memory-backend-file,id=m,share=on,size=128M,mem-path=ram -machine memory-backend=m"));
+    let mut device = Device::load(folder);
+    let boot = device.boot();
     let stages = device.with(|drive, chip| {
         chip.reset().unwrap();
         let bl1 = early::rom(drive, chip, &|_| Ok(()), &|_| ()).unwrap().handoff;
@@ -64,6 +71,7 @@ fn the_image_is_the_simulation_s_and_no_earlier_secret_is_left_in_memory() {
     };
     assert!(is_there(&boot.seal()));
     assert_eq!(secrets.iter().map(|it| is_there(it)).collect::<Vec<_>>(), [false; 5]);
+    text
 }
 
 #[test]

@@ -45,6 +45,8 @@ impl<'a> Http<'a> {
     pub fn new(url: &str, timeout: Duration, log: &'a dyn Fn(&str)) -> Self {
         let deadline = Deadline::new(timeout);
         let config = Agent::config_builder().timeout_resolve(Some(timeout));
+        // A server may close an idle connection at any time, so each request gets a new one.
+        let config = config.max_idle_connections(0);
         let config = config.timeout_connect(Some(timeout)).proxy(None).build();
         let connector = ().chain(TcpConnector::default()).chain(deadline.clone());
         Self {

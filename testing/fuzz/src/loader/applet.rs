@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use avb_storage::{AID, Applet, Client, Memory, MORE_REGISTERS, STORAGE_REGISTERS};
+use avb_storage::{AID, Applet, Client, MORE_REGISTERS, Memory, STORAGE_REGISTERS};
 use loader_core::avb_ops::{AvbOps, Colour};
 use loader_core::board::model::Chip;
 use loader_core::board::wire::{Remote, serve};
@@ -103,5 +103,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
         let memory: &[u8] = &memory.to_stored();
         input::join(&[&[options], memory, &requests, &answers, &select, &load, &extend, last])
     };
-    vec![seed(PRIVILEGED, &index), seed(0, &bound), seed(PRIVILEGED, &apdu(b"\x80\x03\x58\0", &[1; 8]))]
+    vec![
+        seed(PRIVILEGED, &index),
+        seed(0, &bound),
+        seed(PRIVILEGED, &apdu(b"\x80\x03\x58\0", &[1; 8])),
+    ]
 }

@@ -112,6 +112,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
         flash:odm,delete-logical-partition:odm,reboot-recovery";
     let mut all: Vec<Vec<u8>> = vec![
         seed([0, USERSPACE], &sparse(), logical),
+        seed(
+            [0, USERSPACE],
+            &test_support::vector("android/super_empty-1mib.img"),
+            "create-logical-partition:old:4096,update-super:super,update-super:super:wipe,reboot",
+        ),
         seed([1, 0], &sparse(), "flash:system_a,erase:persist,reboot-fastboot"),
         seed([2, 0], &[], "getvar:all,flashing get_unlock_ability,reboot-bootloader"),
         seed([2, MAY_UNLOCK], &[], "flashing unlock,getvar:serialno,oem lock,continue"),

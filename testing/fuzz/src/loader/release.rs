@@ -31,6 +31,7 @@ static IMAGES: LazyLock<Vec<(&str, Vec<u8>)>> = LazyLock::new(|| {
     let mut top: Builder = builder();
     top.rollback_location(2).rollback_index(1).property(loader_update::KEY_PROPERTY, ota_key);
     top.property("com.android.build.boot.os_version", b"16");
+    top.property(loader_core::bl2::REFERENCE_PROPERTY, &overlay());
     top.command_line("root=PARTUUID=$(ANDROID_SYSTEM_PARTUUID) $(ANDROID_VERITY_MODE)");
     top.hash("boot", b"salt", &boot).hash("vendor_boot", &[], &vendor_boot).hash(
         "dtbo",

@@ -4,13 +4,13 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use dtbo_apply::Tree;
+use dtbo_apply::{Node, Tree};
 use file_formats::android;
-use loader_core::bl2::{self, Outcome, Plan, Platform};
+use loader_core::bl2::{self, Machine, Outcome, Plan, Platform};
 use loader_core::board::{Driver, Lifecycle};
 use loader_core::disk::{Drive, Source};
 use loader_core::early::{self, Handoff, Target};
-use loader_core::images::{self, Boot, VendorBoot};
+use loader_core::images::{self, Boot, Identity, VendorBoot};
 use loader_core::misc::Request;
 
 use super::release::{self, DISK};
@@ -49,10 +49,21 @@ pub fn run(data: &[u8]) -> bool {
             Boot::parse(bytes).is_ok()
                 | VendorBoot::parse(bytes).is_ok()
                 | images::overlays(bytes, 0).is_ok()
+                | choose_tree(bytes)
         }
         "handoff" => Handoff::parse(bytes).inspect(|it| assert_eq!(*it.to_bytes(), bytes)).is_ok(),
         name => boot(name, *options, bytes, buffer).is_some(),
     })
+}
+
+/// A board's tree from a table, or from trees end to end, and then as the firmware's.
+fn choose_tree(bytes: &[u8]) -> bool {
+    let board = Identity::new(Node::default().set_str("compatible", "board"), 0);
+    let Ok(tree) = images::base_tree(bytes, &board, &|_| ()) else { return false };
+    let mut machine = Machine::default();
+    machine.ram.push(0x1000..0x9000);
+    machine.reserved.extend([0x2000..0x3000, 0x1_0000_0000..0x1_0000_1000]);
+    machine.describe(&tree.to_bytes().unwrap()).is_ok()
 }
 
 fn boot(name: &str, options: u8, bytes: &[u8], buffer: &mut [u8]) -> Option<()> {
@@ -147,6 +158,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
     }
     all.push(seed("image", 0, &android::boot(&[], &[], "quiet").unwrap()));
     all.push(seed("image", 0, &android::vendor_boot(&[], "quiet").unwrap()));
+    all.push(seed("image", 0, &release::tree().repeat(2)));
+    all.push(seed("image", 0, &android::dtbo(&release::tree()).unwrap()));
     all.push(seed("handoff", 0, &[padded(&[1, 0, 1], 35), words(&[4, 1, 2])].concat()));
     all
 }

@@ -1,5 +1,6 @@
 //! An update package, applied to a device by its client.
 
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
@@ -15,17 +16,18 @@ use crate::signing::{resign_all, sign_digest};
 use crate::{packing, scratch};
 
 // The first byte says what the rest is.
-/// A whole package, which is not signed again.
+/// A whole package or a zip, which is not signed again.
 const PACKAGE: u8 = 0;
 /// A manifest, and the chunks behind it if they differ.
 const MANIFEST: u8 = 1;
-/// The number of a partition, and its one chunk in xz.
+/// The number of a partition, and its one chunk in xz or bzip2.
 const CHUNK: u8 = 2;
 /// The number of a partition, and its image.
 const IMAGE: u8 = 3;
 
 const BLOCK: usize = 4096;
 const REPLACE: usize = 0;
+const REPLACE_BZ: usize = 1;
 const REPLACE_XZ: usize = 8;
 
 /// A partition, in one chunk.
@@ -94,6 +96,7 @@ fn replace(number: usize, kind: u8, bytes: &[u8]) -> Vec<u8> {
     let mut contents: [Content; 9] = CONTENTS.clone();
     if kind == CHUNK {
         contents[number].chunk = bytes.into();
+        contents[number].kind = if bytes.starts_with(b"BZ") { REPLACE_BZ } else { REPLACE_XZ };
     } else {
         let mut plain: Vec<u8> = in_blocks(bytes);
         resign_all(&mut plain);
@@ -148,11 +151,31 @@ fn seal(manifest: &[u8], chunks: &[u8]) -> Vec<u8> {
     [&head, &signatures(&head), chunks, &signatures(&[&head, chunks].concat())].concat()
 }
 
+fn bzip2(plain: &[u8]) -> Vec<u8> {
+    let mut packed: Vec<u8> = Vec::new();
+    bzip2::read::BzEncoder::new(plain, bzip2::Compression::fast())
+        .read_to_end(&mut packed)
+        .unwrap();
+    packed
+}
+
+fn zip(payload: &[u8]) -> Vec<u8> {
+    let mut zip = rawzip::ZipArchiveWriter::new(Vec::new());
+    let (mut entry, config) = zip.new_file("payload.bin").start().unwrap();
+    let mut writer = config.wrap(&mut entry);
+    writer.write_all(payload).unwrap();
+    let (_, descriptor) = writer.finish().unwrap();
+    entry.finish(descriptor).unwrap();
+    zip.finish().unwrap()
+}
+
 pub fn seeds() -> Vec<Vec<u8>> {
     let (manifest, chunks) = &*GENUINE;
     let mut all: Vec<Vec<u8>> = vec![
         [&[PACKAGE], &seal(manifest, chunks)[..]].concat(),
+        [&[PACKAGE], &zip(&seal(manifest, chunks))[..]].concat(),
         [&[MANIFEST], &manifest[..]].concat(),
+        [&[CHUNK, 3], &bzip2(&CONTENTS[3].plain)[..]].concat(),
         [&[CHUNK, 3], &CONTENTS[3].chunk[..]].concat(),
     ];
     for number in [0, 4, 8] {

@@ -13,6 +13,7 @@ mod dma;
 mod escapes;
 mod file_systems;
 mod fleet;
+mod floors;
 mod folder;
 mod hazards;
 mod helper;

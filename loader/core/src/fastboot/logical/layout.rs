@@ -256,6 +256,15 @@ impl Metadata {
         Ok(start..end / SECTOR * SECTOR)
     }
 
+    pub fn device_size(&self) -> u64 {
+        self.device.size.get()
+    }
+
+    /// Whether the header has the flag for virtual A/B, where an update is a snapshot of one slot.
+    pub fn is_virtual_ab(&self) -> bool {
+        self.more_header.first().is_some_and(|flags| flags & 1 != 0)
+    }
+
     pub fn block_size(&self) -> u64 {
         self.geometry.block_size.get().into()
     }

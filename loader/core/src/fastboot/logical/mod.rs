@@ -72,6 +72,11 @@ impl FlashTarget {
     }
 }
 
+/// The bytes of the `super` that a `super_empty.img` is for, unless `image` is something else.
+pub fn super_size(image: &[u8]) -> Option<u64> {
+    Metadata::from_image(image).map(|metadata| metadata.device_size())
+}
+
 fn total(runs: &[Range<u64>]) -> u64 {
     runs.iter().map(|run| run.end - run.start).sum()
 }
@@ -106,11 +111,14 @@ impl Super {
     }
 
     /// Takes over each partition of the `old` table that has content and is not of the slot
-    /// `replaced`. This table's own partitions then lose any runs that it gave them.
+    /// `replaced`. Under virtual A/B, `super` has room for one slot only, so both are replaced.
     pub fn import(&mut self, old: Self, replaced: BootSlot) -> Result {
-        let is_kept =
-            |it: &Logical| !it.runs.is_empty() && BootSlot::split(&it.name).1 != Some(replaced);
+        let is_replaced = |slot| slot == replaced || self.metadata.is_virtual_ab();
+        let is_kept = |it: &Logical| {
+            !it.runs.is_empty() && !BootSlot::split(&it.name).1.is_some_and(is_replaced)
+        };
         let kept: Vec<_> = old.partitions.into_iter().filter(is_kept).collect();
+        // Any runs that the new table has might overlap those that are kept.
         if !kept.is_empty() {
             self.partitions.iter_mut().for_each(|it| it.runs.clear());
         }

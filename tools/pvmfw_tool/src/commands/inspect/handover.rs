@@ -58,6 +58,9 @@ fn certificate(stage: &Certificate) -> Value {
     json!({
         "name": stage.name,
         "security_version": stage.security_version,
+        "stored_indexes": stage.stored_indexes().map(|all| {
+            all.into_iter().map(|(image, index)| json!({ "image": image, "index": index })).collect::<Vec<_>>()
+        }),
         "mode": stage.mode.to_string(),
         "code": stage.code.as_ref().map(hex::encode),
         "authority": stage.authority.as_ref().map(hex::encode),
