@@ -23,7 +23,8 @@ extern "C" {
 #define PVMFW_STEP_ALIGNMENT 0x10000
 /* No region is larger. */
 #define PVMFW_STEP_MAX_REGION 0x200000
-/* Enough scratch memory for a usual host tree of this many bytes, and entries of up to 64 KiB. */
+/* Enough scratch memory for a usual host tree of this many bytes, not counting its free space, and
+ * for entries of up to 64 KiB. */
 #define PVMFW_STEP_SCRATCH_SIZE(tree_size) (0x100000 + 16 * (size_t)(tree_size))
 
 /* Values of `mode`. */

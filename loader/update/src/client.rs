@@ -137,7 +137,7 @@ impl Client<'_> {
             };
         Ok((
             metadata
-                .property(KEY_PROPERTY)
+                .property_in(KEY_PROPERTY, |name| name == metadata.images()[0].name())
                 .with_context(|| {
                     format!("it was signed without an ota.pem, so it has no {KEY_PROPERTY}")
                 })?

@@ -11,6 +11,9 @@ use crate::avb_ops::{AvbOps, IoError};
 use crate::early::STAGES;
 use crate::vbmeta::Metadata;
 
+/// The rollback location that `pvmfw-device sign` gives the top-level vbmeta.
+const OWN_VBMETA: usize = 2;
+
 /// One image's stored index.
 struct Floor {
     name: String,
@@ -45,6 +48,14 @@ impl Floors {
             };
             let after = if rise { before.max(index) } else { before };
             all.push(Floor { name: name.into(), register, before, after });
+        }
+        let top = &metadata.images()[0];
+        if rise && top.name() == "vbmeta" && all.iter().all(|it| it.register != OWN_VBMETA) {
+            // The vbmeta has left that location. Unless it rises too, the last release from before
+            // the move would boot for ever. A location that was never used stays free.
+            let before = ops.rollback_index(OWN_VBMETA)?;
+            let after = if before > 0 { before.max(top.index) } else { 0 };
+            all.push(Floor { name: top.name().into(), register: OWN_VBMETA, before, after });
         }
         Ok(Self(all))
     }

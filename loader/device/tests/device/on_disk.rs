@@ -1,6 +1,7 @@
 //! `BOOTAA64.EFI`, and its board, whose state is on the disk.
 
 use bcc_handover::Handover;
+use dtbo_apply::Tree;
 use loader_core::board::{Board, Lifecycle, Lock, OnDisk};
 use loader_core::disk::{FileDisk, Source};
 use loader_core::{Cause, Result, early, factory_reset};
@@ -53,15 +54,14 @@ fn a_locked_device_s_disk_boots_orange_under_either_firmware_and_past_a_rival_pr
         assert_eq!(text.contains("rival: installed"), arguments == edk2, "{text}");
         assert!(text.contains("every boot is orange and in debug mode"), "{text}");
         assert!(text.contains("bl2: starting slot a, orange"), "{text}");
-        assert!(
-            ram.chunks(64 << 10)
-                .filter_map(|it| dtbo_apply::Blob::parse(it)
-                    .ok()?
-                    .root()
-                    .child("chosen")?
-                    .property("bootargs"))
-                .any(|it| it.starts_with(b"androidboot.pvmfw.board=disk "))
-        );
+        let trees = (0..ram.len()).step_by(64 << 10).filter_map(|at| Tree::parse(&ram[at..]).ok());
+        let mut trees =
+            trees.filter(|it| it.node("/reserved-memory/pkvm_guest_firmware").is_some());
+        let tree = trees.next().unwrap();
+        let arguments = tree.node("/chosen").unwrap().property("bootargs").unwrap();
+        assert!(arguments.starts_with(b"androidboot.pvmfw.board=disk "));
+        // Each firmware keeps some memory for its runtime services.
+        assert!(tree.node("/reserved-memory/firmware").unwrap().property("no-map").is_some());
         let config = ram
             .chunks(4096)
             .filter(|it| it.starts_with(b"pvmf"))

@@ -77,6 +77,7 @@ fn each_location_has_its_own_index_and_none_is_the_bootloader_s_or_recovery_s() 
     device.with(|drive, _| Request::Recovery.write(drive)).unwrap();
     device.boot().is("recovery green", "");
 
+    assert_eq!(device.indexes(), [50, 50, 0, 22, 0, 0, 0, 0]);
     folder.write("d/secure-element", &device.memory.borrow());
     assert_eq!(
         folder.json("status d")["rollback_indexes"],
@@ -94,9 +95,12 @@ fn a_device_of_version_1_keeps_its_indexes_and_secrets_when_its_vbmeta_moves_to_
     assert!(device.memory.borrow().starts_with(b"PVMFWSE\x01"));
     let top = vbmeta("avb", |it| it.rollback_location(0).rollback_index(6));
     assert_eq!(device.flash("vbmeta_a", &top).boot().is("a green", "").seal(), seal);
-    assert!(device.memory.borrow().starts_with(b"PVMFWSE\x02") && device.indexes() == indexes);
+    assert!(device.memory.borrow().starts_with(b"PVMFWSE\x02"));
+    assert_eq!((indexes, device.indexes()), ([5, 5, 5, 0, 5, 5, 5, 5], [5, 5, 6, 0, 5, 5, 5, 5]));
+    // Slot b has the last release from before the move.
     let older = vbmeta("avb", |it| it.rollback_location(0).rollback_index(5));
-    device.flash("vbmeta_a", &older).boot().is("b green", "below the stored 6");
+    let boot = device.flash("vbmeta_a", &older).boot().is("recovery green", "");
+    assert_eq!(boot.log.matches("its rollback index 5 is below the stored 6").count(), 2);
 }
 
 #[test]
