@@ -6,7 +6,7 @@ use std::sync::{Mutex, OnceLock};
 use std::{ptr, slice};
 
 use crate::instruction::Instruction;
-use crate::plugin::Plugin;
+use crate::plugin::{self, Follower};
 
 /// A pointer that only QEMU follows.
 type Handle = *mut c_void;
@@ -58,7 +58,7 @@ unsafe extern "C" {
     fn g_byte_array_unref(array: *mut Array<u8>);
 }
 
-static PLUGIN: OnceLock<Mutex<Plugin>> = OnceLock::new();
+static PLUGIN: OnceLock<Mutex<Box<dyn Follower>>> = OnceLock::new();
 /// The handles of x0 to x30.
 static REGISTERS: OnceLock<[usize; 31]> = OnceLock::new();
 
@@ -70,8 +70,8 @@ unsafe extern "C" fn install(id: u64, _: Handle, count: c_int, all: *const *cons
     // SAFETY: QEMU passes `count` strings.
     let argument = |index| unsafe { CStr::from_ptr(*all.add(index)) }.to_str().ok();
     let arguments: Vec<_> = (0..count as usize).filter_map(argument).collect();
-    let Some(plugin) = Plugin::new(&arguments) else {
-        eprintln!("cache_model needs report=FILE and config=ADDRESS");
+    let Some(plugin) = plugin::follower(&arguments) else {
+        eprintln!("cache_model needs report=FILE and config=ADDRESS, or census=FILE");
         return 1;
     };
     PLUGIN.get_or_init(|| Mutex::new(plugin));
@@ -105,14 +105,22 @@ unsafe extern "C" fn on_translation(_: u64, block: Handle) {
 /// `instruction` must belong to the block that QEMU is translating.
 unsafe fn follow(instruction: Handle) {
     // SAFETY: The caller vouches for the instruction.
-    if !Plugin::CODE.contains(&unsafe { qemu_plugin_insn_vaddr(instruction) }) {
+    let address = unsafe { qemu_plugin_insn_vaddr(instruction) };
+    if !plugin::CODE.contains(&address) {
         return;
     }
     let mut bytes = [0; 4];
     // SAFETY: As above, and QEMU writes no more than the given size.
     unsafe { qemu_plugin_insn_data(instruction, bytes.as_mut_ptr(), bytes.len()) };
     let word = u32::from_le_bytes(bytes);
-    let data = ptr::without_provenance(word as usize);
+    // The image lies below 4 GiB, so its addresses leave room for the word.
+    let data = ptr::without_provenance((address as usize) << 32 | word as usize);
+    if PLUGIN.wait().lock().unwrap().wants_steps() {
+        // SAFETY: As above. QEMU only hands `data` back.
+        unsafe {
+            qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_step, READS_NO_REGISTERS, data)
+        };
+    }
     if Instruction::decode(word).is_some() {
         // SAFETY: As above. QEMU only hands `data` back.
         unsafe {
@@ -123,6 +131,10 @@ unsafe fn follow(instruction: Handle) {
         // SAFETY: As above. QEMU only hands `data` back.
         unsafe { qemu_plugin_register_vcpu_mem_cb(instruction, on_access, flags, kinds, data) };
     }
+}
+
+extern "C" fn on_step(_: c_uint, data: *const c_void) {
+    PLUGIN.wait().lock().unwrap().step(data.addr() as u64 >> 32, data.addr() as u32);
 }
 
 extern "C" fn on_execution(_: c_uint, word: *const c_void) {
@@ -138,7 +150,9 @@ extern "C" fn on_execution(_: c_uint, word: *const c_void) {
         unsafe { g_byte_array_unref(array) };
         u64::from_le_bytes(bytes)
     };
-    PLUGIN.wait().lock().unwrap().execute(word.addr() as u32, read);
+    if let Some(instruction) = Instruction::decode(word.addr() as u32) {
+        PLUGIN.wait().lock().unwrap().execute(instruction, &read);
+    }
 }
 
 extern "C" fn on_access(_: c_uint, access: u32, address: u64, _: *const c_void) {
