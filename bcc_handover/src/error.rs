@@ -46,7 +46,7 @@ pub enum Problem {
     Duplicate(&'static str),
     #[error("the {0} is malformed")]
     Malformed(&'static str),
-    #[error("the key is not Ed25519, P-256 or P-384")]
+    #[error("the key is not Ed25519, P-256, P-384, ML-DSA-65 or ML-DSA-87")]
     UnsupportedKey,
     #[error("the algorithm is not that of the key")]
     WrongAlgorithm,
@@ -54,4 +54,6 @@ pub enum Problem {
     Signature,
     #[error("the issuer is not the subject of the certificate before it")]
     Issuer,
+    #[error("the key is ML-DSA, and only Ed25519, P-256 and P-384 are supported here")]
+    MlDsaKey,
 }

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use crate::cbor::{self, Field, Reader};
 use crate::certificate::PROFILE_VERSION;
 use crate::chain::{CHAIN, check_size};
-use crate::kdf::{fast_kdf, hash};
+use crate::kdf::{hash, kdf};
 use crate::private_key::PrivateKey;
 use crate::{
     Algorithm, Cdi, Certificate, Chain, Error, Mode, Problem, PublicKey, Stage, certificate,
@@ -88,7 +88,7 @@ impl<'a> Handover<'a> {
             id: &root.id(),
             members: &root.to_cose(),
             certificates: 0,
-            profile: None,
+            profile: algorithm.first_profile(),
         };
         parent.hand_over(stage, algorithm)
     }
@@ -160,7 +160,7 @@ impl<'a> Handover<'a> {
     pub fn mix_entropy(&self, entropy: &[u8; 64], next: &Stage, tag: &str) -> Zeroizing<[u8; 64]> {
         let (config, mode) = (next.config_hash(), [next.mode as u8]);
         let salt = hash(&[b"Entropy:", entropy, &next.code, &config, &next.authority, &mode]);
-        fast_kdf(self.cdi_seal, &salt, tag)
+        kdf(self.cdi_seal, &salt, tag)
     }
 
     /// The key that signed the first certificate.

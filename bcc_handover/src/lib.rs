@@ -19,6 +19,9 @@
 //!
 //! A server checks a guest's [`Chain`] and its answer to a challenge with [`attest`], or with
 //! [`attest_bound`] if the answer is tied to a channel.
+//!
+//! Keys are Ed25519, P-256 or P-384. The feature `ml-dsa` adds ML-DSA-65 and ML-DSA-87, which need
+//! some hundred KiB of stack.
 
 #![no_std]
 #![forbid(unsafe_code)]

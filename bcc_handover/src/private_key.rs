@@ -3,8 +3,11 @@
 use alloc::vec::Vec;
 
 use ed25519_dalek::Signer;
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha512;
+use fast_sha2::Sha512;
+use hmac::{KeyInit, Mac, SimpleHmac};
+#[cfg(feature = "ml-dsa")]
+use ml_dsa_levels::{KeyPair, Level};
+use nist_ecdsa::Curve;
 use zeroize::Zeroizing;
 
 use crate::kdf::kdf;
@@ -20,8 +23,9 @@ const ASYM_SALT: Hash = [
 
 pub(crate) enum PrivateKey {
     Ed25519(ed25519_dalek::SigningKey),
-    P256(p256::ecdsa::SigningKey),
-    P384(p384::ecdsa::SigningKey),
+    Ecdsa(nist_ecdsa::PrivateKey),
+    #[cfg(feature = "ml-dsa")]
+    MlDsa(KeyPair),
 }
 
 impl PrivateKey {
@@ -29,20 +33,21 @@ impl PrivateKey {
         let seed = kdf::<32>(cdi_attest, &ASYM_SALT, "Key Pair");
         match algorithm {
             Algorithm::Ed25519 => Self::Ed25519(ed25519_dalek::SigningKey::from_bytes(&seed)),
-            Algorithm::P256 => Self::P256(first_scalar(&seed, |candidate| {
-                p256::ecdsa::SigningKey::from_slice(&candidate[..32]).ok()
-            })),
-            Algorithm::P384 => Self::P384(first_scalar(&seed, |candidate| {
-                p384::ecdsa::SigningKey::from_slice(&candidate[..48]).ok()
-            })),
+            Algorithm::P256 => Self::Ecdsa(first_scalar(&seed, Curve::P256)),
+            Algorithm::P384 => Self::Ecdsa(first_scalar(&seed, Curve::P384)),
+            #[cfg(feature = "ml-dsa")]
+            Algorithm::MlDsa65 => Self::MlDsa(KeyPair::from_seed(Level::MlDsa65, &seed)),
+            #[cfg(feature = "ml-dsa")]
+            Algorithm::MlDsa87 => Self::MlDsa(KeyPair::from_seed(Level::MlDsa87, &seed)),
         }
     }
 
     pub fn public_key(&self) -> PublicKey {
         PublicKey(match self {
             Self::Ed25519(key) => Point::Ed25519(key.verifying_key()),
-            Self::P256(key) => Point::P256(*key.verifying_key()),
-            Self::P384(key) => Point::P384(*key.verifying_key()),
+            Self::Ecdsa(key) => Point::Ecdsa(key.public_key()),
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa(pair) => Point::MlDsa(pair.level(), pair.public().into()),
         })
     }
 
@@ -50,15 +55,17 @@ impl PrivateKey {
     pub fn sign(&self, message: &[u8]) -> Vec<u8> {
         match self {
             Self::Ed25519(key) => key.sign(message).to_bytes().to_vec(),
-            Self::P256(key) => p256::ecdsa::Signature::to_bytes(&key.sign(message)).to_vec(),
-            Self::P384(key) => p384::ecdsa::Signature::to_bytes(&key.sign(message)).to_vec(),
+            Self::Ecdsa(key) => key.sign(message),
+            // A key from a seed always signs, and an empty signature never verifies.
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa(pair) => pair.sign(message).unwrap_or_default(),
         }
     }
 }
 
-/// Draws candidates as open-dice does until `accept` finds one below the curve's order, which
+/// Draws candidates as open-dice does until one is below the curve's order, which
 /// all but one in 2^32 are.
-fn first_scalar<Key>(seed: &[u8; 32], accept: fn(&Hash) -> Option<Key>) -> Key {
+fn first_scalar(seed: &[u8; 32], curve: Curve) -> nist_ecdsa::PrivateKey {
     let mut k = Zeroizing::new([0; 64]);
     let mut v = Zeroizing::new([1; 64]);
     *k = hmac(&k, &[&*v, &[0], seed]);
@@ -67,7 +74,7 @@ fn first_scalar<Key>(seed: &[u8; 32], accept: fn(&Hash) -> Option<Key>) -> Key {
     loop {
         *v = hmac(&k, &[&*v]);
         *v = hmac(&k, &[&*v]);
-        if let Some(key) = accept(&v) {
+        if let Some(key) = nist_ecdsa::PrivateKey::new(curve, &v) {
             return key;
         }
         *k = hmac(&k, &[&*v, &[0]]);
@@ -78,6 +85,6 @@ fn hmac(key: &Hash, parts: &[&[u8]]) -> Hash {
     // HMAC pads a short key with zeroes to the hash's block. A whole block cannot be refused.
     let mut block = Zeroizing::new([0; 128]);
     block[..64].copy_from_slice(key);
-    let mac = Hmac::<Sha512>::new((&*block).into());
+    let mac = SimpleHmac::<Sha512>::new((&*block).into());
     parts.iter().fold(mac, Mac::chain_update).finalize().into_bytes().into()
 }

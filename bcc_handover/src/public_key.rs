@@ -7,8 +7,9 @@ use core::fmt;
 
 use ciborium::Value;
 use coset::iana::{self, Ec2KeyParameter, EllipticCurve, KeyOperation, KeyParameter, KeyType};
-use ed25519_dalek::Verifier;
-use p256::elliptic_curve::point::AffineCoordinates;
+#[cfg(feature = "ml-dsa")]
+use ml_dsa_levels::Level;
+use nist_ecdsa::Curve;
 
 use crate::cbor::{self, Field, Map, Reader};
 use crate::kdf::kdf;
@@ -27,6 +28,11 @@ const OPERATIONS: Field = Field(KeyParameter::KeyOps as i64, "key's operations")
 const CURVE: Field = Field(Ec2KeyParameter::Crv as i64, "key's curve");
 const X: Field = Field(Ec2KeyParameter::X as i64, "key's x");
 const Y: Field = Field(Ec2KeyParameter::Y as i64, "key's y");
+#[cfg(feature = "ml-dsa")]
+const PUBLIC: Field = Field(iana::AkpKeyParameter::Pub as i64, "key's bytes");
+
+const ML_DSA_65: i64 = iana::Algorithm::ML_DSA_65 as i64;
+const ML_DSA_87: i64 = iana::Algorithm::ML_DSA_87 as i64;
 
 /// A signature algorithm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,26 +44,43 @@ pub enum Algorithm {
     P256,
     /// ECDSA on P-384, with SHA-384.
     P384,
+    /// Pure ML-DSA-65, with an empty context.
+    #[cfg(feature = "ml-dsa")]
+    MlDsa65,
+    /// Pure ML-DSA-87, with an empty context.
+    #[cfg(feature = "ml-dsa")]
+    MlDsa87,
 }
 
 impl Algorithm {
-    const ALL: [Self; 3] = [Self::Ed25519, Self::P256, Self::P384];
+    const CURVES: [Self; 3] = [Self::Ed25519, Self::P256, Self::P384];
 
     pub(crate) fn cose(self) -> i64 {
         (match self {
             Self::Ed25519 => iana::Algorithm::EdDSA,
             Self::P256 => iana::Algorithm::ES256,
             Self::P384 => iana::Algorithm::ES384,
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa65 => iana::Algorithm::ML_DSA_65,
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa87 => iana::Algorithm::ML_DSA_87,
         }) as i64
     }
 
-    fn type_and_curve(self) -> (i64, i64) {
+    /// The version of Android's profile that added it, unless every version has it.
+    pub(crate) fn first_profile(self) -> Option<u32> {
+        (!Self::CURVES.contains(&self)).then_some(18)
+    }
+
+    fn type_and_curve(self) -> (i64, Option<i64>) {
         let (key_type, curve) = match self {
-            Self::Ed25519 => (KeyType::OKP, EllipticCurve::Ed25519),
-            Self::P256 => (KeyType::EC2, EllipticCurve::P_256),
-            Self::P384 => (KeyType::EC2, EllipticCurve::P_384),
+            Self::Ed25519 => (KeyType::OKP, Some(EllipticCurve::Ed25519)),
+            Self::P256 => (KeyType::EC2, Some(EllipticCurve::P_256)),
+            Self::P384 => (KeyType::EC2, Some(EllipticCurve::P_384)),
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa65 | Self::MlDsa87 => (KeyType::AKP, None),
         };
-        (key_type as i64, curve as i64)
+        (key_type as i64, curve.map(|curve| curve as i64))
     }
 }
 
@@ -67,37 +90,50 @@ impl fmt::Display for Algorithm {
             Self::Ed25519 => "Ed25519",
             Self::P256 => "P-256",
             Self::P384 => "P-384",
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa65 => "ML-DSA-65",
+            #[cfg(feature = "ml-dsa")]
+            Self::MlDsa87 => "ML-DSA-87",
         })
     }
 }
 
-/// A public key that is known to lie on its curve.
+/// A well-formed public key. One that has a curve is known to lie on it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PublicKey(pub(crate) Point);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Point {
     Ed25519(ed25519_dalek::VerifyingKey),
-    P256(p256::ecdsa::VerifyingKey),
-    P384(p384::ecdsa::VerifyingKey),
+    Ecdsa(nist_ecdsa::PublicKey),
+    #[cfg(feature = "ml-dsa")]
+    MlDsa(Level, Vec<u8>),
 }
 
 impl PublicKey {
     /// The algorithm that this key verifies.
     pub fn algorithm(&self) -> Algorithm {
-        match self.0 {
+        match &self.0 {
             Point::Ed25519(_) => Algorithm::Ed25519,
-            Point::P256(_) => Algorithm::P256,
-            Point::P384(_) => Algorithm::P384,
+            Point::Ecdsa(key) => match key.curve() {
+                Curve::P256 => Algorithm::P256,
+                Curve::P384 => Algorithm::P384,
+            },
+            #[cfg(feature = "ml-dsa")]
+            Point::MlDsa(Level::MlDsa65, _) => Algorithm::MlDsa65,
+            #[cfg(feature = "ml-dsa")]
+            Point::MlDsa(Level::MlDsa87, _) => Algorithm::MlDsa87,
         }
     }
 
-    /// The bare key: 32 bytes for Ed25519, else x followed by y.
+    /// The bare key: 32 bytes for Ed25519, x followed by y for ECDSA, and for ML-DSA as FIPS 204
+    /// encodes it.
     pub fn to_bytes(&self) -> Vec<u8> {
         match &self.0 {
             Point::Ed25519(key) => key.as_bytes().to_vec(),
-            Point::P256(key) => coordinates(key.as_affine()),
-            Point::P384(key) => coordinates(key.as_affine()),
+            Point::Ecdsa(key) => key.to_bytes(),
+            #[cfg(feature = "ml-dsa")]
+            Point::MlDsa(_, key) => key.clone(),
         }
     }
 
@@ -111,13 +147,12 @@ impl PublicKey {
     pub(crate) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         match &self.0 {
             Point::Ed25519(key) => ed25519_dalek::Signature::from_slice(signature)
-                .and_then(|signature| key.verify_strict(message, &signature)),
-            Point::P256(key) => p256::ecdsa::Signature::from_slice(signature)
-                .and_then(|signature| key.verify(message, &signature)),
-            Point::P384(key) => p384::ecdsa::Signature::from_slice(signature)
-                .and_then(|signature| key.verify(message, &signature)),
+                .and_then(|signature| key.verify_strict(message, &signature))
+                .is_ok(),
+            Point::Ecdsa(key) => key.verifies(message, signature),
+            #[cfg(feature = "ml-dsa")]
+            Point::MlDsa(level, key) => level.verifies(key, message, signature),
         }
-        .is_ok()
     }
 
     /// Reads the COSE_Key at the start of `bytes`.
@@ -133,10 +168,13 @@ impl PublicKey {
     /// Reads a COSE key. Its operations are skipped: early bootloaders wrote a bare integer.
     pub(crate) fn from_cose(key: &Map) -> Result<Self, Problem> {
         let key_type = key.required(KEY_TYPE, cbor::integer)?;
+        if key_type == KeyType::AKP as i64 {
+            return Self::from_akp(key);
+        }
         let curve = key.value(CURVE)?.and_then(cbor::integer);
-        let algorithm = Algorithm::ALL
+        let algorithm = Algorithm::CURVES
             .into_iter()
-            .find(|algorithm| Some(algorithm.type_and_curve()) == Some(key_type).zip(curve))
+            .find(|algorithm| algorithm.type_and_curve() == (key_type, curve))
             .ok_or(Problem::UnsupportedKey)?;
         if key.optional(ALGORITHM, cbor::integer)?.is_some_and(|id| id != algorithm.cose()) {
             return Err(Problem::WrongAlgorithm);
@@ -148,16 +186,31 @@ impl PublicKey {
             _ => Err(Problem::Malformed(Y.1)),
         };
         match algorithm {
-            Algorithm::Ed25519 => x.try_into().ok().map(Point::Ed25519),
-            Algorithm::P256 => {
-                on_curve(x, y()?, p256::ecdsa::VerifyingKey::from_affine).map(Point::P256)
-            }
-            Algorithm::P384 => {
-                on_curve(x, y()?, p384::ecdsa::VerifyingKey::from_affine).map(Point::P384)
-            }
+            Algorithm::P256 => nist_ecdsa::PublicKey::new(Curve::P256, x, y()?).map(Point::Ecdsa),
+            Algorithm::P384 => nist_ecdsa::PublicKey::new(Curve::P384, x, y()?).map(Point::Ecdsa),
+            _ => x.try_into().ok().map(Point::Ed25519),
         }
         .map(Self)
         .ok_or(Problem::Malformed("key's point"))
+    }
+
+    /// Reads a COSE key of the type that has no curve, and that its algorithm alone describes.
+    fn from_akp(key: &Map) -> Result<Self, Problem> {
+        match key.required(ALGORITHM, cbor::integer)? {
+            #[cfg(feature = "ml-dsa")]
+            number @ (ML_DSA_65 | ML_DSA_87) => {
+                let level = if number == ML_DSA_65 { Level::MlDsa65 } else { Level::MlDsa87 };
+                match key.required(PUBLIC, cbor::bytes)? {
+                    key if key.len() == level.key_size() => {
+                        Ok(Self(Point::MlDsa(level, key.into())))
+                    }
+                    _ => Err(Problem::Malformed(PUBLIC.1)),
+                }
+            }
+            #[cfg(not(feature = "ml-dsa"))]
+            ML_DSA_65 | ML_DSA_87 => Err(Problem::MlDsaKey),
+            _ => Err(Problem::UnsupportedKey),
+        }
     }
 
     /// The key as a COSE_Key.
@@ -168,29 +221,18 @@ impl PublicKey {
             KEY_TYPE.entry(key_type),
             ALGORITHM.entry(algorithm.cose()),
             OPERATIONS.entry(vec![Value::from(KeyOperation::Verify as i64)]),
-            CURVE.entry(curve),
         ];
+        fields.extend(curve.map(|curve| CURVE.entry(curve)));
         let point = self.to_bytes();
-        if algorithm == Algorithm::Ed25519 {
-            fields.push(X.entry(point));
-        } else {
-            let (x, y) = point.split_at(point.len() / 2);
-            fields.extend([X.entry(x), Y.entry(y)]);
+        match self.0 {
+            Point::Ed25519(_) => fields.push(X.entry(point)),
+            Point::Ecdsa(_) => {
+                let (x, y) = point.split_at(point.len() / 2);
+                fields.extend([X.entry(x), Y.entry(y)]);
+            }
+            #[cfg(feature = "ml-dsa")]
+            Point::MlDsa(..) => fields.push(PUBLIC.entry(point)),
         }
         cbor::encode(&Value::Map(fields))
     }
-}
-
-fn coordinates(point: &impl AffineCoordinates) -> Vec<u8> {
-    [point.x().as_ref(), point.y().as_ref()].concat()
-}
-
-/// A key from its two coordinates. The curves' SEC1 parsers are not used: their compressed points
-/// would bring the code for a square root on each curve.
-fn on_curve<Affine, Key, E>(x: &[u8], y: &[u8], to_key: fn(Affine) -> Result<Key, E>) -> Option<Key>
-where
-    Affine: AffineCoordinates<FieldRepr: for<'a> TryFrom<&'a [u8]>>,
-{
-    let point = Affine::from_coordinates(&x.try_into().ok()?, &y.try_into().ok()?);
-    to_key(point.into_option()?).ok()
 }

@@ -143,8 +143,8 @@ fn each_part_is_mandatory() {
 fn unusable_keys_are_named() {
     let key = |key: Value| refusal(&with(KEY, encode(&key)));
     let zeroes = Value::Bytes(vec![0; 32]);
-    let ml_dsa = cbor!({1 => 7, 3 => -49, -1 => zeroes}).unwrap();
-    assert_eq!(key(ml_dsa), Error::Certificate(2, Problem::UnsupportedKey));
+    let ml_dsa_44 = cbor!({1 => 7, 3 => -48, -1 => zeroes}).unwrap();
+    assert_eq!(key(ml_dsa_44), Error::Certificate(2, Problem::UnsupportedKey));
     let off_curve = cbor!({1 => 2, -1 => 1, -2 => zeroes, -3 => zeroes}).unwrap();
     assert_eq!(key(off_curve), Error::Certificate(2, Problem::Malformed("key's point")));
     let uneven = cbor!({1 => 2, -1 => 1, -2 => zeroes, -3 => Value::Bytes(vec![0; 33])}).unwrap();

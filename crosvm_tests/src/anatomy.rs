@@ -1,6 +1,7 @@
 //! What the linker put into pvmfw.bin.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use object::{Object, ObjectSection, ObjectSymbol};
 
@@ -22,6 +23,20 @@ pub fn bytes_by_crate() -> BTreeMap<String, u64> {
     sizes.insert("(entry, exit and padding)".into(), code.size() - sizes.values().sum::<u64>());
     sizes.insert("(constants and messages)".into(), BINARY.len() as u64 - code.size());
     sizes
+}
+
+/// The name of the function, or the label of the assembly, that has the instruction at `address`.
+pub fn function_at(address: u64) -> &'static str {
+    static STARTS: LazyLock<BTreeMap<u64, String>> = LazyLock::new(|| {
+        let elf = object::File::parse(ELF).unwrap();
+        let named = elf.symbols().map(|symbol| (symbol.address(), symbol.name().unwrap()));
+        // `$x` and `$d` only mark where code and data start.
+        let named = named.filter(|(_, name)| !name.starts_with('$'));
+        named
+            .map(|(start, name)| (start, format!("{:#}", rustc_demangle::demangle(name))))
+            .collect()
+    });
+    STARTS.range(..=address).next_back().unwrap().1
 }
 
 fn crate_of(symbol: &str) -> String {

@@ -1,19 +1,23 @@
 //! Inputs at the firmware's limits, in the shapes that cost it the most memory.
 
+use avb::HashAlgorithm::Sha512;
 use config_header::Entry;
 use dtbo_apply::{Blob, MAX_ITEMS, MAX_MEMBERS, Node, Tree};
 use pvmfw_core::Platform;
 use test_support::vector;
 
-use crate::Vm;
+use crate::{Vm, sign_with};
 
 const CPUS: u32 = 256;
 
-/// Gives `vm` the largest trees, the largest RSA key and a chain on the largest curve.
+/// Gives `vm` the largest trees, the largest key with the largest vbmeta, and a chain on the largest
+/// curve.
 pub fn boot(vm: Vm) -> Vm {
     let (host, overlay) = trees();
-    let mut vm = vm.slot(Platform::QemuVirt, &vector("keys/rsa8192.avbpubkey"));
-    vm.kernel = vector("guest/sha512-rsa8192.img");
+    let mut vm = vm.slot(Platform::QemuVirt, &vector("keys/mldsa87.avbpubkey"));
+    vm.kernel = sign_with("mldsa87", &vector("guest/kernel-unsigned.bin"), Sha512, |vbmeta| {
+        vbmeta.property("filler", &[1; avb::MAX_VBMETA_SIZE - 7800])
+    });
     vm.blobs(&[(Entry::Handover, &vector("dice/p384-normal.bcc")), (Entry::Overlay, &overlay)])
         .under_crosvm(0x8200_0000, host)
 }

@@ -1,6 +1,7 @@
 //! Boots the real image in QEMU, through the real tool, and keeps the VM's memory to look into.
 
 pub mod anatomy;
+mod census;
 pub mod firmware;
 pub mod initramfs;
 pub mod largest;
@@ -10,15 +11,18 @@ mod prediction;
 mod stub;
 mod vm;
 
+pub use census::Census;
 pub use outcome::Outcome;
 pub use prediction::Prediction;
 pub use stub::Stub;
-pub use vm::{Vm, sign};
+pub use vm::{Vm, sign, sign_with};
 
 /// A guest that prints all that the firmware leaves behind.
 pub const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe.bin"));
 /// A model of the hypervisors that QEMU lacks.
 pub const HYPERVISOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hypervisor.bin"));
+/// The model's settings for pKVM, with a granule of 16 KiB.
+pub const PKVM: &str = "uid = <0xb66fb428 0xe911c52e 0x564bcaa9 0x743a004d>; granule = <16384>;";
 /// A guest that checks the results of `fast_sha2`, and measures its speed.
 pub const HASHES: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/hashes.bin"));
 

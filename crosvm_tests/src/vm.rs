@@ -2,18 +2,18 @@
 //! test can make an image that `pack` would refuse.
 
 use std::ffi::OsString;
-use std::fs;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::{env, fs, iter};
 
 use avb::HashAlgorithm;
 use avb::sign::{Builder, SigningKey, append_footer};
 use config_header::Entry;
 use dtbo_apply::Tree;
 use pvmfw_core::{Platform, Slot};
-use test_support::{root_overlay, vector};
+use test_support::{repository, root_overlay, vector};
 
-use crate::{Outcome, Prediction, Stub, firmware};
+use crate::{HYPERVISOR, Outcome, Prediction, Stub, firmware};
 
 /// Ends a boot that hangs. No test passes or fails by how long a boot takes.
 pub(crate) const TIMEOUT_SECONDS: &str = "600";
@@ -142,6 +142,18 @@ impl Vm {
             .qemu(&format!("-device loader,cpu-num=0,addr={}", Stub::ADDRESS))
     }
 
+    /// Runs the firmware over [`HYPERVISOR`], with these properties as that model's settings.
+    pub fn over_model(self, settings: &str) -> Self {
+        /// Where `testing/guests/build.rs` links it.
+        const MODEL: u64 = 0x4200_0000;
+        // With EL2, QEMU describes a machine for a host, not for a guest.
+        let as_guest =
+            r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
+        let stub = Stub { entry: MODEL, ..Stub::with_tree(self.tree_address()) };
+        let vm = self.host(&format!("{as_guest} model {{ {settings} }};"));
+        vm.qemu("-machine virtualization=on").load(MODEL, HYPERVISOR).enter(stub)
+    }
+
     /// Adds arguments for `run`.
     pub fn arguments(mut self, arguments: &[&str]) -> Self {
         self.arguments.extend(arguments.iter().map(|&argument| argument.into()));
@@ -214,6 +226,27 @@ impl Vm {
         outcome
     }
 
+    /// Runs the boot under the plugin `testing/cache_model`, and returns the plugin's report too.
+    /// The name of the report's file is put behind `arguments`.
+    pub fn run_with_plugin(mut self, arguments: &str) -> (Outcome, String) {
+        let folder = tempfile::tempdir().unwrap();
+        let report = folder.path().join("report");
+        // A space or a comma in the repository's path would split QEMU's option.
+        let plugin = folder.path().join("plugin.so");
+        let built = env::current_exe().unwrap().with_file_name("libcache_model.so");
+        std::os::unix::fs::symlink(built, &plugin).unwrap();
+
+        let (newer_qemu, path) =
+            (repository("testing/cache_model/bin"), env::var_os("PATH").unwrap());
+        self.path =
+            Some(env::join_paths(iter::once(newer_qemu).chain(env::split_paths(&path))).unwrap());
+        let option = format!("-plugin {},{arguments}{}", plugin.display(), report.display());
+        let outcome = self.qemu(&option).run();
+        let report =
+            fs::read_to_string(report).unwrap_or_else(|error| panic!("{error}: {outcome:?}"));
+        (outcome, report)
+    }
+
     /// Runs the boot to its end.
     pub fn run(&self) -> Outcome {
         let folder = tempfile::tempdir().unwrap();
@@ -244,7 +277,17 @@ pub fn sign(
     hash: HashAlgorithm,
     describe: impl FnOnce(&mut Builder) -> &mut Builder,
 ) -> Vec<u8> {
-    let key = SigningKey::parse(&vector("keys/rsa4096.pem")).unwrap();
+    sign_with("rsa4096", kernel, hash, describe)
+}
+
+/// Like [`sign`], with the key of this name in `keys/`.
+pub fn sign_with(
+    key: &str,
+    kernel: &[u8],
+    hash: HashAlgorithm,
+    describe: impl FnOnce(&mut Builder) -> &mut Builder,
+) -> Vec<u8> {
+    let key = SigningKey::parse(&vector(&format!("keys/{key}.pem"))).unwrap();
     let vbmeta = describe(Builder::new(hash).hash("boot", b"", kernel)).sign(&key).unwrap();
     let mut signed = kernel.to_vec();
     append_footer(&mut signed, &vbmeta);

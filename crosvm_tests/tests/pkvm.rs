@@ -3,8 +3,9 @@
 
 use std::fs;
 
+use avb::HashAlgorithm;
 use bcc_handover::Handover;
-use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, tool};
+use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, sign, tool};
 use dtbo_apply::Tree;
 use linker::RAM_START;
 use pvmfw_core::{Cause, Platform, Reason};
@@ -45,7 +46,6 @@ fn run<const N: usize>(cpu: &str, guests: [(&str, Vm); N]) -> [Outcome; N] {
 }
 
 fn assert_private_boot(outcome: &Outcome) {
-    assert!(outcome.console.contains("platform crosvm, hypervisor pKVM"), "{outcome:?}");
     assert_eq!(outcome.field("ending"), "power off", "{outcome:?}");
     assert_eq!(outcome.field("host reads a page beyond RAM"), "0x00");
     assert_eq!(outcome.field("host reads handover"), "fault");
@@ -54,8 +54,13 @@ fn assert_private_boot(outcome: &Outcome) {
 fn protected_boots(cpu: &str) {
     let mut forged = vm();
     forged.kernel[100] ^= 1;
+    // The firmware names the hypervisor only if it refuses, or the guest keeps the console.
+    let mut logging = vm();
+    logging.kernel = sign(&vector("guest/kernel-unsigned.bin"), HashAlgorithm::Sha256, |vbmeta| {
+        vbmeta.command_line("pvmfw.console=log")
+    });
     let guests =
-        [(PROTECTED, vm().guest(PROBE, None)), (PROTECTED, forged), ("test_vmm plain", vm())];
+        [(PROTECTED, vm().guest(PROBE, None)), (PROTECTED, forged), ("test_vmm plain", logging)];
     let [probe, forged, plain] = run(cpu, guests);
 
     assert_private_boot(&probe);
@@ -65,7 +70,9 @@ fn protected_boots(cpu: &str) {
 
     assert_eq!(forged.field("ending"), "reset");
     assert_eq!(forged.field("failure port"), format!("[{}]", Reason::PayloadVerificationFailed));
-    assert!(forged.console.contains("the kernel does not match"), "{forged:?}");
+    for part in ["platform crosvm, hypervisor pKVM", "the kernel does not match"] {
+        assert!(forged.console.contains(part), "{forged:?}");
+    }
 
     // The same read succeeds where nothing protects the VM: 0xa3 starts a map of three.
     assert!(plain.console.contains("hypervisor KVM, unprotected"), "{plain:?}");

@@ -7,6 +7,8 @@
 //! 0x8000_0000  RAM      the kernel, the initrd and the tree, wherever the host put them
 //! ```
 //!
+//! Until they are written, the guest's pages serve as a third stack.
+//!
 //! [`IMAGE`], [`SCRATCH`] and [`RAM_START`] are a contract with the hypervisor. The division of
 //! scratch, the firmware's working memory, is not, and may change with any build.
 

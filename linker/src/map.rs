@@ -16,11 +16,14 @@ pub const RAM_START: u64 = SCRATCH.end;
 /// The end of the addresses that the firmware can map: three levels of tables, 512 GiB.
 pub const ADDRESS_LIMIT: u64 = 1 << 39;
 /// The link fails if pvmfw.bin is larger.
-pub const MAX_BINARY_SIZE: u64 = 320 * KIB;
+pub const MAX_BINARY_SIZE: u64 = 333 * KIB;
 
 /// The guest's handover and reserved blobs. They are at the start of scratch, which is aligned for
 /// any page size of the guest's.
 pub const GUEST_PAGES: Range<u64> = SCRATCH.start..SCRATCH.start + 256 * KIB;
+/// The stack on which an ML-DSA signature is verified. It borrows the guest's pages, which are
+/// written only after that. The first of them is not mapped until then, and so guards it.
+pub const LARGE_STACK: Range<u64> = GUEST_PAGES.start + PAGE_SIZE..GUEST_PAGES.end;
 /// What the firmware shares with the host to reach a disk: one granule of the largest size.
 pub const BOUNCE: Range<u64> = GUEST_PAGES.end..GUEST_PAGES.end + 64 * KIB;
 /// The stack of the exception handler, above an unmapped page.

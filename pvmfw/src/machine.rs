@@ -15,6 +15,10 @@ impl Machine for Vm {
         self.memory.read(range).map_err(unmappable)
     }
 
+    fn with_large_stack(&self, work: &mut dyn FnMut()) -> Result<(), Refusal> {
+        self.memory.on_large_stack(work).map_err(unmappable)
+    }
+
     fn entropy(&self, bytes: &mut [u8]) -> Result<(), Refusal> {
         hypercalls::fill_entropy(&Cpu, bytes).map_err(|error| internal(Cause::NoEntropy, &error))
     }

@@ -8,6 +8,8 @@ use dtbo_apply::{NodeRef, as_u32};
 use crate::region::{AddressMap, Region};
 use crate::{Cause, Refusal};
 
+const COMPATIBLE: &str = "compatible";
+
 /// A node of the host's tree. It is well-formed, but its values are only the host's claims. It
 /// displays as its path.
 #[derive(Clone, Copy)]
@@ -15,14 +17,40 @@ pub(crate) struct Claim<'a, 'p> {
     pub node: NodeRef<'a>,
     parent: Option<&'p dyn fmt::Display>,
     parent_is_root: bool,
-    listed: Option<&'p [NodeRef<'a>]>,
+    listed: Option<&'p Children<'a>>,
+    summary: Option<&'p Summary<'a>>,
+}
+
+/// The root's children. They are searched a dozen times, and each search of the blob would cross
+/// all of it.
+pub(crate) struct Children<'a> {
+    // One list of pairs would need a block of twice the size from the heap.
+    nodes: Vec<NodeRef<'a>>,
+    summaries: Vec<Summary<'a>>,
+}
+
+/// What those searches ask of each child.
+struct Summary<'a> {
+    base_name: &'a str,
+    /// It is empty if the node has none.
+    compatible: &'a [u8],
+}
+
+impl<'a> Children<'a> {
+    pub fn of(root: NodeRef<'a>) -> Self {
+        let nodes: Vec<_> = root.children().collect();
+        let summaries = nodes.iter().map(|node| Summary {
+            base_name: node.base_name(),
+            compatible: node.property(COMPATIBLE).unwrap_or_default(),
+        });
+        Self { summaries: summaries.collect(), nodes }
+    }
 }
 
 impl<'a, 'p> Claim<'a, 'p> {
-    /// The root node, with its `children` listed beforehand. They are searched a dozen times, and
-    /// each search of the blob would cross all of it.
-    pub fn root(node: NodeRef<'a>, children: &'p [NodeRef<'a>]) -> Self {
-        Self { node, parent: None, parent_is_root: false, listed: Some(children) }
+    /// The root node, with its `children` listed beforehand.
+    pub fn root(node: NodeRef<'a>, children: &'p Children<'a>) -> Self {
+        Self { node, parent: None, parent_is_root: false, listed: Some(children), summary: None }
     }
 }
 
@@ -45,20 +73,30 @@ impl<'a> Claim<'a, '_> {
         value.ok_or_else(|| self.bad(format_args!("{what} is missing")))
     }
 
-    fn below<'p>(&'p self, node: NodeRef<'a>) -> Claim<'a, 'p> {
-        Claim { node, parent: Some(self), parent_is_root: self.parent.is_none(), listed: None }
+    fn below<'p>(&'p self, node: NodeRef<'a>, summary: Option<&'p Summary<'a>>) -> Claim<'a, 'p> {
+        Claim {
+            node,
+            parent: Some(self),
+            parent_is_root: self.parent.is_none(),
+            listed: None,
+            summary,
+        }
     }
 
     pub fn child<'p>(&'p self, name: &str) -> Option<Claim<'a, 'p>> {
-        self.children().find(|child| child.node.is_named(name))
+        let may_be = |it: &Summary<'_>| name.starts_with(it.base_name);
+        self.children().find(|child| child.summary.is_none_or(may_be) && child.node.is_named(name))
     }
 
     pub fn children<'p>(&'p self) -> impl Iterator<Item = Claim<'a, 'p>> {
-        let (mut listed, mut walked) = (self.listed.map(<[_]>::iter), self.node.children());
+        let mut listed = self.listed.map(|all| (all.nodes.iter(), all.summaries.iter()));
+        let mut walked = self.node.children();
         iter::from_fn(move || {
-            let node =
-                listed.as_mut().map_or_else(|| walked.next(), |listed| listed.next().copied());
-            Some(self.below(node?))
+            let (node, summary) = match &mut listed {
+                Some((nodes, summaries)) => (*nodes.next()?, summaries.next()),
+                None => (walked.next()?, None),
+            };
+            Some(self.below(node, summary))
         })
     }
 
@@ -91,7 +129,9 @@ impl<'a> Claim<'a, '_> {
 
     /// The strings in a property. It has none if it is missing or does not end in a NUL.
     pub fn strings(&self, name: &str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let list = self.node.property(name).and_then(|value| value.strip_suffix(&[0]));
+        let known = self.summary.filter(|_| name == COMPATIBLE).map(|it| it.compatible);
+        let list =
+            known.or_else(|| self.node.property(name)).and_then(|value| value.strip_suffix(&[0]));
         let mut all = list.map(|list| list.split(|&byte| byte == 0));
         iter::from_fn(move || all.as_mut()?.next())
     }

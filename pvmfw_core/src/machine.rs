@@ -27,6 +27,13 @@ pub trait Machine {
     /// Fills `bytes` with entropy that the host can neither see nor choose.
     fn entropy(&self, bytes: &mut [u8]) -> Result<(), Refusal>;
 
+    /// Runs `work`, which verifies an ML-DSA signature, and needs about 180 KiB of stack. By default
+    /// it runs on the caller's stack.
+    fn with_large_stack(&self, work: &mut dyn FnMut()) -> Result<(), Refusal> {
+        work();
+        Ok(())
+    }
+
     /// The unit in which the hypervisor protects and shares memory: a power of two.
     fn granule(&self) -> u64;
 

@@ -135,4 +135,14 @@ fn the_heap_and_the_stack_hold_the_largest_inputs_at_once() {
     let tree = under_crosvm(vm().blobs(&[(Entry::Overlay, &overlay)]), host);
     assert!(tree.node("/cpus/cpu-map/socket255/cluster0/core0/thread0").is_some());
     assert!(tree.node("/opp-table-15/opp63").is_some() && tree.node("/chain30").is_some());
+    assert!(crosvm_tests::largest::boot(vm()).run().booted().tree().node("/chain30").is_some());
+}
+
+#[test]
+fn the_heap_holds_a_root_with_the_most_children() {
+    let mut host = Tree::parse(&vector("trees/crosvm-1cpu.dtb")).unwrap();
+    // `under_crosvm` adds one more.
+    let room = dtbo_apply::MAX_MEMBERS - host.root().children().count() - 1;
+    (0..room).for_each(|index| _ = host.root_mut().ensure_child(&format!("n{index}")));
+    assert!(under_crosvm(vm(), host).node("/n0").is_none());
 }

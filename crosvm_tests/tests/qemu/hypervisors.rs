@@ -2,16 +2,13 @@
 
 use avb::HashAlgorithm;
 use config_header::Entry;
-use crosvm_tests::{HYPERVISOR, Outcome, PROBE, Stub, Vm, sign};
+use crosvm_tests::{Outcome, PKVM, PROBE, Vm, sign};
 use linker::BOUNCE;
 use test_support::vector;
 
 use crate::disk::{Disk, boot, plain_guest};
 use crate::vm;
 
-/// Where `testing/guests/build.rs` links it.
-const MODEL: u64 = 0x4200_0000;
-const PKVM: &str = "uid = <0xb66fb428 0xe911c52e 0x564bcaa9 0x743a004d>; granule = <16384>;";
 const GENIEZONE: &str = "uid = <0xd04e137e 0x8d48823b 0xc169ee8c 0xe7db1192>; granule = <4096>;";
 pub const GUNYAH: &str = "uid = <0xcd8fd5c1 0xdb5f53a4 0x36ce6592 0x145f3d67>;";
 
@@ -35,27 +32,27 @@ fn transcript(vm: Vm, model: &str) -> String {
     console.lines().map(strip).collect::<Vec<_>>().join(" | ")
 }
 
-fn over(vm: Vm, model: &str) -> Outcome {
-    with_hypervisor(vm, model).run()
+fn forged() -> Vm {
+    let mut vm = vm();
+    vm.kernel = vector("guest/kernel-flipped.img");
+    vm
 }
 
-pub fn with_hypervisor(vm: Vm, model: &str) -> Vm {
-    // With EL2, QEMU describes a machine for a host, not for a guest.
-    let as_guest =
-        r#"psci { method = "hvc"; }; timer { interrupts = <1 13 4 1 14 4 1 11 4 1 10 4>; };"#;
-    let stub = Stub { entry: MODEL, ..Stub::with_tree(vm.tree_address()) };
-    let vm =
-        vm.host(&format!("{as_guest} model {{ {model} }};")).qemu("-machine virtualization=on");
-    vm.load(MODEL, HYPERVISOR).enter(stub)
+fn over(vm: Vm, model: &str) -> Outcome {
+    vm.over_model(model).run()
 }
 
 #[test]
 fn under_a_guard_the_console_is_mapped_before_its_first_use_and_unmapped_after_its_last() {
     for (model, name) in [(PKVM, "pKVM"), (GENIEZONE, "GenieZone")] {
-        let expected = format!(
-            "{PROBES} | {MAP} | hypervisor {name} | {VERIFIED} | {UNMAP} | power off, console unmapped"
-        );
+        let expected =
+            format!("{PROBES} | {MAP} | {VERIFIED} | {UNMAP} | power off, console unmapped");
         assert_eq!(transcript(vm(), model), expected);
+        let refused = transcript(forged(), model);
+        assert!(
+            refused.starts_with(&format!("{PROBES} | {MAP} | hypervisor {name} | code")),
+            "{refused}"
+        );
     }
 }
 
@@ -86,26 +83,22 @@ fn a_guest_with_a_log_for_a_console_keeps_it_mapped_and_one_with_none_does_not()
         vm.kernel = sign(PROBE, HashAlgorithm::Sha256, |vbmeta| vbmeta.command_line(line));
         let transcript = transcript(vm, PKVM);
         assert!(transcript.ends_with(&format!("console {ending}")), "{transcript}");
-        assert_eq!(transcript.contains("nanoseconds"), ending == "mapped", "{transcript}");
+        for part in ["nanoseconds", "hypervisor pKVM"] {
+            assert_eq!(transcript.contains(part), ending == "mapped", "{transcript}");
+        }
     }
 }
 
 #[test]
 fn without_a_guard_nothing_is_mapped() {
     let ending = format!("{VERIFIED} | power off, console mapped");
-    assert_eq!(
-        transcript(vm(), &format!("{GENIEZONE} no-guard;")),
-        format!("{PROBES} | hypervisor GenieZone | {ending}")
-    );
-    assert_eq!(
-        transcript(vm(), &format!("{GUNYAH} no-guard;")),
-        format!("hypervisor Gunyah | {ending}")
-    );
+    assert_eq!(transcript(vm(), &format!("{GENIEZONE} no-guard;")), format!("{PROBES} | {ending}"));
+    assert_eq!(transcript(vm(), &format!("{GUNYAH} no-guard;")), ending);
 }
 
 #[test]
 fn on_gunyah_the_console_s_range_is_added_first_and_removed_only_if_it_was_ours() {
-    let start = format!("add 0x9000000 | hypervisor Gunyah | {VERIFIED}");
+    let start = format!("add 0x9000000 | {VERIFIED}");
     assert_eq!(
         transcript(vm(), GUNYAH),
         format!("{start} | remove 0x9000000 | power off, console unmapped")
@@ -118,11 +111,7 @@ fn on_gunyah_the_console_s_range_is_added_first_and_removed_only_if_it_was_ours(
 
 #[test]
 fn a_refusal_gets_through_the_guard() {
-    let forged = || {
-        let mut vm = vm();
-        vm.kernel = vector("guest/kernel-flipped.img");
-        vm
-    };
+    assert!(transcript(forged(), GUNYAH).contains(" | hypervisor Gunyah | "));
     for (vm, model, cause) in [
         (forged(), GUNYAH.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
         (forged(), PKVM.into(), "signed digest | PVM_FIRMWARE_PAYLOAD_VERIFICATION_FAILED"),
@@ -148,7 +137,7 @@ fn a_disk_is_reached_through_one_shared_granule_and_nothing_stays_open() {
     let (share, unshare) =
         (format!("call 3 {:#x}", BOUNCE.start), format!("call 4 {:#x}", BOUNCE.start));
     let expected = format!(
-        "{PROBES} | {MAP} | hypervisor pKVM | {share} | {VERIFIED} | {unshare} | {UNMAP} | power off, console unmapped"
+        "{PROBES} | {MAP} | {share} | {VERIFIED} | {unshare} | {UNMAP} | power off, console unmapped"
     );
     assert_eq!(transcript(disk.attach(plain_guest()), PKVM), expected);
     assert!(!boot(&disk.attach(plain_guest())).1);

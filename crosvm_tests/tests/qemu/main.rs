@@ -3,6 +3,7 @@
 mod agreement;
 mod caches;
 mod config;
+mod costs;
 mod device;
 mod disk;
 mod exit;
@@ -14,6 +15,7 @@ mod hostile;
 mod hypervisors;
 mod interrupt;
 mod linux;
+mod ml_dsa;
 mod overlay_heap;
 mod story;
 mod tool;

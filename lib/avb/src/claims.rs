@@ -2,8 +2,9 @@
 
 use alloc::string::String;
 
+use crate::algorithm::Algorithm;
 use crate::layout::Header;
-use crate::vbmeta::{algorithm_name, algorithms, split};
+use crate::vbmeta::split;
 use crate::{Descriptor, Error, HashAlgorithm, PublicKey};
 
 /// What a vbmeta says, whether or not anyone signed it. It is for showing to a person, and for an
@@ -32,10 +33,9 @@ impl<'a> Claims<'a> {
         })
     }
 
-    /// The signature's algorithm as avbtool names it, if it is one of the six.
+    /// The signature's algorithm as avbtool names it, if it is a known one.
     pub fn algorithm(&self) -> Option<String> {
-        let (_, (hash, bits)) = algorithms().find(|known| self.header.algorithm == known.0)?;
-        Some(algorithm_name(hash, bits))
+        Algorithm::numbered(self.header.algorithm.get()).map(Algorithm::name)
     }
 
     /// The header and its two blocks, without what follows them.
@@ -43,9 +43,9 @@ impl<'a> Claims<'a> {
         self.bytes
     }
 
-    /// The hash algorithm of the signature, if there is a signature.
+    /// The hash algorithm of the signature, if that is RSA's.
     pub fn hash(&self) -> Option<HashAlgorithm> {
-        algorithms().find(|known| self.header.algorithm == known.0).map(|(_, (hash, _))| hash)
+        Algorithm::numbered(self.header.algorithm.get())?.hash
     }
 
     /// What the signer says about its key. Most signers leave it empty.

@@ -1,44 +1,82 @@
-//! AVB's public key format, and RSA verification under such a key.
+//! AVB's formats for public keys.
 
 use alloc::string::String;
-use alloc::vec::Vec;
+use core::fmt;
 
-use crypto_bigint::modular::{FixedMontyForm, FixedMontyParams};
-use crypto_bigint::{Odd, U4096, U8192, Uint, Word};
+use zerocopy::big_endian::U32;
 
-use crate::layout::{Cursor, KeyHeader};
-use crate::{Error, HashAlgorithm};
+use crate::layout::Cursor;
+use crate::{Error, HashAlgorithm, rsa};
 
-/// The key sizes in bits, in the order in which AVB numbers its signature algorithms.
+/// The sizes of RSA keys in bits.
 pub(crate) const KEY_SIZES: [u32; 3] = [2048, 4096, 8192];
+/// The sizes of ML-DSA keys in bytes, as FIPS 204 encodes them.
+const ML_DSA_65_SIZE: u32 = 1952;
+const ML_DSA_87_SIZE: u32 = 2592;
 
-/// An RSA key in AVB's format, as `avbtool extract_public_key` writes it. The exponent is 65537.
+/// A key's algorithm and size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KeyKind {
+    /// RSA with this many bits, and the exponent 65537.
+    Rsa(u32),
+    /// ML-DSA-65 of FIPS 204.
+    MlDsa65,
+    /// ML-DSA-87 of FIPS 204.
+    MlDsa87,
+}
+
+impl KeyKind {
+    /// Whether it is RSA, which every version of AVB has.
+    pub fn is_rsa(self) -> bool {
+        matches!(self, Self::Rsa(_))
+    }
+
+    #[cfg(feature = "ml-dsa")]
+    pub(crate) fn level(self) -> Option<ml_dsa_levels::Level> {
+        match self {
+            Self::Rsa(_) => None,
+            Self::MlDsa65 => Some(ml_dsa_levels::Level::MlDsa65),
+            Self::MlDsa87 => Some(ml_dsa_levels::Level::MlDsa87),
+        }
+    }
+}
+
+impl fmt::Display for KeyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rsa(bits) => write!(f, "RSA-{bits}"),
+            Self::MlDsa65 => f.write_str("ML-DSA-65"),
+            Self::MlDsa87 => f.write_str("ML-DSA-87"),
+        }
+    }
+}
+
+/// A key in AVB's format, as `avbtool extract_public_key` writes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PublicKey<'a> {
     bytes: &'a [u8],
-    modulus: &'a [u8],
-    bits: u32,
+    essence: &'a [u8],
+    kind: KeyKind,
 }
 
 impl<'a> PublicKey<'a> {
-    /// The size of the largest key, which has 8192 bits.
-    pub const MAX_SIZE: usize = size_of::<KeyHeader>() + 2 * 1024;
+    /// The size of the largest key, which is ML-DSA-87's.
+    pub const MAX_SIZE: usize = size_of::<U32>() + ML_DSA_87_SIZE as usize;
 
-    /// Checks the shape of a key. The format's two precomputed numbers, which speed up libavb's
-    /// arithmetic, are never used.
+    /// Checks the shape of a key. Its first number tells the kind: an RSA key starts with its size
+    /// in bits, and an ML-DSA key with its size in bytes. An RSA key's two precomputed numbers,
+    /// which speed up libavb's arithmetic, are never used.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let mut cursor = Cursor { rest: bytes, name: "key" };
-        let bits = cursor.read::<KeyHeader>()?.bits.get();
-        if !KEY_SIZES.contains(&bits) {
-            return Err(Error::KeySize(bits));
-        }
-        let modulus = cursor.take(bits / 8)?;
-        match modulus {
-            [0x80..=0xff, .., last] if last % 2 == 1 && cursor.rest.len() == modulus.len() => {
-                Ok(Self { bytes, modulus, bits })
-            }
-            _ => Err(Error::Malformed("key")),
-        }
+        let size = cursor.read::<U32>()?.get();
+        let kind = match size {
+            ML_DSA_65_SIZE => KeyKind::MlDsa65,
+            ML_DSA_87_SIZE => KeyKind::MlDsa87,
+            _ => KeyKind::Rsa(size),
+        };
+        let essence = if kind.is_rsa() { modulus(size, &mut cursor) } else { cursor.take(size) }?;
+        if cursor.rest.is_empty() { Ok(Self { bytes, essence, kind }) } else { Err(MALFORMED) }
     }
 
     /// The key as it was given.
@@ -46,14 +84,20 @@ impl<'a> PublicKey<'a> {
         self.bytes
     }
 
-    /// The modulus, big-endian. It alone decides which signatures the key verifies.
-    pub fn modulus(&self) -> &'a [u8] {
-        self.modulus
+    /// The key's algorithm and size.
+    pub fn kind(&self) -> KeyKind {
+        self.kind
     }
 
-    /// The size of the modulus in bits.
+    /// The part that alone decides which signatures the key verifies: an RSA key's modulus,
+    /// big-endian, or an ML-DSA key as FIPS 204 encodes it.
+    pub fn modulus(&self) -> &'a [u8] {
+        self.essence
+    }
+
+    /// The size of [that part](Self::modulus) in bits.
     pub fn bits(&self) -> u32 {
-        self.bits
+        (self.essence.len() as u32).saturating_mul(8)
     }
 
     /// The first 16 hex digits of the key's fingerprint, by which messages name the key.
@@ -67,54 +111,27 @@ impl<'a> PublicKey<'a> {
         <fast_sha2::Sha256 as fast_sha2::Digest>::digest(self.bytes).into()
     }
 
-    /// Whether this key signed `digest`, by RSASSA-PKCS1-v1_5. The expected block is built and
-    /// compared whole, so nothing is parsed.
+    /// Whether this is an RSA key that signed `digest`, by RSASSA-PKCS1-v1_5.
     pub fn verifies(&self, hash: HashAlgorithm, digest: &[u8], signature: &[u8]) -> bool {
-        self.raise(signature) == Some(self.pad(hash, digest))
+        self.kind.is_rsa() && rsa::verifies(self.essence, hash, digest, signature)
     }
 
-    /// The block that raw RSA turns into a signature of `digest`.
-    pub(crate) fn pad(&self, hash: HashAlgorithm, digest: &[u8]) -> Vec<u8> {
-        let tail = [&[0], hash.digest_info(), digest].concat();
-        let mut block = alloc::vec![0, 1];
-        // A digest that leaves no room for the padding gives a block that is too long to match.
-        block.resize(self.modulus.len().saturating_sub(tail.len()).max(10), 0xff);
-        block.extend(tail);
-        block
-    }
-
-    /// `signature` to the power of 65537, if it has the modulus's length and is below it.
-    fn raise(&self, signature: &[u8]) -> Option<Vec<u8>> {
-        if signature.len() != self.modulus.len() || signature >= self.modulus {
-            return None;
-        }
-        match self.bits {
-            ..=4096 => raise::<{ U4096::LIMBS }>(signature, self.modulus),
-            _ => raise::<{ U8192::LIMBS }>(signature, self.modulus),
-        }
+    /// Whether this is an ML-DSA key that signed `message`.
+    #[cfg(feature = "ml-dsa")]
+    pub(crate) fn verifies_ml_dsa(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.kind.level().is_some_and(|level| level.verifies(self.essence, message, signature))
     }
 }
 
-/// `base` to the power of 65537, modulo `modulus`. Two fixed sizes take less code than boxed
-/// numbers, which bring every kind of multiplication.
-#[inline(never)]
-fn raise<const LIMBS: usize>(base: &[u8], modulus: &[u8]) -> Option<Vec<u8>> {
-    let parameters =
-        FixedMontyParams::new_vartime(Odd::new(number::<LIMBS>(modulus)).into_option()?);
-    let base = FixedMontyForm::new(&number(base), &parameters);
-    let mut power = base;
-    for step in 0..17 {
-        power = power.mul(if step < 16 { &power } else { &base });
-    }
-    let bytes = power.retrieve().to_be_bytes();
-    bytes.get(bytes.len().checked_sub(modulus.len())?..).map(Vec::from)
-}
+const MALFORMED: Error = Error::Malformed("key");
 
-/// The number in these big-endian bytes, which must fit `LIMBS` limbs.
-fn number<const LIMBS: usize>(bytes: &[u8]) -> Uint<LIMBS> {
-    let mut number = Uint::ZERO;
-    for (word, bytes) in number.as_mut_words().iter_mut().zip(bytes.as_rchunks().1.iter().rev()) {
-        *word = Word::from_be_bytes(*bytes);
+/// Reads what follows an RSA key's size: a precomputed word, the modulus, and a precomputed number.
+fn modulus<'a>(bits: u32, cursor: &mut Cursor<'a>) -> Result<&'a [u8], Error> {
+    cursor.read::<U32>()?;
+    if !KEY_SIZES.contains(&bits) {
+        return Err(Error::KeySize(bits));
     }
-    number
+    let modulus = cursor.take(bits / 8)?;
+    cursor.take(bits / 8).or(Err(MALFORMED))?;
+    matches!(modulus, [0x80..=0xff, .., last] if last % 2 == 1).then_some(modulus).ok_or(MALFORMED)
 }

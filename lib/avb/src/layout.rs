@@ -66,11 +66,6 @@ stored! {
         reserved: [u8; 80],
     }
 
-    struct KeyHeader {
-        bits: U32,
-        negated_inverse: U32,
-    }
-
     struct DescriptorHeader {
         tag: U64,
         size: U64,

@@ -1,4 +1,4 @@
-//! Android Verified Boot: the footer, vbmeta in all six algorithms, and its descriptors.
+//! Android Verified Boot: the footer, vbmeta in all eight algorithms, and its descriptors.
 //!
 //! The crate knows the format and no boot policy. What a vbmeta says is reachable only through
 //! [`Vbmeta`], and only a signature under the caller's key yields one.
@@ -17,13 +17,16 @@
 //! }
 //! ```
 //!
-//! The feature `sign` adds the module `sign`, which makes keys and signs images on a host.
+//! That accepts only RSA. The feature `ml-dsa` adds `Unverified::parse_any`, which accepts ML-DSA
+//! too. The feature `sign` adds that and the module `sign`, which makes keys and signs images on a
+//! host.
 
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod algorithm;
 mod claims;
 mod descriptor;
 mod footer;
@@ -31,6 +34,7 @@ mod hash;
 mod key;
 mod layout;
 mod partition;
+mod rsa;
 #[cfg(feature = "sign")]
 pub mod sign;
 mod vbmeta;
@@ -39,7 +43,7 @@ pub use claims::Claims;
 pub use descriptor::{CommandLine, Descriptor, HashDescriptor, Property};
 pub use footer::Footer;
 pub use hash::{HashAlgorithm, Hasher};
-pub use key::PublicKey;
+pub use key::{KeyKind, PublicKey};
 pub use partition::{Chain, HashTree};
 pub use vbmeta::{Unverified, Vbmeta};
 
@@ -77,4 +81,6 @@ pub enum Error {
     VbmetaHash,
     #[error("the vbmeta's signature does not verify")]
     Signature,
+    #[error("the vbmeta is signed with ML-DSA, and only RSA is supported here")]
+    RsaOnly,
 }

@@ -2,16 +2,11 @@
 
 use zerocopy::IntoBytes;
 
-use crate::key::KEY_SIZES;
+use crate::algorithm::Algorithm;
 use crate::layout::{BLOCK_ALIGNMENT, Cursor, Header, MAJOR_VERSION, VBMETA_MAGIC};
 use crate::{Descriptor, Error, HashAlgorithm, MAX_VBMETA_SIZE, PublicKey};
 
-const MAX_MINOR_VERSION: u32 = 3;
-
-/// The hash and the key size of signature algorithms 1 to 6.
-pub(crate) fn algorithms() -> impl Iterator<Item = (u32, (HashAlgorithm, u32))> {
-    (1..).zip(HashAlgorithm::ALL.into_iter().flat_map(|hash| KEY_SIZES.map(|bits| (hash, bits))))
-}
+const MAX_MINOR_VERSION: u32 = 4;
 
 /// The header at the start of `bytes`, its authentication block and its auxiliary block.
 pub(crate) fn split(bytes: &[u8]) -> Result<(&Header, [&[u8]; 2]), Error> {
@@ -41,7 +36,7 @@ pub(crate) fn split(bytes: &[u8]) -> Result<(&Header, [&[u8]; 2]), Error> {
 pub struct Unverified<'a> {
     header: &'a Header,
     auxiliary: &'a [u8],
-    hash: HashAlgorithm,
+    hash: Option<HashAlgorithm>,
     digest: &'a [u8],
     signature: &'a [u8],
     key: PublicKey<'a>,
@@ -49,15 +44,27 @@ pub struct Unverified<'a> {
 }
 
 impl<'a> Unverified<'a> {
-    /// Reads the signed vbmeta at the start of `bytes`.
+    /// Reads the vbmeta at the start of `bytes`, which must be signed with RSA.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
+        let vbmeta = Self::read(bytes)?;
+        if vbmeta.key.kind().is_rsa() { Ok(vbmeta) } else { Err(Error::RsaOnly) }
+    }
+
+    /// Reads the vbmeta at the start of `bytes`, which may be signed with RSA or with ML-DSA.
+    /// Verifying the second takes about 180 KiB of stack.
+    #[cfg(feature = "ml-dsa")]
+    pub fn parse_any(bytes: &'a [u8]) -> Result<Self, Error> {
+        Self::read(bytes)
+    }
+
+    fn read(bytes: &'a [u8]) -> Result<Self, Error> {
         let (header, [authentication, auxiliary]) = split(bytes)?;
-        let (hash, bits) = match header.algorithm.get() {
+        let algorithm = match header.algorithm.get() {
             0 => return Err(Error::Unsigned),
-            id => algorithms().find(|known| known.0 == id).ok_or(Error::Algorithm(id))?.1,
+            id => Algorithm::numbered(id).ok_or(Error::Algorithm(id))?,
         };
         let key = PublicKey::parse(header.key.within(auxiliary, "key")?)?;
-        if key.bits() != bits {
+        if key.kind() != algorithm.key {
             return Err(Error::Malformed("key's size for the algorithm"));
         }
         if header.key_metadata.size != 0 {
@@ -66,7 +73,7 @@ impl<'a> Unverified<'a> {
         Ok(Self {
             header,
             auxiliary,
-            hash,
+            hash: algorithm.hash,
             digest: header.hash.within(authentication, "hash")?,
             signature: header.signature.within(authentication, "signature")?,
             key,
@@ -84,11 +91,19 @@ impl<'a> Unverified<'a> {
         if self.key.as_bytes() != trusted.as_bytes() {
             return Err(Error::WrongKey);
         }
-        let digest = self.hash.digest(self.header.as_bytes(), self.auxiliary);
+        let header = self.header.as_bytes();
+        let digest = self.hash.map(|hash| hash.digest(header, self.auxiliary)).unwrap_or_default();
         if digest != self.digest {
             return Err(Error::VbmetaHash);
         }
-        if !trusted.verifies(self.hash, &digest, self.signature) {
+        let is_signed = match self.hash {
+            Some(hash) => trusted.verifies(hash, &digest, self.signature),
+            #[cfg(feature = "ml-dsa")]
+            None => trusted.verifies_ml_dsa(&[header, self.auxiliary].concat(), self.signature),
+            #[cfg(not(feature = "ml-dsa"))]
+            None => false,
+        };
+        if !is_signed {
             return Err(Error::Signature);
         }
         Ok(Vbmeta { header: self.header, descriptors: self.descriptors })
@@ -127,9 +142,4 @@ impl<'a> Vbmeta<'a> {
     pub fn descriptors(&self) -> impl Iterator<Item = Result<Descriptor<'a>, Error>> + use<'a> {
         Descriptor::read_all(self.descriptors)
     }
-}
-
-/// avbtool's name for a signature algorithm, such as `SHA256_RSA4096`.
-pub(crate) fn algorithm_name(hash: HashAlgorithm, bits: u32) -> alloc::string::String {
-    alloc::format!("{}_RSA{bits}", hash.name().to_ascii_uppercase())
 }

@@ -159,9 +159,9 @@ fn a_well_signed_but_malformed_vbmeta_is_refused() {
         verify(&vbmeta, key.public_key())?.descriptors().try_for_each(|next| next.map(drop))
     };
     assert_eq!(with(11, &[3]), Ok(()));
-    assert_eq!(with(11, &[4]), Err(Error::Version { part: "vbmeta", major: 1, minor: 4 }));
+    assert_eq!(with(11, &[5]), Err(Error::Version { part: "vbmeta", major: 1, minor: 5 }));
     assert_eq!(with(31, &[0]), Err(Error::Unsigned));
-    assert_eq!(with(31, &[7]), Err(Error::Algorithm(7)));
+    assert_eq!(with(31, &[9]), Err(Error::Algorithm(9)));
     assert_eq!(with(31, &[2]), Err(Error::Malformed("key's size for the algorithm")));
     assert_eq!(with(175, b"x"), Err(Error::Malformed("release string")));
 

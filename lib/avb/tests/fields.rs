@@ -107,7 +107,6 @@ fn a_key_has_a_full_odd_modulus_and_nothing_behind_it() {
     for bad in [flipped(8, 0x80), flipped(263, 1), key[..519].into(), [&key[..], &[0]].concat()] {
         assert_eq!(PublicKey::parse(&bad), Err(Error::Malformed("key")));
     }
-    assert_eq!(PublicKey::MAX_SIZE, vector("keys/rsa8192.avbpubkey").len());
     let digest = Hasher::new(HashAlgorithm::Sha256, &key).finish();
     let key = PublicKey::parse(&key).unwrap();
     assert_eq!(key.fingerprint(), digest[..]);

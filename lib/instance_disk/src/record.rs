@@ -3,8 +3,8 @@
 use core::fmt;
 
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
-use hkdf::Hkdf;
-use sha2::Sha512;
+use fast_sha2::Sha512;
+use hkdf::SimpleHkdf;
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 use zeroize::{Zeroize, Zeroizing};
 
@@ -64,7 +64,9 @@ impl Record {
 
 fn cipher(cdi_seal: &[u8; 32]) -> Result<Aes256Gcm, Error> {
     let mut key = Zeroizing::new([0; 32]);
-    Hkdf::<Sha512>::new(None, cdi_seal).expand(b"vm-instance", &mut *key).or(Err(Error::Seal))?;
+    SimpleHkdf::<Sha512>::new(None, cdi_seal)
+        .expand(b"vm-instance", &mut *key)
+        .or(Err(Error::Seal))?;
     Ok(Aes256Gcm::new((&*key).into()))
 }
 

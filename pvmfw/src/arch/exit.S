@@ -24,8 +24,10 @@ leave:
     ldr     x1, ={SCRATCH_END}
     bl      flush_range
 1:
-    // All of scratch but the two guard pages, which are not mapped, and the page tables in use.
-    mov     x0, x21
+    // All of scratch but the guard pages, which are not mapped, and the page tables in use.
+    ldr     x0, ={LARGE_STACK_START}
+    cmp     x21, x0
+    csel    x0, x21, x0, hi
     ldr     x1, ={BOUNCE_END}
     bl      zero_range
     ldr     x0, ={FAULT_STACK_START}
@@ -51,7 +53,11 @@ leave:
     ldr     x0, =config_start
     ldr     x1, ={SCRATCH_END}
     bl      flush_range
-    // The guard pages and the page tables, which can be cleared only with the MMU off.
+    // The guard pages and the page tables, which can be cleared only with the MMU off. After a jump
+    // the first guard page is the guest's, and its range here is empty.
+    mov     x0, x21
+    ldr     x1, ={LARGE_STACK_START}
+    bl      zero_range
     ldr     x0, ={BOUNCE_END}
     ldr     x1, ={FAULT_STACK_START}
     bl      zero_range
@@ -62,7 +68,7 @@ leave:
     ldr     x1, ={TABLES_END}
     bl      zero_range
     // Those zeroes went past the caches, where a guest could still find a line with the old bytes.
-    ldr     x0, ={BOUNCE_END}
+    mov     x0, x21
     ldr     x1, ={TABLES_END}
     bl      flush_range
 

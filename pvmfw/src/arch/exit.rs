@@ -13,6 +13,7 @@ global_asm!(
     IMAGE_END = const linker::IMAGE.end,
     SCRATCH_START = const linker::SCRATCH.start,
     SCRATCH_END = const linker::SCRATCH.end,
+    LARGE_STACK_START = const linker::LARGE_STACK.start,
     BOUNCE_END = const linker::BOUNCE.end,
     FAULT_STACK_START = const linker::FAULT_STACK.start,
     FAULT_STACK_END = const linker::FAULT_STACK.end,

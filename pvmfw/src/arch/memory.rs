@@ -8,7 +8,9 @@ use core::ops::Range;
 use core::{fmt, slice};
 
 use aarch64_paging::MapError;
-use linker::{ADDRESS_LIMIT, BOUNCE, GUEST_PAGES, HEAP, IMAGE, PAGE_SIZE, RAM_START, STACK};
+use linker::{
+    ADDRESS_LIMIT, BOUNCE, GUEST_PAGES, HEAP, IMAGE, LARGE_STACK, PAGE_SIZE, RAM_START, STACK,
+};
 use zerocopy::IntoBytes;
 
 use super::mmu::Mmu;
@@ -33,8 +35,33 @@ impl Memory {
         Self(RefCell::new(ManuallyDrop::new(mmu)))
     }
 
+    /// Runs `work` on [`LARGE_STACK`]. It must not use this `Memory`, which would fail.
+    pub fn on_large_stack(&self, mut work: &mut dyn FnMut()) -> Result<(), Unreachable> {
+        extern "C" fn call(work: &mut &mut dyn FnMut()) {
+            work();
+        }
+        let _only_user = self.0.try_borrow_mut().or(Err(Unreachable(LARGE_STACK)))?;
+        claim(&LARGE_STACK);
+        // SAFETY: The range is mapped, and nothing else reaches it: `fill` needs `&mut self`, and
+        // the borrow keeps a second call out. The callee preserves x20, and cannot unwind.
+        unsafe {
+            asm!(
+                "mov x20, sp",
+                "mov sp, {top}",
+                "bl {call}",
+                "mov sp, x20",
+                top = in(reg) LARGE_STACK.end,
+                call = sym call,
+                in("x0") &raw mut work,
+                out("x20") _,
+                clobber_abi("C"),
+            );
+        }
+        Ok(())
+    }
+
     pub fn read(&self, range: Range<u64>) -> Result<&[u8], Unreachable> {
-        let (start, size) = self.map(&range)?;
+        let (start, size) = self.map(&range, BOUNCE)?;
         // SAFETY: The range is mapped and holds no Rust value. We write to it only through
         // `&mut self`, and the hypervisor keeps the host away from a page once it is touched.
         Ok(unsafe { slice::from_raw_parts(start, size) })
@@ -42,7 +69,7 @@ impl Memory {
 
     /// Writes `bytes`, clears the rest of `range`, and flushes all of it from the caches.
     pub fn fill(&mut self, range: Range<u64>, bytes: &[u8]) -> Result<(), Unreachable> {
-        let (start, size) = self.map(&range)?;
+        let (start, size) = self.map(&range, GUEST_PAGES.start..BOUNCE.end)?;
         // SAFETY: As in `read`, and `&mut self` has ended every borrow that it gave out.
         let target = unsafe { slice::from_raw_parts_mut(start, size) };
         let tail = bytes.write_to_prefix(target).ok().and_then(|()| target.get_mut(bytes.len()..));
@@ -55,7 +82,7 @@ impl Memory {
     /// Maps bounce buffers at `start`, which is in scratch, or in a pool that is clear of the
     /// verified guest and the tree.
     pub fn bounce_buffers(&self, start: u64) -> Result<Bounce, Unreachable> {
-        self.map(&(start..start.saturating_add(Bounce::SIZE))).map(|_| Bounce(start))
+        self.map(&(start..start.saturating_add(Bounce::SIZE)), BOUNCE).map(|_| Bounce(start))
     }
 
     pub fn registers(&self, range: Range<u64>) -> Result<Registers, Unreachable> {
@@ -75,11 +102,12 @@ impl Memory {
         self.0.try_borrow_mut().is_ok_and(|mut mmu| map(&mut mmu, range.clone()).is_ok())
     }
 
-    fn map(&self, range: &Range<u64>) -> Result<(*mut u8, usize), Unreachable> {
+    /// Maps `range`, which must lie in RAM or in `own`, a part of scratch.
+    fn map(&self, range: &Range<u64>, own: Range<u64>) -> Result<(*mut u8, usize), Unreachable> {
         let is_in = |area: Range<u64>| area.start <= range.start && range.end <= area.end;
         let is_mapped = !range.is_empty()
-            && (is_in(GUEST_PAGES.start..BOUNCE.end)
-                || is_in(RAM_START..ADDRESS_LIMIT) && self.add(Mmu::map_memory, range));
+            && (is_in(own) || is_in(RAM_START..ADDRESS_LIMIT))
+            && self.add(Mmu::map_memory, range);
         if !is_mapped {
             return Err(Unreachable(range.clone()));
         }

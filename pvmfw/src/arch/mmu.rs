@@ -1,7 +1,7 @@
 //! The identity map: 4 KiB pages, three levels, 512 GiB.
 //!
 //! No page is both writable and executable, and SCTLR.WXN holds the CPU to that. The page under
-//! each stack is never mapped. A mapping is only ever added, never changed, so break-before-make
+//! each stack is not mapped while that stack is in use. A mapping is only ever added, never changed, so break-before-make
 //! cannot be violated. The tables come from a pool of their own, which the wipe spares until the
 //! MMU is off.
 
@@ -14,7 +14,9 @@ use aarch64_cpu::registers::{ID_AA64MMFR0_EL1, Readable};
 use aarch64_paging::descriptor::{El1Attributes as Attributes, PhysicalAddress};
 use aarch64_paging::paging::{Constraints, El1And0, MemoryRegion, PageTable, Translation, VaRange};
 use aarch64_paging::{MapError, Mapping};
-use linker::{BOUNCE, DATA, FAULT_STACK, IMAGE, PAGE_SIZE, PAGE_TABLES, SCRATCH, STACK};
+use linker::{
+    BOUNCE, DATA, FAULT_STACK, IMAGE, LARGE_STACK, PAGE_SIZE, PAGE_TABLES, SCRATCH, STACK,
+};
 use pvmfw_core::Platform;
 
 use super::{SCTLR_OFF, image};
@@ -62,7 +64,7 @@ impl Mmu {
             (IMAGE.start..image::code_end(), CODE),
             (image::code_end()..image::config_address(), CONSTANT),
             (image::config_address()..IMAGE.end, WRITABLE),
-            (SCRATCH.start..BOUNCE.end, WRITABLE),
+            (LARGE_STACK.start..BOUNCE.end, WRITABLE),
             (FAULT_STACK, WRITABLE),
             (STACK, WRITABLE),
             (DATA.start..SCRATCH.end, WRITABLE),

@@ -62,7 +62,7 @@ impl<'a> Trusted<'a> {
         }
         let policies =
             config.get(Entry::RollbackPolicies).map(RollbackPolicy::read_all).transpose();
-        let handover = Handover::verify(config.handover());
+        let handover = Handover::verify(config.handover()).and_then(without_ml_dsa);
         let handover = handover.map_err(|error| {
             refusal!(InvalidDiceHandover, Cause::HandoverInvalid, "handover: {error}")
         })?;
@@ -77,6 +77,21 @@ impl<'a> Trusted<'a> {
             reserved: reserved_blobs(&config)?,
             policies: policies.map_err(malformed)?.unwrap_or_default(),
         })
+    }
+}
+
+/// The firmware is built without ML-DSA in chains. A host's program may have it, and must still
+/// come to the firmware's verdict.
+fn without_ml_dsa(handover: Handover<'_>) -> Result<Handover<'_>, bcc_handover::Error> {
+    use bcc_handover::Algorithm::{Ed25519, P256, P384};
+    use bcc_handover::{Error, Problem, PublicKey};
+    let is_ml_dsa = |key: &PublicKey| ![Ed25519, P256, P384].contains(&key.algorithm());
+    if is_ml_dsa(handover.root_key()) {
+        return Err(Error::RootKey(Problem::MlDsaKey));
+    }
+    match handover.certificates().iter().position(|it| is_ml_dsa(&it.key)) {
+        Some(index) => Err(Error::Certificate(index.saturating_add(1), Problem::MlDsaKey)),
+        None => Ok(handover),
     }
 }
 

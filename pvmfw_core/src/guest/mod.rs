@@ -37,7 +37,7 @@ impl<'a> VerifiedGuest<'a> {
     ) -> Result<Self, Refusal> {
         let kernel = machine.memory(placement.kernel.range())?;
         let initrd = placement.initrd.map(|region| initrd::Loaded(region, machine));
-        let (signature, mut hash) = Signature::verify(kernel, keys)?;
+        let (signature, mut hash) = Signature::verify(kernel, keys, Some(machine))?;
         // The two are hashed side by side. If both are wrong, the refusal names the kernel.
         let initrd = initrd::verify(
             initrd.as_ref().map(|it| it as _),
@@ -63,7 +63,7 @@ pub struct SignedKernel<'a>(Signature<'a>, MatchedKernel<'a>);
 impl<'a> SignedKernel<'a> {
     /// Checks `kernel` as a boot would, under a trusted `key` in AVB's format.
     pub fn verify(kernel: &'a [u8], key: &'a [u8]) -> Result<Self, Refusal> {
-        let (signature, hash) = Signature::verify(kernel, &Keys::new(key, &[])?)?;
+        let (signature, hash) = Signature::verify(kernel, &Keys::new(key, &[])?, None)?;
         Ok(Self(signature, hash.finish()?))
     }
 
@@ -91,8 +91,12 @@ struct Signature<'a> {
 
 impl<'a> Signature<'a> {
     /// Verifies the vbmeta at the end of `kernel`, and starts the hash of what comes before.
-    fn verify(kernel: &'a [u8], keys: &Keys<'a>) -> Result<(Self, KernelHash<'a>), Refusal> {
-        let (signer, vbmeta) = verify_vbmeta(kernel, keys)?;
+    fn verify(
+        kernel: &'a [u8],
+        keys: &Keys<'a>,
+        machine: Option<&dyn Machine>,
+    ) -> Result<(Self, KernelHash<'a>), Refusal> {
+        let (signer, vbmeta) = verify_vbmeta(kernel, keys, machine)?;
         let descriptors = Descriptors::read(&vbmeta)?;
         let boot = descriptors.kernel.ok_or_else(|| {
             unverified(Cause::DescriptorRefused, &"no hash descriptor names boot")
@@ -164,8 +168,9 @@ fn unverified(cause: Cause, why: &dyn fmt::Display) -> Refusal {
 fn verify_vbmeta<'a>(
     kernel: &'a [u8],
     keys: &Keys<'a>,
+    machine: Option<&dyn Machine>,
 ) -> Result<(PublicKey<'a>, Vbmeta<'a>), Refusal> {
-    let claimed = Footer::parse(kernel).and_then(|footer| Unverified::parse(footer.vbmeta()));
+    let claimed = Footer::parse(kernel).and_then(|footer| Unverified::parse_any(footer.vbmeta()));
     let claimed = claimed.map_err(bad_vbmeta)?;
     if let Some(id) = keys.retired_as(claimed.key()) {
         let why = format_args!("it is signed by key {id}, which is retired");
@@ -178,7 +183,13 @@ fn verify_vbmeta<'a>(
             &format_args!("it is signed by key {theirs}, but the firmware trusts {ours}"),
         )
     })?;
-    let vbmeta = claimed.verify(signer).map_err(bad_vbmeta)?;
+    let mut vbmeta = Err(avb::Error::Signature);
+    let mut verify = || vbmeta = claimed.verify(signer);
+    match machine {
+        Some(machine) if !signer.kind().is_rsa() => machine.with_large_stack(&mut verify)?,
+        _ => verify(),
+    }
+    let vbmeta = vbmeta.map_err(bad_vbmeta)?;
     if vbmeta.verification_disabled() {
         return Err(unverified(Cause::VbmetaUnsigned, &"the vbmeta turns verification off"));
     }

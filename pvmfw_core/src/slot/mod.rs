@@ -61,6 +61,8 @@ pub enum Feature {
     ReservedImage = 8,
     /// The firmware extends a chain that ends in a later profile than `android.16`.
     LaterProfiles = 16,
+    /// The firmware verifies guests that are signed with ML-DSA.
+    MlDsa = 32,
 }
 
 /// The platform, the keys and the rollback settings of one image.
@@ -99,7 +101,8 @@ impl<'a> Slot<'a> {
         | Feature::PanicArgument as u32
         | Feature::MixedEntropy as u32
         | Feature::ReservedImage as u32
-        | Feature::LaterProfiles as u32;
+        | Feature::LaterProfiles as u32
+        | Feature::MlDsa as u32;
     /// The most retired keys that a slot holds.
     pub const MAX_RETIRED_KEYS: usize = 8;
 

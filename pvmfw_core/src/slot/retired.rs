@@ -12,8 +12,9 @@ pub struct RetiredKey {
     id: [u8; 8],
     /// What the key's guests were measured with.
     authority: Hash,
-    /// The hash of the key's modulus. AVB's format has two more numbers that no signature depends
-    /// on, so one private key signs for many public ones that differ in their bytes.
+    /// The hash of the key's [modulus](PublicKey::modulus). AVB's format for RSA has two more
+    /// numbers that no signature depends on, so one private key signs for many public ones that
+    /// differ in their bytes.
     modulus: Hash,
 }
 

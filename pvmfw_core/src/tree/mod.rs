@@ -15,12 +15,10 @@ mod topology;
 pub mod untrusted;
 mod vouched;
 
-use alloc::vec::Vec;
-
 use dtbo_apply::{Blob, Node, Tree};
 
 use crate::assignment::Assignment;
-use crate::claim::Claim;
+use crate::claim::{Children, Claim};
 use crate::config::Trusted;
 use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
@@ -57,7 +55,7 @@ impl<'a> HostTree<'a> {
         machine: &'a dyn Machine,
     ) -> Result<Self, Refusal> {
         let (region, blob) = fetch(address, machine)?;
-        let children: Vec<_> = blob.root().children().collect();
+        let children = Children::of(blob.root());
         let root = Claim::root(blob.root(), &children);
         root.expect_cells(2, 2)?;
 

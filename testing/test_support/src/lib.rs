@@ -38,7 +38,7 @@ pub fn real_trees() -> Vec<String> {
     names
 }
 
-/// One guest that avbtool signed, with its verdict.
+/// One guest that avbtool or avbroot signed, with its verdict.
 #[derive(Debug)]
 #[allow(missing_docs, reason = "these are the fields of testing/vectors/guest/cases.json")]
 pub struct GuestCase {
@@ -68,7 +68,7 @@ pub fn guest_cases() -> Vec<GuestCase> {
         }
     };
     let cases: Vec<_> = json["cases"].as_array().unwrap().iter().map(read).collect();
-    assert_eq!(cases.len(), 33);
+    assert_eq!(cases.len(), 35);
     cases
 }
 
@@ -85,6 +85,11 @@ pub fn filter(command_line: &[&str], input: &[u8]) -> Vec<u8> {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, input).unwrap();
     output(Command::new(command_line[0]).args(&command_line[1..]).arg(file.path()))
+}
+
+/// The path of a program that runs OpenSSL 3.5, which has ML-DSA.
+pub fn openssl_3_5() -> String {
+    repository("scripts/openssl-3.5").to_str().unwrap().into()
 }
 
 /// HKDF-SHA-512 by openssl, whose salt is the SHA-512 of `salted`.

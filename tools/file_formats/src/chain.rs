@@ -11,8 +11,8 @@ use files::{Kind, entry, without_bom};
 use serde_json::{Deserializer, Value};
 use zeroize::Zeroizing;
 
-/// The sizes of a guest's signature: Ed25519's and P-256's, and P-384's.
-pub const SIGNATURE_SIZES: [usize; 2] = [64, 96];
+/// The sizes of a stage's signature: Ed25519's and P-256's, P-384's, ML-DSA-65's and ML-DSA-87's.
+pub const SIGNATURE_SIZES: [usize; 4] = [64, 96, 3309, 4627];
 
 /// The bytes of a handover, a chain, a root key or a signature, however the file spells them. Of a
 /// certificate request, that is its chain.

@@ -53,7 +53,7 @@ fn has_same_parent(old: &[u8], new: &[u8]) -> bool {
     ancestors(old).is_some_and(|keys| Some(keys) == ancestors(new))
 }
 
-/// In PEM this is a private key of any kind. In DER it is an RSA key, or an encrypted one.
+/// In PEM this is a private key of any kind. In DER it is an RSA or ML-DSA key, or an encrypted one.
 fn is_private_key(file: &[u8]) -> bool {
     const DER_SEQUENCE: u8 = 0x30;
     let plain = without_bom(file);

@@ -49,8 +49,8 @@ impl Want {
             Self::SignedGuest => ("a signed guest", &[SignedKernel, Signed], "`pvmfw-tool sign` makes one of an arm64 kernel"),
             // A guest that is not Linux may take any bytes, and Linux takes a file system too.
             Self::Initrd => ("an initrd", &[Cpio, Compressed, FileSystem, Signed, Text, Blank], "`pvmfw-tool initramfs` or `cpio -o -H newc` makes one"),
-            Self::PrivateKey => ("an RSA key", &[Key], "`pvmfw-tool keygen` makes one"),
-            Self::PublicKey => ("an RSA key", &[Key, SignedKernel, Signed], "give the key itself, or a guest that it signed"),
+            Self::PrivateKey => ("an RSA key or an ML-DSA key", &[Key], "`pvmfw-tool keygen` makes one"),
+            Self::PublicKey => ("an RSA key or an ML-DSA key", &[Key, SignedKernel, Signed], "give the key itself, or a guest that it signed"),
             Self::Handover => ("a DICE handover", &[Handover], "give the bootloader's, or make one with `pvmfw-tool bcc new`"),
             Self::Chain => ("a DICE handover or chain", &[Handover, Chain, Request], "`pvmfw-guest chain` and `pvmfw-tool bcc export` write a chain"),
             Self::Anchor => ("a DICE root key or chain", &[Handover, Chain, Request, RootKey], "`pvmfw-tool bcc export` writes either"),

@@ -48,7 +48,7 @@ struct Cli {
 enum Command {
     /// Boot a signed guest in QEMU, then show that a changed one is refused
     Demo(demo::Demo),
-    /// Make an RSA key to sign guests with
+    /// Make an RSA or ML-DSA key to sign guests with
     Keygen(keygen::Keygen),
     /// Make an initramfs that opens and mounts a verified root disk
     Initramfs(initramfs::Initramfs),

@@ -18,8 +18,8 @@ const NO_HELPER: &str = "is not there; give the path of one program, without arg
 /// The flags that name a signing helper, one for each of avbtool's two calling conventions.
 #[derive(clap::Args)]
 pub struct Helper {
-    /// Sign with `PROGRAM ALGORITHM KEY`, which does raw RSA from its standard input to its
-    /// standard output. --key is then the public key
+    /// Sign with `PROGRAM ALGORITHM KEY`, which does raw RSA or pure ML-DSA from its standard input
+    /// to its standard output. --key is then the public key
     #[arg(long, alias = "signing_helper", value_name = "PROGRAM", requires = "key")]
     signing_helper: Option<PathBuf>,
     /// Sign with `PROGRAM ALGORITHM KEY FILE`, which replaces the block in FILE with its signature

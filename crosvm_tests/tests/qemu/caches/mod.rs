@@ -3,19 +3,20 @@
 
 mod code;
 
-use std::{env, fs, iter};
+use std::fs;
 
 use config_header::{Entry, ReservedBlob};
 use crosvm_tests::firmware::{self, BINARY, HASH_LOOP};
 use crosvm_tests::{Outcome, Stub, Vm};
 use linker::{GUEST_PAGES, IMAGE, RAM_START, SCRATCH};
+use pvmfw_core::Platform;
 use pvmfw_core::Reason::{InternalError, InvalidConfigData, InvalidFdt, PayloadVerificationFailed};
 use test_support::{repository, vector};
 
 use self::code::{Maintenance, UNDEFINED, address_of};
 use crate::disk::{Disk, plain_guest};
 use crate::frozen::old_and_new;
-use crate::hypervisors::{GUNYAH, with_hypervisor};
+use crate::hypervisors::GUNYAH;
 use crate::vm;
 
 /// The reports that have no objection.
@@ -24,22 +25,10 @@ const RESET: &str = "reset\n";
 
 /// Runs the boot under the model, and returns the model's report too. The loader has left
 /// something in all of scratch.
-fn modelled(mut vm: Vm) -> (Outcome, String) {
-    let folder = tempfile::tempdir().unwrap();
-    let report = folder.path().join("report");
-    // A space or a comma in the repository's path would split QEMU's option.
-    let plugin = folder.path().join("plugin.so");
-    let built = env::current_exe().unwrap().with_file_name("libcache_model.so");
-    std::os::unix::fs::symlink(built, &plugin).unwrap();
-
-    let (newer_qemu, path) = (repository("testing/cache_model/bin"), env::var_os("PATH").unwrap());
-    vm.path = Some(env::join_paths(iter::once(newer_qemu).chain(env::split_paths(&path))).unwrap());
+fn modelled(vm: Vm) -> (Outcome, String) {
     let config = IMAGE.start + config_header::offset_after(BINARY.len() as u32);
-    let option =
-        format!("-plugin {},report={},config={config}", plugin.display(), report.display());
-    let outcome = vm.load(SCRATCH.start, &vec![0xee; 2 << 20]).qemu(&option).run();
-    let report = fs::read_to_string(report).unwrap_or_else(|error| panic!("{error}: {outcome:?}"));
-    (outcome, report)
+    vm.load(SCRATCH.start, &vec![0xee; 2 << 20])
+        .run_with_plugin(&format!("config={config},report="))
 }
 
 #[track_caller]
@@ -73,7 +62,7 @@ fn with_a_pool(vm: Vm, disk: &Disk) -> Vm {
             pool { compatible = "restricted-dma-pool"; reg = <0 0x82000000 0 0x100000>; }; };"#,
     );
     vm.kernel = plain_guest().kernel;
-    with_hypervisor(vm, GUNYAH)
+    vm.over_model(GUNYAH)
 }
 
 #[test]
@@ -82,6 +71,14 @@ fn at_the_jump_memory_itself_holds_the_guest_s_tree_and_handover_and_no_secret()
     vm().check(None).assert_true_of(&outcome);
     assert!(outcome.handover().starts_with(&vector("guest/sha256-rsa4096.next.bcc")));
     assert_eq!(outcome.residue(), [GUEST_PAGES.start]);
+
+    // ML-DSA is verified on a stack in the guest's pages.
+    let mut ml_dsa = vm().slot(Platform::QemuVirt, &vector("keys/mldsa87.avbpubkey"));
+    ml_dsa.kernel = vector("guest/mldsa87.img");
+    let outcome = coherent(ml_dsa, JUMP).booted();
+    let mut expected = vector("guest/mldsa87.next.bcc");
+    expected.resize(4096, 0);
+    assert_eq!((outcome.handover(), outcome.residue()), (expected, vec![GUEST_PAGES.start]));
 
     let blobs = ReservedBlob::write_all(&[ReservedBlob::new("test_vm", "x,b", b"ours", true)]);
     let mut vm = vm().blobs(&[(Entry::ReservedMemory, &blobs.unwrap())]);

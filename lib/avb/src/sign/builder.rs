@@ -5,6 +5,7 @@ use alloc::vec::Vec;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{Error, SigningKey};
+use crate::algorithm::Algorithm;
 use crate::layout::{
     self, ChainHeader, CommandLineHeader, DescriptorHeader, HashHeader, HashTreeHeader, Header,
     PropertyHeader,
@@ -12,8 +13,7 @@ use crate::layout::{
 use crate::layout::{
     BLOCK_ALIGNMENT, DESCRIPTOR_ALIGNMENT, MAJOR_VERSION, NO_SLOT_SUFFIX, Span, tag,
 };
-use crate::vbmeta::{algorithm_name, algorithms};
-use crate::{HashAlgorithm, HashTree, PublicKey, Unverified};
+use crate::{HashAlgorithm, HashTree, KeyKind, PublicKey, Unverified, rsa};
 
 /// The header's release string. It holds no version, so that an upgrade of the signer does not
 /// change what it writes.
@@ -31,7 +31,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Starts a vbmeta that uses `hash` for its signature and its hash descriptors.
+    /// Starts a vbmeta that uses `hash` for its hash descriptors, and for an RSA signature.
     pub fn new(hash: HashAlgorithm) -> Self {
         Self { hash, rollback_index: 0, rollback_location: 0, flags: 0, descriptors: Vec::new() }
     }
@@ -127,56 +127,62 @@ impl Builder {
     /// The signed vbmeta, which has been read back and verified.
     pub fn sign(&self, key: &SigningKey) -> Result<Vec<u8>, Error> {
         let public = PublicKey::parse(key.public_key())?;
-        self.lay_out(public, |digest| key.sign(self.hash, digest))
+        self.lay_out(public, |_, message| key.sign_message(self.hash, message))
     }
 
     /// Like [`sign`](Self::sign), with a private key that this process does not have. `sign` gets
-    /// avbtool's name for the algorithm and a padded block, and returns that block under raw RSA.
+    /// avbtool's name for the algorithm, and what avbtool gives a signing helper. For RSA that is a
+    /// padded block, to return under raw RSA. For ML-DSA it is the message itself, to sign in the
+    /// pure form with an empty context.
     pub fn sign_with<E: From<Error>>(
         &self,
         public: PublicKey<'_>,
         sign: impl FnOnce(&str, &[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        self.lay_out(public, |digest| {
-            let block = public.pad(self.hash, digest);
-            let signature = sign(&algorithm_name(self.hash, public.bits()), &block)?;
-            if signature.len() != block.len() {
-                return Err(Error::SignatureSize(signature.len(), block.len()).into());
+        self.lay_out(public, |algorithm, message| {
+            let digest = algorithm.hash.map(|hash| hash.digest(message, &[]));
+            let block = digest.as_ref().map(|digest| rsa::pad(public.modulus(), self.hash, digest));
+            let signature = sign(&algorithm.name(), block.as_deref().unwrap_or(message))?;
+            let size = signature_size(public);
+            match digest {
+                _ if signature.len() != size => Err(Error::SignatureSize(signature.len(), size)),
+                Some(digest) if public.verifies(self.hash, &digest, &signature) => Ok(signature),
+                Some(_) => Err(Error::ForeignSignature),
+                None if public.verifies_ml_dsa(message, &signature) => Ok(signature),
+                None => Err(Error::ForeignMlDsaSignature),
             }
-            if !public.verifies(self.hash, digest, &signature) {
-                return Err(Error::ForeignSignature.into());
-            }
-            Ok(signature)
+            .map_err(E::from)
         })
     }
 
+    /// `sign` gets the header, followed by the auxiliary block.
     fn lay_out<E: From<Error>>(
         &self,
         public: PublicKey<'_>,
-        sign: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
+        sign: impl FnOnce(Algorithm, &[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        let algorithm = algorithms().find(|known| known.1 == (self.hash, public.bits()));
-        let (algorithm, _) =
-            algorithm.ok_or(Error::Format(crate::Error::KeySize(public.bits())))?;
+        let key = public.kind();
+        let algorithm = Algorithm { hash: key.is_rsa().then_some(self.hash), key };
+        let mut known = (1..).map_while(|number| Some((number, Algorithm::numbered(number)?)));
+        let found = known.find(|known| known.1 == algorithm);
+        let (number, _) = found.ok_or(Error::Format(crate::Error::KeySize(public.bits())))?;
 
-        let hash = span(0, self.hash.size());
-        let signature_size = public.bits() as usize / 8;
-        let authentication_size =
-            (self.hash.size() + signature_size).next_multiple_of(BLOCK_ALIGNMENT);
+        let hash_size = algorithm.hash.map_or(0, HashAlgorithm::size);
+        let signature_size = signature_size(public);
+        let authentication_size = (hash_size + signature_size).next_multiple_of(BLOCK_ALIGNMENT);
         let (descriptors_size, key_size) = (self.descriptors.len(), public.as_bytes().len());
         let auxiliary = padded([&self.descriptors, public.as_bytes()].concat(), BLOCK_ALIGNMENT);
         let header = Header {
             magic: layout::VBMETA_MAGIC,
             major: MAJOR_VERSION.into(),
-            // Version 1.2 added the rollback location, which an older reader would miss.
-            minor: if self.rollback_location == 0 { 0 } else { 2 }.into(),
+            minor: self.minor_version(key).into(),
             flags: self.flags.into(),
             rollback_location: self.rollback_location.into(),
             authentication_size: (authentication_size as u64).into(),
             auxiliary_size: (auxiliary.len() as u64).into(),
-            algorithm: algorithm.into(),
-            hash,
-            signature: span(self.hash.size(), signature_size),
+            algorithm: number.into(),
+            hash: span(0, hash_size),
+            signature: span(hash_size, signature_size),
             key: span(descriptors_size, key_size),
             key_metadata: span(descriptors_size + key_size, 0),
             descriptors: span(0, descriptors_size),
@@ -185,17 +191,31 @@ impl Builder {
             ..Header::new_zeroed()
         };
 
-        let digest = self.hash.digest(header.as_bytes(), &auxiliary);
-        let signature = sign(&digest)?;
+        let message = [header.as_bytes(), &auxiliary].concat();
+        let digest = algorithm.hash.map(|hash| hash.digest(&message, &[])).unwrap_or_default();
+        let signature = sign(algorithm, &message)?;
         let authentication = padded([digest, signature].concat(), BLOCK_ALIGNMENT);
         let vbmeta = [header.as_bytes(), &authentication, &auxiliary].concat();
         let read_back = || {
-            let verified = Unverified::parse(&vbmeta)?.verify(public)?;
+            let verified = Unverified::parse_any(&vbmeta)?.verify(public)?;
             verified.descriptors().try_for_each(|descriptor| descriptor.map(drop))
         };
         read_back().map_err(Error::Format)?;
         Ok(vbmeta)
     }
+
+    /// Version 1.4 added ML-DSA, and 1.2 the rollback location, which an older reader would miss.
+    fn minor_version(&self, key: KeyKind) -> u32 {
+        match key {
+            KeyKind::Rsa(_) if self.rollback_location == 0 => 0,
+            KeyKind::Rsa(_) => 2,
+            KeyKind::MlDsa65 | KeyKind::MlDsa87 => 4,
+        }
+    }
+}
+
+fn signature_size(key: PublicKey<'_>) -> usize {
+    key.kind().level().map_or(key.modulus().len(), |level| level.signature_size())
 }
 
 /// Appends `vbmeta` at the next 4 KiB boundary of `image`, then a block that ends in the footer.

@@ -16,6 +16,8 @@ mod builder;
 mod key;
 mod key_file;
 mod listing;
+mod ml_dsa_key;
+mod rsa_key;
 
 use alloc::string::String;
 
@@ -30,9 +32,9 @@ pub use crate::Claims;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message describes it")]
 pub enum Error {
-    #[error("this is not an RSA key in PEM, DER or AVB's format")]
+    #[error("this is not an RSA key or an ML-DSA key in PEM, DER or AVB's format")]
     NotAKey,
-    #[error("this is {0}, and AVB needs an RSA key")]
+    #[error("this is {0}, and AVB needs an RSA key, or one of ML-DSA-65 or ML-DSA-87")]
     NotRsa(&'static str),
     #[error("this is {0}")]
     Container(&'static str),
@@ -52,4 +54,14 @@ pub enum Error {
     Rsa(String),
     #[error(transparent)]
     Format(#[from] crate::Error),
+    #[error(
+        "the signature was not made by this key, or not as pure ML-DSA of the given bytes with an empty context"
+    )]
+    ForeignMlDsaSignature,
+    #[error("the ML-DSA key is damaged")]
+    DamagedMlDsaKey,
+    #[error("ML-DSA failed: {0}")]
+    MlDsa(String),
+    #[error("this is an ML-DSA key, and only RSA is supported here")]
+    RsaOnly,
 }

@@ -30,7 +30,13 @@ static STAGE: LazyLock<Stage> = LazyLock::new(|| {
 static GENUINE: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let create = |algorithm| Handover::create(&[4; 32], algorithm, &STAGE).unwrap().to_vec();
     let created = [Algorithm::Ed25519, Algorithm::P256, Algorithm::P384].map(create);
-    let stored = ["dice/ed25519-normal.next.bcc", "frozen/rotated-1.next.bcc"].map(vector);
+    let stored = [
+        "dice/ed25519-normal.next.bcc",
+        "frozen/rotated-1.next.bcc",
+        "dice/mldsa87-normal.bcc",
+        "dice/mldsa-inside.bcc",
+    ]
+    .map(vector);
     created.into_iter().chain(stored).collect()
 });
 static VERIFIED: LazyLock<Vec<Handover<'_>>> =

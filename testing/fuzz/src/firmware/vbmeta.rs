@@ -19,11 +19,12 @@ static GENUINE: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
         .property("key", b"value");
     all.command_line("quiet").chain("dtbo", 2, key().as_bytes());
     all.hash_tree(&HashTree::new("system", 4096, 4096..8192, &[7; 32]));
-    let avbtool =
-        ["sha256-rsa2048", "sha512-rsa4096", "sha256-rsa8192", "properties"].map(|name| {
-            Footer::parse(&vector(&format!("guest/{name}.img"))).unwrap().vbmeta().to_vec()
-        });
-    [sign(&all)].into_iter().chain(avbtool).collect()
+    let others =
+        ["sha256-rsa2048", "sha512-rsa4096", "sha256-rsa8192", "properties", "mldsa65", "mldsa87"]
+            .map(|name| {
+                Footer::parse(&vector(&format!("guest/{name}.img"))).unwrap().vbmeta().to_vec()
+            });
+    [sign(&all)].into_iter().chain(others).collect()
 });
 
 /// The input is one byte, then a vbmeta or an image with a footer. If that byte is odd, the vbmeta
@@ -40,7 +41,7 @@ pub fn run(data: &[u8]) -> bool {
     let bytes: &[u8] = footer.map_err(assert_printable).unwrap_or(&bytes);
 
     let claimed = Claims::parse(bytes).and_then(|claims| claims.descriptors().try_for_each(read));
-    let verified = Unverified::parse(bytes).and_then(|it| Ok((it.verify(it.key())?, it.key())));
+    let verified = Unverified::parse_any(bytes).and_then(|it| Ok((it.verify(it.key())?, it.key())));
     let Ok((vbmeta, signer)) = verified.map_err(assert_printable) else { return false };
     compare(&Claims::parse(bytes).unwrap(), &vbmeta, signer);
     let has_key = |genuine: &&Vec<u8>| Claims::parse(genuine).unwrap().key() == Some(signer);
@@ -55,7 +56,9 @@ fn compare(claims: &Claims<'_>, vbmeta: &Vbmeta<'_>, signer: PublicKey<'_>) {
     assert_eq!(claims.rollback(), (vbmeta.rollback_index(), vbmeta.rollback_location()));
     assert_eq!(claims.flags() & 2 != 0, vbmeta.verification_disabled());
     assert_eq!(claims.key(), Some(signer));
-    assert!(claims.algorithm().is_some_and(|name| name.ends_with(&signer.bits().to_string())));
+    let kind: String = signer.kind().to_string().replace('-', "");
+    assert!(claims.algorithm().is_some_and(|name| name.ends_with(&kind)));
+    assert_eq!(Unverified::parse(claims.as_bytes()).is_ok(), signer.kind().is_rsa());
     assert!(claims.release().len() < 48 && claims.key_metadata().len() < claims.as_bytes().len());
 }
 

@@ -1,4 +1,4 @@
-//! RSA keys.
+//! The keys that sign images: RSA and ML-DSA.
 
 mod published;
 
@@ -63,7 +63,7 @@ pub fn read_public_or(
 }
 
 fn signer(path: &Path, signed: &Signed<'_>) -> Result<Vec<u8>> {
-    let vbmeta = Unverified::parse(signed.footer.vbmeta())?;
+    let vbmeta = Unverified::parse_any(signed.footer.vbmeta())?;
     vbmeta.verify(vbmeta.key())?;
     let key = parse_public(vbmeta.key().as_bytes())?;
     // Anyone can sign a guest, so only the user can say that this is the right key.

@@ -10,7 +10,7 @@ const VIRTUALIZATION: &str = "AOSP's packages/modules/Virtualization";
 const OURS: &str = "pvmfw's testing/vectors/keys";
 
 /// Each key's ID, the name of its file, and where that is.
-const KEYS: [(&str, &str, &str); 17] = [
+const KEYS: [(&str, &str, &str); 19] = [
     ("22de3994532196f6", "testkey_rsa2048.pem", AVB),
     ("7728e30f50bfa5ce", "testkey_rsa4096.pem", AVB),
     ("e15e2365469ce672", "testkey_rsa8192.pem", AVB),
@@ -28,6 +28,8 @@ const KEYS: [(&str, &str, &str); 17] = [
     ("6b517762f006cac5", "rsa4096.pem", OURS),
     ("4ed80788e87e33e7", "rsa8192.pem", OURS),
     ("4b5740ffb41a2251", "other4096.pem", OURS),
+    ("3578de915ac313d6", "mldsa65.pem", OURS),
+    ("44211fc9dcd4ec72", "mldsa87.pem", OURS),
 ];
 
 static REPORTED: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());

@@ -54,7 +54,7 @@ pub fn predict(
         if let Some(why) = signed.as_ref().and_then(hazards::kernel::warn) {
             warning!("{} is signed, but cannot run: {why}", KERNEL.describe(path));
         }
-        let key = Unverified::parse(Footer::parse(&kernel)?.vbmeta())?.key().as_bytes();
+        let key = Unverified::parse_any(Footer::parse(&kernel)?.vbmeta())?.key().as_bytes();
         let initrd = initrd.as_ref().map(|it| it as _);
         anyhow::Ok(SignedKernel::verify(&kernel, key)?.with_initrd(initrd)?)
     };

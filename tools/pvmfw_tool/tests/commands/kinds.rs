@@ -115,7 +115,15 @@ fn each_kind_goes_to_each_flag_of_sign() {
     let kernels = "boot kernel guest";
     let call = "sign --key key --kernel F -o out";
     assert_eq!(try_all(&folder, call, "an arm64 kernel", kernels), kernels);
-    assert_eq!(try_all(&folder, "sign --key F --kernel kernel -o out", "an RSA key", "key"), "key");
+    assert_eq!(
+        try_all(
+            &folder,
+            "sign --key F --kernel kernel -o out",
+            "an RSA key or an ML-DSA key",
+            "key"
+        ),
+        "key"
+    );
 
     let call = format!("{SIGN} --rootfs F --out-rootfs disk -o out");
     let roots = "ext4 squashfs erofs gpt";
@@ -134,7 +142,7 @@ fn each_kind_goes_to_each_flag_of_pack() {
     let keys = "partition guest firmware image key";
     for flags in ["--avb-key F", "--avb-key key --extra-key F"] {
         let call = format!("pack {flags} --bcc bcc -o out");
-        assert_eq!(try_all(&folder, &call, "an RSA key", keys), keys);
+        assert_eq!(try_all(&folder, &call, "an RSA key or an ML-DSA key", keys), keys);
     }
     let call = "pack --avb-key key --bcc F -o out";
     assert_eq!(try_all(&folder, call, "a DICE handover", "bcc"), "bcc");

@@ -25,6 +25,7 @@ mod kinds;
 mod limits;
 mod manners;
 mod misfits;
+mod ml_dsa;
 mod outputs;
 mod pack;
 mod policy;

@@ -69,7 +69,7 @@ pub struct Extend {
     /// Its code, whose SHA-512 is measured
     #[arg(long, value_name = "F")]
     code: PathBuf,
-    /// The RSA key that verified it, which is measured in AVB's format [default: none, and zeroes]
+    /// The key that verified it, which is measured in AVB's format [default: none, and zeroes]
     #[arg(long, value_name = "KEY")]
     authority: Option<PathBuf>,
     /// Its mode

@@ -15,6 +15,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use command::values::number;
+use config_header::Config;
 use file_formats::kernel_config::KernelConfig;
 use files::{Access, IMAGE};
 use pvmfw_core::{Cause, Plan, Refusal, Slot};
@@ -23,7 +24,7 @@ use terminal::{BAD, GOOD, NOTABLE};
 
 use self::host::Host;
 use self::machine::Model;
-use super::image::contents;
+use super::image::{contents, keys};
 use crate::hazards::inputs::{self, Findings};
 use crate::hazards::strict;
 use crate::vmm::VmFlags;
@@ -88,6 +89,8 @@ impl Check {
             );
         }
         let config = contents::split(&image)?.1;
+        keys::check(binary, slot.key, Config::parse(config).ok().as_ref())
+            .with_context(|| IMAGE.describe(path))?;
 
         let mut host = Host::new(&self.flags, slot.platform, self.dtb.as_deref())?;
         host.tree_address = self.tree_address.unwrap_or(host.tree_address);

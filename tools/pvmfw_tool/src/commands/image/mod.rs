@@ -4,6 +4,7 @@ mod blobs;
 pub mod contents;
 mod firmware;
 mod handover;
+pub mod keys;
 mod pack;
 mod settings;
 

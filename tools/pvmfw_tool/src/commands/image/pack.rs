@@ -101,6 +101,7 @@ impl Pack {
                 pvmfw_core::check_config(&slot, &config, &|warning| warning!("{warning}"))
                     .context("the firmware would refuse this")?;
                 let packed = Config::parse(&config)?;
+                super::keys::check(&binary, slot.key, Some(&packed))?;
                 super::handover::check(packed.handover(), &binary)?;
                 hazards::image::warn_of_unmeasured_settings(&slot, &packed);
                 hazards::image::warn_of_retired_extra_keys(&slot, &packed);

@@ -58,6 +58,7 @@ impl Settings {
         let Some(path) = &self.avb_key else { return Ok(()) };
         let (plain, named) = self.minimums();
         let (key, mut records) = (read_guest_key(path)?, Vec::new());
+        super::keys::check(binary, &key, None)?;
         let retired = self.retired_keys(&key)?;
         let mut slot = Slot::new(self.platform.unwrap_or(Platform::Crosvm), &key);
         slot.min_rollback_index = plain;

@@ -142,7 +142,7 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
             handover::describe(file, secrets, facts)
         }
         Family::Key | Family::Unknown if fits(KEY) && key::parse_public(file) != Err(NotAKey) => {
-            rsa_key(file, path, facts)
+            signing_key(file, path, facts)
         }
         _ => by_name_only(&content, facts),
     }
@@ -172,8 +172,8 @@ fn introduce(facts: &mut Value, kind: &str, purpose: &str) {
     facts["purpose"] = purpose.into();
 }
 
-/// Describes an RSA key. The secret numbers of a private key are never shown.
-fn rsa_key(file: &[u8], path: &Path, facts: &mut Value) -> Result<()> {
+/// Describes a key that signs images. The secret numbers of a private key are never shown.
+fn signing_key(file: &[u8], path: &Path, facts: &mut Value) -> Result<()> {
     let public = key::parse_public(file)?;
     match key::parse_private(file) {
         Ok(_) => introduce(facts, "private key", "signs guests, as `sign --key`"),
@@ -181,7 +181,7 @@ fn rsa_key(file: &[u8], path: &Path, facts: &mut Value) -> Result<()> {
     }
     key::warn_of_file(path, file, &public);
     let parsed = PublicKey::parse(&public)?;
-    facts["algorithm"] = format!("RSA-{}", parsed.bits()).into();
+    facts["algorithm"] = parsed.kind().to_string().into();
     facts["key"] = key::fingerprint(&public)?.into();
     facts["sha256"] = hex::encode(parsed.fingerprint()).into();
     Ok(())

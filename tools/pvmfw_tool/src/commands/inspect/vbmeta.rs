@@ -30,7 +30,7 @@ pub fn describe<'a>(bytes: &'a [u8], facts: &mut Value) -> Result<&'a [u8]> {
     facts["descriptors"] = claims.listings().map_while(Result::ok).map(descriptor).collect();
 
     facts["signature"] = "does not hold".into();
-    let unverified = Unverified::parse(bytes)?;
+    let unverified = Unverified::parse_any(bytes)?;
     unverified.verify(unverified.key())?;
     facts["signature"] = "holds under its own key, which need not be one to trust".into();
     claims.listings().try_for_each(|listing| listing.map(drop))?;

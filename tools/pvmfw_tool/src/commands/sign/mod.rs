@@ -39,7 +39,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Sign {
-    /// An RSA private key of 2048, 4096 or 8192 bits
+    /// A private key: ML-DSA-65, ML-DSA-87, or RSA of 2048, 4096 or 8192 bits
     #[arg(long, value_name = "KEY")]
     key: PathBuf,
     #[command(flatten)]
