@@ -55,8 +55,8 @@ usage: ./x TASK
   mutants           check that the tests notice each change to the code that verifies;
                     with --iterate, only those that were not noticed last time
   size              print the firmware's bytes by crate, its panics, and its peak stack and heap
-  bench             print the firmware's instruction counts and estimated cycles,
-                    and how soon our kernel and Debian's reach /init; bench kernel: only that
+  bench             print the firmware's instructions, exits and estimated cycles, and how soon
+                    our kernel and Debian's reach /init; bench firmware or kernel: only that part
   bench tool        print the tool's time and memory on large files, beside its peers',
                     and the time of an attestation in a large fleet
   bench overlay     print the tool's time for growing overlays, beside fdtoverlay's
@@ -350,7 +350,7 @@ bench)
         PATH=$TARGET/release:$PATH exec scripts/bench-overlay
     fi
     [[ ${1:-} == kernel ]] || need_packages llvm-19
-    PVMFW_KERNEL=$(kernel)
+    [[ ${1:-} == firmware ]] || PVMFW_KERNEL=$(kernel)
     export PVMFW_KERNEL
     measure "$@"
     ;;

@@ -5,8 +5,9 @@
 use avb::HashAlgorithm::{self, Sha256, Sha512};
 use bcc_handover::{Handover, Mode, Stage};
 use config_header::Entry;
-use crosvm_tests::{HASHES, Outcome, PROBE, Vm, build_folder, firmware, sign};
+use crosvm_tests::{HASHES, Outcome, PROBE, Vm, build_folder, firmware, sign, sign_with};
 use dtbo_apply::Tree;
+use pvmfw_core::Platform;
 use test_support::vector;
 
 use crate::{MIB, libcrypto, vm};
@@ -26,6 +27,10 @@ fn boot(mut vm: Vm, hash: HashAlgorithm, kernel_size: usize, initrd_size: usize)
         None => vbmeta,
     });
     vm.memory += ((kernel_size + initrd_size) / MIB) as u64;
+    count(&vm)
+}
+
+fn count(vm: &Vm) -> f64 {
     vm.run().booted().field("nanoseconds").parse().unwrap()
 }
 
@@ -75,6 +80,13 @@ pub fn fixed_cost() {
     ] {
         let cost = boot(vm().blobs(&[(Entry::Handover, &handover)]), Sha256, PROBE.len(), 0);
         println!("{name:<25}{:>10.2}", cost / 1e6);
+    }
+    println!("the same with Ed25519, 2 certificates, and another key for the guest");
+    for (name, key) in [("RSA-8192", "rsa8192"), ("ML-DSA-65", "mldsa65"), ("ML-DSA-87", "mldsa87")]
+    {
+        let mut vm = vm().slot(Platform::QemuVirt, &vector(&format!("keys/{key}.avbpubkey")));
+        vm.kernel = sign_with(key, PROBE, Sha256, |vbmeta| vbmeta);
+        println!("{name:<25}{:>10.2}", count(&vm) / 1e6);
     }
 }
 

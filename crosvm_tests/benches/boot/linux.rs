@@ -36,18 +36,22 @@ pub fn start() {
 
 /// The milliseconds without the firmware, when QEMU loads Linux itself.
 fn alone(image: &Path, initrd: &[u8]) -> f64 {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, initrd).unwrap();
+    let console = console_without_firmware(image, file.path());
+    let line = console.lines().find_map(|line| line.strip_prefix("microseconds: "));
+    line.expect(&console).trim().parse::<f64>().unwrap() / 1e3
+}
+
+pub fn console_without_firmware(image: &Path, initrd: &Path) -> String {
     let mut qemu = Command::new("timeout");
     qemu.args(["600", "qemu-system-aarch64", "-kernel"]).arg(image);
     qemu.args(
         "-machine virt,gic-version=3 -cpu max,pauth-impdef=on -m 512 -append quiet".split(' '),
     );
     qemu.args("-nodefaults -display none -nic none -no-reboot -serial stdio".split(' '));
-    let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, initrd).unwrap();
-    qemu.args(["-icount", "shift=0,sleep=off", "-initrd"]).arg(file.path());
-    let console = String::from_utf8(output(&mut qemu)).unwrap();
-    let line = console.lines().find_map(|line| line.strip_prefix("microseconds: "));
-    line.expect(&console).trim().parse::<f64>().unwrap() / 1e3
+    qemu.args(["-icount", "shift=0,sleep=off", "-initrd"]).arg(initrd);
+    String::from_utf8(output(&mut qemu)).unwrap()
 }
 
 fn guest(image: &[u8], initrd: &[u8]) -> Vm {

@@ -1,9 +1,12 @@
 //! The firmware's figures: its speed beside OpenSSL's in the same run or, with the argument `size`,
-//! its size. The argument `kernel` asks only how soon Linux reaches `/init`.
+//! its size. The argument `kernel` asks only how soon Linux reaches `/init`, and `firmware`
+//! for all but that.
 
 mod cycles;
+mod exits;
 mod instructions;
 mod linux;
+mod signatures;
 mod size;
 
 use std::path::PathBuf;
@@ -23,11 +26,15 @@ fn main() {
     } else {
         instructions::hashing();
         instructions::fixed_cost();
+        signatures::profile_and_compare();
+        exits::usual_boots();
         instructions::guest_growth();
         instructions::tree_growth();
         cycles::estimate();
-        println!();
-        linux::start();
+        if !is_asked("firmware") {
+            println!();
+            linux::start();
+        }
     }
 }
 

@@ -5,7 +5,9 @@ use std::ops::Range;
 
 use crosvm_tests::firmware::{self, BINARY, POWER_OFF, WIPE};
 use crosvm_tests::{anatomy, largest};
-use linker::{HEAP, MAX_BINARY_SIZE, SCRATCH, STACK};
+use linker::{HEAP, LARGE_STACK, MAX_BINARY_SIZE, SCRATCH, STACK};
+use pvmfw_core::Platform;
+use test_support::vector;
 
 use crate::{MIB, vm};
 
@@ -35,15 +37,26 @@ pub fn panics() {
 
 pub fn memory() {
     let size = |range: &Range<u64>| (range.end - range.start) / 1024;
-    println!("\nKiB of scratch touched   stack, of {}   heap, of {}", size(&STACK), size(&HEAP));
-    for (name, mut vm) in [("a usual boot", vm()), ("at the input limits", largest::boot(vm()))] {
+    let [stack, large, heap] = [STACK, LARGE_STACK, HEAP].each_ref().map(size);
+    println!(
+        "\nKiB of scratch touched   stack, of {stack}   large stack, of {large}   heap, of {heap}"
+    );
+    let mut rsa_8192 = vm().slot(Platform::QemuVirt, &vector("keys/rsa8192.avbpubkey"));
+    rsa_8192.kernel = vector("guest/sha512-rsa8192.img");
+    for (name, mut vm) in [
+        ("a usual boot", vm()),
+        ("with RSA-8192", rsa_8192),
+        ("at the input limits", largest::boot(vm())),
+    ] {
         // Stop before the wipe, and see how much of a pattern is gone.
         const PATTERN: u8 = 0xd7;
         firmware::patch(&mut vm.binary, WIPE, &POWER_OFF);
         let outcome = vm.load(SCRATCH.start, &vec![PATTERN; 2 * MIB]).run().booted();
         let is_touched = |kib: &[u8]| kib.iter().any(|&byte| byte != PATTERN);
-        let stack = outcome.memory(STACK).chunks(1024).skip_while(|kib| !is_touched(kib)).count();
+        let depth =
+            |stack| outcome.memory(stack).chunks(1024).skip_while(|kib| !is_touched(kib)).count();
+        let (stack, large) = (depth(STACK), depth(LARGE_STACK));
         let heap = outcome.memory(HEAP).chunks(1024).filter(|kib| is_touched(kib)).count();
-        println!("{name:<22}{stack:>16}{heap:>16}");
+        println!("{name:<22}{stack:>16}{large:>22}{heap:>16}");
     }
 }
