@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::{Outcome, Vm, anatomy};
 
+const CONSOLE: u64 = pvmfw_core::Platform::QemuVirt.console();
+
 /// The plugin's counts for one boot, up to the jump or the reset.
 #[derive(Debug)]
 pub struct Census(BTreeMap<String, BTreeMap<u64, u64>>);
@@ -53,14 +55,19 @@ impl Census {
         found[0].1
     }
 
-    /// The address of each page that was touched, with the function that touched it first.
-    pub fn pages(&self) -> impl Iterator<Item = (u64, &'static str)> {
-        self.rows("page").map(|(page, by)| (page, anatomy::function_at(by)))
+    /// The address of each page that was touched.
+    pub fn pages(&self) -> impl Iterator<Item = u64> {
+        self.rows("page").map(|row| row.0)
     }
 
-    /// The accesses to devices. Without a disk, each is a byte on the console.
-    pub fn device_accesses(&self) -> u64 {
-        self.rows("device").map(|row| row.1).sum()
+    /// The bytes that were written to QEMU's console.
+    pub fn console_bytes(&self) -> u64 {
+        self.rows("device").filter(|row| row.0 == CONSOLE).map(|row| row.1).sum()
+    }
+
+    /// The accesses to all other devices, which are on the PCI bus.
+    pub fn bus_accesses(&self) -> u64 {
+        self.rows("device").filter(|row| row.0 != CONSOLE).map(|row| row.1).sum()
     }
 
     /// The calls of the hypervisor.

@@ -3,6 +3,7 @@
 use crosvm_tests::{Census, PKVM};
 use linker::{IMAGE, PAGE_SIZE, RAM_START};
 
+use crate::disk::plain_guest;
 use crate::vm;
 
 #[test]
@@ -11,11 +12,20 @@ fn a_usual_boot_prints_one_line_and_touches_no_ram_but_the_kernel_and_the_tree()
     let (kernel, tree) = (RAM_START..RAM_START + vm.kernel.len() as u64, vm.tree_address());
     let (census, outcome) = Census::take(vm);
     assert!(outcome.console.ends_with("power off, console unmapped\n"), "{}", outcome.console);
-    assert_eq!(census.device_accesses(), "pvmfw: the guest is verified\r\n".len() as u64);
+    assert_eq!(census.console_bytes(), "pvmfw: the guest is verified\r\n".len() as u64);
+    assert_eq!(census.bus_accesses(), 0);
     // Four find pKVM and its guard, two open and close the console, and one asks for a TRNG.
     assert_eq!(census.hypercalls(), 7);
 
-    let outside = census.pages().map(|it| it.0).filter(|it| !(IMAGE.start..RAM_START).contains(it));
+    let outside = census.pages().filter(|it| !(IMAGE.start..RAM_START).contains(it));
     let expected = kernel.step_by(PAGE_SIZE as usize).chain([tree, tree + PAGE_SIZE]);
     assert_eq!(outside.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+}
+
+#[test]
+fn the_search_for_an_instance_disk_asks_each_slot_once() {
+    let (census, outcome) = Census::take(plain_guest());
+    outcome.booted();
+    // The host bridge is also asked whether it has more functions.
+    assert_eq!(census.bus_accesses(), 32 + 1);
 }

@@ -12,7 +12,7 @@ mod transport;
 use core::ops::Range;
 
 use pvmfw_core::{Cause, DiskVisitor, PciBus, Refusal};
-use virtio_drivers::transport::pci::bus::PciRoot;
+use virtio_drivers::transport::pci::bus::{ConfigurationAccess, DeviceFunction};
 
 use self::block::Block;
 use self::pci::Function;
@@ -32,8 +32,8 @@ type Map<'a> = dyn Fn(Range<u64>) -> Result<Registers, Refusal> + 'a;
 pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
     let configuration = Configuration(vm.map_device(bus.configuration.clone())?);
     let mut bounce = None;
-    for (at, info) in PciRoot::new(configuration.clone()).enumerate_bus(0) {
-        if info.vendor_id != VIRTIO || !BLOCK_DEVICES.contains(&info.device_id) {
+    for (at, ids) in functions(&configuration) {
+        if ids as u16 != VIRTIO || !BLOCK_DEVICES.contains(&((ids >> 16) as u16)) {
             continue;
         }
         let bounce = match &mut bounce {
@@ -51,6 +51,25 @@ pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(
         }
     }
     Ok(())
+}
+
+/// Each function on the bus, with the word that has its vendor's ID and its own. Every read leaves
+/// the VM, so as in Linux a device is asked for more than its function 0 only if that says it has
+/// more.
+fn functions(configuration: &Configuration) -> impl Iterator<Item = (DeviceFunction, u32)> {
+    const ABSENT: u32 = u32::MAX;
+    const HEADER: u8 = 12;
+    const HAS_MORE_FUNCTIONS: u32 = 1 << 23;
+    let mut has_more = false;
+    (0..=u8::MAX).filter_map(move |number| {
+        let at = DeviceFunction { bus: 0, device: number >> 3, function: number & 7 };
+        let ids = (at.function == 0 || has_more).then(|| configuration.read_word(at, 0))?;
+        if at.function == 0 {
+            has_more =
+                ids != ABSENT && configuration.read_word(at, HEADER) & HAS_MORE_FUNCTIONS != 0;
+        }
+        Some((at, ids))
+    })
 }
 
 impl Function<'_> {

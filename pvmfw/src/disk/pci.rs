@@ -5,7 +5,9 @@ use alloc::vec::Vec;
 use core::ops::Range;
 
 use pvmfw_core::Refusal;
-use virtio_drivers::transport::pci::bus::{BarInfo, Command, DeviceFunction, PciRoot};
+use virtio_drivers::transport::pci::bus::{
+    BarInfo, CapabilityInfo, Command, DeviceFunction, PciRoot,
+};
 
 use super::transport::PciTransport;
 use super::{Fault, Map};
@@ -26,6 +28,9 @@ pub struct Function<'a> {
     root: PciRoot<Configuration>,
     windows: &'a [Range<u64>],
     command: Command,
+    /// What has been read already, since each access leaves the VM.
+    capabilities: Vec<CapabilityInfo>,
+    last_bar: Option<(u8, Range<u64>)>,
     /// The BARs that had no address, and the end of those that we gave them.
     assigned: Vec<u8>,
     assigned_end: u64,
@@ -39,7 +44,18 @@ impl<'a> Function<'a> {
     ) -> Self {
         let root = PciRoot::new(configuration.clone());
         let (_, command) = root.get_status_command(at);
-        Self { at, configuration, root, windows, command, assigned: Vec::new(), assigned_end: 0 }
+        let capabilities = root.capabilities(at).take(MAX_CAPABILITIES).collect();
+        Self {
+            at,
+            configuration,
+            root,
+            windows,
+            command,
+            capabilities,
+            last_bar: None,
+            assigned: Vec::new(),
+            assigned_end: 0,
+        }
     }
 
     pub fn open(&mut self, map: &Map<'_>) -> Result<PciTransport, Refusal> {
@@ -73,7 +89,10 @@ impl<'a> Function<'a> {
 
     fn locate(&mut self, kind: u16, offset: u64, size: u64) -> Result<Range<u64>, Fault> {
         let [bar, start, length] = [4, 8, 12].map(self.capability(kind)?);
-        let bar = self.bar(bar as u8)?;
+        let (index, known) = (bar as u8, self.last_bar.take());
+        let bar =
+            known.filter(|it| it.0 == index).map_or_else(|| self.bar(index), |it| Ok(it.1))?;
+        self.last_bar = Some((index, bar.clone()));
         // Each of these numbers has at most 48 bits, so their sums cannot wrap.
         if offset + size > length || start + length > bar.end - bar.start {
             return Err("its registers do not fit their BAR");
@@ -84,7 +103,7 @@ impl<'a> Function<'a> {
     /// Finds the first capability of this `kind`, and returns a function that reads its words by
     /// offset.
     fn capability(&self, kind: u16) -> Result<impl Fn(u64) -> u64 + use<>, Fault> {
-        let mut all = self.root.capabilities(self.at).take(MAX_CAPABILITIES);
+        let mut all = self.capabilities.iter();
         let found =
             all.find(|found| found.id == VENDOR_CAPABILITY && found.private_header >> 8 == kind);
         let found = found.ok_or("it lacks a capability of virtio 1.0")?;
