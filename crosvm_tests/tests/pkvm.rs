@@ -5,7 +5,7 @@ use std::fs;
 
 use avb::HashAlgorithm;
 use bcc_handover::Handover;
-use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, sign, tool};
+use crosvm_tests::{Outcome, PROBE, Vm, debian_kernel, initramfs, nested, sign, sign_with, tool};
 use dtbo_apply::Tree;
 use linker::RAM_START;
 use pvmfw_core::{Cause, Platform, Reason};
@@ -59,8 +59,9 @@ fn protected_boots(cpu: &str) {
     logging.kernel = sign(&vector("guest/kernel-unsigned.bin"), HashAlgorithm::Sha256, |vbmeta| {
         vbmeta.command_line("pvmfw.console=log")
     });
-    let guests =
-        [(PROTECTED, vm().guest(PROBE, None)), (PROTECTED, forged), ("test_vmm plain", logging)];
+    let mut probe = vm().slot(Platform::Crosvm, &vector("keys/mldsa87.avbpubkey"));
+    probe.kernel = sign_with("mldsa87", PROBE, HashAlgorithm::Sha256, |vbmeta| vbmeta);
+    let guests = [(PROTECTED, probe), (PROTECTED, forged), ("test_vmm plain", logging)];
     let [probe, forged, plain] = run(cpu, guests);
 
     assert_private_boot(&probe);

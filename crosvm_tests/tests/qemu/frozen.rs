@@ -5,6 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use bcc_handover::Handover;
+use config_header::Entry;
 use crosvm_tests::{Vm, tool};
 use pvmfw_core::{Cause, Slot};
 use test_support::{vector, vector_path};
@@ -29,6 +30,16 @@ fn an_updatable_guest_gets_the_same_secrets() {
     vm.kernel = vector("frozen/versioned-1.img");
     let outcome = vm.run_as_checked().booted();
     assert!(outcome.handover().starts_with(&vector("frozen/versioned-1.next.bcc")));
+}
+
+#[test]
+fn a_chain_on_each_curve_gets_the_same_certificate() {
+    for curve in ["p256", "p384"] {
+        let mut vm = vm().blobs(&[(Entry::Handover, &vector(&format!("dice/{curve}-normal.bcc")))]);
+        vm.kernel = vector("frozen/versioned-1.img");
+        let outcome = vm.run_as_checked().booted();
+        assert!(outcome.handover().starts_with(&vector(&format!("frozen/{curve}-1.next.bcc"))));
+    }
 }
 
 #[test]
