@@ -56,7 +56,7 @@ impl PrivateKey {
         match self {
             Self::Ed25519(key) => key.sign(message).to_bytes().to_vec(),
             Self::Ecdsa(key) => key.sign(message),
-            // A key from a seed always signs, and an empty signature never verifies.
+            // Signing all but never fails, and an empty signature never verifies.
             #[cfg(feature = "ml-dsa")]
             Self::MlDsa(pair) => pair.sign(message).unwrap_or_default(),
         }

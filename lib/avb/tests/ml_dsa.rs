@@ -145,11 +145,11 @@ fn a_key_has_exactly_its_size_and_signs_no_bare_digest() {
 }
 
 #[test]
-fn every_form_of_a_key_that_openssl_writes_is_read() {
+fn each_form_of_a_key_with_a_seed_that_openssl_writes_is_read() {
     for (name, ..) in LEVELS {
         let (pem, expected) =
             (vector(&format!("keys/{name}.pem")), Builder::new(Sha256).sign(&private(name)));
-        for form in ["seed-only", "priv-only", "seed-priv"] {
+        for form in ["seed-only", "seed-priv"] {
             for encoding in ["PEM", "DER"] {
                 let options =
                     format!("-provparam ml-dsa.output_formats={form} -outform {encoding}");
@@ -180,7 +180,7 @@ fn openssl_reads_a_new_key_and_no_two_are_equal() {
 }
 
 #[test]
-fn a_damaged_key_and_ml_dsa_44_are_named() {
+fn a_damaged_key_one_without_its_seed_and_ml_dsa_44_are_named() {
     let pem = vector("keys/mldsa65.pem");
     let mut both =
         openssl("pkey -provparam ml-dsa.output_formats=seed-priv -outform DER -in", &pem);
@@ -189,6 +189,9 @@ fn a_damaged_key_and_ml_dsa_44_are_named() {
     let mut mislabelled = openssl("pkey -pubout -outform DER -in", &pem);
     mislabelled[16] += 1;
     assert_eq!(read_public_key(&mislabelled), Err(sign::Error::DamagedMlDsaKey));
+
+    let expanded = openssl("pkey -provparam ml-dsa.output_formats=priv-only -in", &pem);
+    assert!(SigningKey::parse(&expanded).unwrap_err().to_string().contains("without its seed"));
 
     let weak = output(Command::new(openssl_3_5()).args(["genpkey", "-algorithm", "ML-DSA-44"]));
     assert_eq!(SigningKey::parse(&weak).unwrap_err(), sign::Error::NotRsa("an ML-DSA-44 key"));

@@ -84,12 +84,6 @@ impl KeyPair {
         })
     }
 
-    /// The pair of this private key, if it is well-formed.
-    pub fn from_private(level: Level, private: &[u8]) -> Option<Self> {
-        let public = with!(level, set => read::<set::PrivateKey, _>(private)?.get_public_key().into_bytes().into());
-        Some(Self { level, private: Zeroizing::new(private.into()), public })
-    }
-
     /// The parameter set.
     pub fn level(&self) -> Level {
         self.level
@@ -106,10 +100,10 @@ impl KeyPair {
     }
 
     /// Signs in FIPS 204's deterministic variant, which has zeroes in the place of random bytes.
-    /// It fails only for a private key that no seed gives.
+    /// It fails only at FIPS 204's limit on attempts, which no signer is expected ever to meet.
     pub fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
         with!(self.level, set => {
-            let key = read::<set::PrivateKey, _>(&self.private)?;
+            let key = set::PrivateKey::try_from_bytes(self.private().try_into().ok()?).ok()?;
             key.try_sign_with_seed(&[0; 32], message, &[]).ok().map(Vec::from)
         })
     }
@@ -120,8 +114,4 @@ impl core::fmt::Debug for KeyPair {
     fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
         f.debug_struct("KeyPair").field("level", &self.level).finish_non_exhaustive()
     }
-}
-
-fn read<Key: SerDes<ByteArray = [u8; N]>, const N: usize>(bytes: &[u8]) -> Option<Key> {
-    Key::try_from_bytes(bytes.try_into().ok()?).ok()
 }

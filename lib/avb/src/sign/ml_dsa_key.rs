@@ -20,7 +20,7 @@ const SEED_HEADER: [u8; 2] = [0x80, size_of::<Seed>() as u8];
 
 pub(super) struct PrivateKey {
     pair: KeyPair,
-    /// What PKCS#8 holds: the seed, the expanded key, or both.
+    /// What PKCS#8 holds: the seed, alone or with the expanded key.
     stored: Zeroizing<Vec<u8>>,
 }
 
@@ -28,27 +28,32 @@ impl PrivateKey {
     pub fn generate(level: Level) -> Result<Self, Error> {
         let mut stored = Zeroizing::new([&SEED_HEADER[..], &Seed::default()].concat());
         getrandom::fill(&mut stored[SEED_HEADER.len()..]).map_err(failed)?;
-        Self::new(level, &stored).ok_or(Error::DamagedMlDsaKey)
+        Self::new(level, &stored)
     }
 
     /// Returns `None` unless `der` is PKCS#8, and names ML-DSA-65 or ML-DSA-87.
     pub fn from_pkcs8(der: &[u8]) -> Option<Result<Self, Error>> {
         let info = PrivateKeyInfoRef::from_der(der).ok()?;
-        let key = Self::new(level_of(info.algorithm)?, info.private_key.as_bytes());
-        Some(key.ok_or(Error::DamagedMlDsaKey))
+        Some(Self::new(level_of(info.algorithm)?, info.private_key.as_bytes()))
     }
 
-    fn new(level: Level, stored: &[u8]) -> Option<Self> {
+    /// Only a seed is sure to give a whole key, so an expanded key is never used by itself.
+    fn new(level: Level, stored: &[u8]) -> Result<Self, Error> {
         let from_seed = |seed: &[u8]| Some(KeyPair::from_seed(level, seed.try_into().ok()?));
         let pair = if let Some(seed) = stored.strip_prefix(&SEED_HEADER) {
             from_seed(seed)
         } else if let Ok([seed, expanded]) = Vec::<&OctetStringRef>::from_der(stored).as_deref() {
             // Another program may use the other half, so the two must be one key.
             from_seed(seed.as_bytes()).filter(|pair| pair.private() == expanded.as_bytes())
+        } else if <&OctetStringRef>::from_der(stored).is_ok() {
+            return Err(Error::Container(
+                "an ML-DSA key without its seed; give its public key, and sign through a helper",
+            ));
         } else {
-            KeyPair::from_private(level, <&OctetStringRef>::from_der(stored).ok()?.as_bytes())
+            None
         };
-        Some(Self { pair: pair?, stored: Zeroizing::new(stored.into()) })
+        let pair = pair.ok_or(Error::DamagedMlDsaKey)?;
+        Ok(Self { pair, stored: Zeroizing::new(stored.into()) })
     }
 
     pub fn to_pem(&self) -> Result<Zeroizing<String>, Error> {
@@ -65,7 +70,7 @@ impl PrivateKey {
     }
 
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        self.pair.sign(message).ok_or(Error::DamagedMlDsaKey)
+        self.pair.sign(message).ok_or_else(|| failed("no attempt gave a signature"))
     }
 }
 

@@ -154,19 +154,12 @@ pub fn seeds() -> Vec<Vec<u8>> {
     (0..).zip(files).flat_map(with_reader).collect()
 }
 
-/// An ML-DSA key in each form that has a reader of its own.
-fn ml_dsa_keys() -> [Vec<u8>; 5] {
+/// An ML-DSA key as PKCS#8, as SPKI and in AVB's format.
+fn ml_dsa_keys() -> [Vec<u8>; 4] {
     const ALGORITHM: &[u8] = b"\x30\x0b\x06\x09\x60\x86\x48\x01\x65\x03\x04\x03\x12";
     let public: Vec<u8> = vector("keys/mldsa65.avbpubkey");
     [
         [b"\x30\x34\x02\x01\0", ALGORITHM, b"\x04\x22\x80\x20", &[7; 32]].concat(),
-        [
-            b"\x30\x82\x0f\xd8\x02\x01\0",
-            ALGORITHM,
-            b"\x04\x82\x0f\xc4\x04\x82\x0f\xc0",
-            &[0x44; 4032],
-        ]
-        .concat(),
         [b"\x30\x82\x07\xb2", ALGORITHM, b"\x03\x82\x07\xa1\0", &public[4..]].concat(),
         public,
         vector("keys/mldsa87.pem"),
