@@ -7,7 +7,7 @@ use config_header::Entry;
 use crosvm_tests::Vm;
 use linker::{GUEST_PAGES, LARGE_STACK};
 use pvmfw_core::{Cause, Platform, Reason, RetiredKey, Slot};
-use test_support::vector;
+use test_support::{Folder, vector};
 
 use crate::vm;
 
@@ -73,4 +73,14 @@ fn the_frame_of_ml_dsa_does_not_leap_over_the_guard_page() {
     let address = outcome.field("pvmfw: refused").rsplit_once("address 0x").unwrap().1;
     let address = u64::from_str_radix(address, 16).unwrap();
     assert!((GUEST_PAGES.start..LARGE_STACK.start).contains(&address), "{address:#x}");
+}
+
+#[test]
+fn no_device_is_made_with_a_key_that_its_loader_would_refuse() {
+    let folder = Folder::of(env!("CARGO_BIN_EXE_device-under-test"));
+    folder.shell("mkdir keys images");
+    for name in ["root", "bl2", "avb"] {
+        folder.write(&format!("keys/{name}.pem"), &vector("keys/mldsa65.pem"));
+    }
+    folder.fails(1, "create device --keys keys --images images", "only RSA is supported here");
 }

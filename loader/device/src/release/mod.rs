@@ -71,11 +71,11 @@ impl Release {
     }
 
     pub fn key_hash(&self, name: &str) -> Result<[u8; 32]> {
-        Ok(PublicKey::parse(&key::read_public(&self.key_path(name))?)?.fingerprint())
+        Ok(PublicKey::parse(&key::read_rsa_public(&self.key_path(name))?)?.fingerprint())
     }
 
     pub fn private(&self, name: &str) -> Result<SigningKey> {
-        key::read_private(&self.key_path(name))
+        key::read_rsa_private(&self.key_path(name))
     }
 
     fn state_key(&self) -> &'static str {
@@ -92,8 +92,10 @@ impl Release {
     /// device takes no update.
     fn add_update_key(&self, builder: &mut Builder) -> Result<()> {
         if self.key_path("ota").exists() {
-            builder
-                .property(loader_update::KEY_PROPERTY, &key::read_public(&self.key_path("ota"))?);
+            builder.property(
+                loader_update::KEY_PROPERTY,
+                &key::read_rsa_public(&self.key_path("ota"))?,
+            );
         }
         Ok(())
     }

@@ -35,6 +35,23 @@ pub fn read_private(path: &Path) -> Result<SigningKey> {
     read().map_err(|error| KEY.explain(path, Want::PrivateKey, error))
 }
 
+/// Like [`read_private`], for a verifier that has only RSA.
+pub fn read_rsa_private(path: &Path) -> Result<SigningKey> {
+    let key = read_private(path)?;
+    demand_rsa(path, key.public_key()).map(|()| key)
+}
+
+/// Like [`read_public`], for a verifier that has only RSA.
+pub fn read_rsa_public(path: &Path) -> Result<Vec<u8>> {
+    let key = read_public(path)?;
+    demand_rsa(path, &key).map(|()| key)
+}
+
+fn demand_rsa(path: &Path, key: &[u8]) -> Result<()> {
+    let is_rsa = PublicKey::parse(key)?.kind().is_rsa();
+    is_rsa.then_some(()).ok_or(Error::RsaOnly).with_context(|| KEY.describe(path))
+}
+
 /// A public key in AVB's format, from a key's file or from any image that the key signed.
 pub fn read_public(path: &Path) -> Result<Vec<u8>> {
     read_public_or(path, |_| Ok(None))
