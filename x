@@ -56,6 +56,7 @@ usage: ./x TASK
                     with --record-release, those of the last release too
   fuzz [TARGET...]  fuzz each parser, and the whole boot, for ten minutes
   mutants           check that the tests notice each change to the code that verifies;
+                    with --since REV, only to lines that have changed since then;
                     with --iterate, only those that were not noticed last time
   size              print the firmware's bytes by crate, its panics, and its peak stack and heap
   bench             print the firmware's instructions, exits and estimated cycles, and how soon

@@ -23,9 +23,8 @@ fn a_usual_boot_prints_one_line_and_touches_no_ram_but_the_kernel_and_the_tree()
 }
 
 #[test]
-fn the_search_for_an_instance_disk_asks_each_slot_once() {
+fn the_search_for_an_instance_disk_asks_each_function_once() {
     let (census, outcome) = Census::take(plain_guest());
     outcome.booted();
-    // The host bridge is also asked whether it has more functions.
-    assert_eq!(census.bus_accesses(), 32 + 1);
+    assert_eq!(census.bus_accesses(), 256);
 }

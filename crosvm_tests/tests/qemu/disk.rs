@@ -137,10 +137,10 @@ fn the_first_disk_with_the_partition_is_used_and_only_where_the_way_needs_one() 
 }
 
 #[test]
-fn a_disk_is_found_in_the_last_function_of_the_last_slot() {
+fn a_disk_is_found_in_the_last_function_of_the_last_slot_even_without_a_function_0() {
     let disk = Disk::with(&vector("frozen/instance-1.img"));
-    let vm = plain_guest().qemu("-device virtio-rng-pci,addr=1f.0,multifunction=on");
-    let outcome = disk.attach_as(vm, "driver=file,filename=FILE", ",addr=1f.7").run().booted();
+    let outcome =
+        disk.attach_as(plain_guest(), "driver=file,filename=FILE", ",addr=1f.7").run().booted();
     assert!(outcome.handover().starts_with(&vector("frozen/instance-1.next.bcc")));
 }
 

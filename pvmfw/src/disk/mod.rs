@@ -53,22 +53,13 @@ pub fn visit_all(vm: &Vm, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(
     Ok(())
 }
 
-/// Each function on the bus, with the word that has its vendor's ID and its own. Every read leaves
-/// the VM, so as in Linux a device is asked for more than its function 0 only if that says it has
-/// more.
+/// Each function on the bus, with the word that has its vendor's ID and its own. Linux skips those
+/// that function 0 does not announce. We ask them all: a guest whose instance disk is missed would
+/// start anew, with other secrets.
 fn functions(configuration: &Configuration) -> impl Iterator<Item = (DeviceFunction, u32)> {
-    const ABSENT: u32 = u32::MAX;
-    const HEADER: u8 = 12;
-    const HAS_MORE_FUNCTIONS: u32 = 1 << 23;
-    let mut has_more = false;
-    (0..=u8::MAX).filter_map(move |number| {
+    (0..=u8::MAX).map(|number| {
         let at = DeviceFunction { bus: 0, device: number >> 3, function: number & 7 };
-        let ids = (at.function == 0 || has_more).then(|| configuration.read_word(at, 0))?;
-        if at.function == 0 {
-            has_more =
-                ids != ABSENT && configuration.read_word(at, HEADER) & HAS_MORE_FUNCTIONS != 0;
-        }
-        Some((at, ids))
+        (at, configuration.read_word(at, 0))
     })
 }
 
