@@ -4,8 +4,8 @@
     verify_request.py REQUEST POLICY CHALLENGE
 
 It follows docs/attestation-formats.md, and needs Python 3.11, `cryptography` and `cbor2`.
-It prints the admitted guest as JSON, or fails with the code of the rejection. It trusts the policy
-to be well-formed.
+It prints the admitted guest as JSON, or fails with the code of the rejection. It refuses a policy
+with a field that it does not know, and otherwise trusts the policy to be well-formed.
 """
 
 import json
@@ -27,7 +27,18 @@ CMW = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.35")
 MEDIA_TYPE = "application/vnd.pvmfw.evidence.v1+cbor"
 ISSUER, SUBJECT = 1, 2
 CODE, CONFIG, AUTHORITY, MODE, KEY = -4670545, -4670548, -4670549, -4670551, -4670552
-NAME, VERSION, INSTANCE = -70002, -70005, -71003
+NAME, VERSION, INSTANCE, STORED = -70002, -70005, -71003, -78000
+BUILD = ("name", "index", "authority", "code")
+POLICY_FIELDS = {
+    "policy": {"revoked-device", "revoked-release", "minimum", "model", "device", "release"},
+    "revoked-device": {"root"},
+    "revoked-release": {*BUILD},
+    "minimum": {"name", "index"},
+    "model": {"name", "stage"},
+    "stage": {"name", "authority", "mode", "min-stored", "min-version"},
+    "device": {"root", "firmware", "model", "loader", "min-stored", "authority", "code"},
+    "release": {*BUILD, "mode", "dns", "claims"},
+}
 MODES = {1: "normal", b"\1": "normal", 2: "debug", b"\2": "debug"}
 ID_SALT = bytes.fromhex(
     "dbdbaebc8020da9ff0dd5a24c83aa5a54286dfc263031e329b4da148430659fe"
@@ -88,6 +99,7 @@ def read_chain(chain: bytes) -> tuple[Map, list[Map]]:
                 "name": config.get(NAME),
                 "index": config.get(VERSION, 0),
                 "instance": config.get(INSTANCE, b"").hex() or None,
+                "stored": config.get(STORED),
             }
         )
     return root, stages
@@ -120,15 +132,31 @@ def agree(rule: Map, stage: Map, *fields: str) -> bool:
     return all(rule[field] == stage[field] for field in fields)
 
 
+def meets_floor(rule: Map, stage: Map) -> bool:
+    floor = (it.rpartition(":") for it in rule.get("min-stored", []))
+    return all((stage["stored"] or {}).get(image, 0) >= int(least) for image, _, least in floor)
+
+
+def is_named(device: Map, stages: list[Map]) -> bool:
+    """Whether these are the stages that an entry with `firmware` or `loader` names."""
+    keys = [None, None, *(key_id(it["key"]) for it in stages)]
+    if "firmware" in device:
+        return keys[-1] == str(device["firmware"])
+    if keys[-2] != device["loader"] or stages[-1]["stored"] is None:
+        return False
+    return agree(device, stages[-1], "authority", "code")
+
+
 def fault_of(device: Map, stages: list[Map], policy: Map) -> str | None:
     """Why the stages before the guest do not fit this entry of a device, if they do not."""
     if any(it["instance"] or it["name"] == "vm_entry" for it in stages):
         return "chain-extended"
-    if "firmware" in device:
+    if "model" not in device:
         if any(it["mode"] != "normal" for it in stages):
             return "stage-mode"
-        is_known = bool(stages) and key_id(stages[-1]["key"]) == device["firmware"]
-        return None if is_known else "device-firmware"
+        if not is_named(device, stages):
+            return "device-firmware"
+        return None if meets_floor(device, stages[-1]) else "stored-index"
     (rules,) = (it["stage"] for it in policy["model"] if it["name"] == device["model"])
     if len(rules) != len(stages):
         return "chain-length"
@@ -137,6 +165,8 @@ def fault_of(device: Map, stages: list[Map], policy: Map) -> str | None:
             return "model-stage"
         if stage["index"] < rule["min-version"]:
             return "model-version"
+        if not meets_floor(rule, stage):
+            return "stored-index"
     return None
 
 
@@ -146,11 +176,10 @@ def admit(pem: bytes, policy: Map, challenge: bytes) -> Map:
     demand(all(it["root"] != device for it in policy.get("revoked-device", [])), "device-revoked")
     entries = [it for it in policy.get("device", []) if it["root"] == device]
     faults = [fault_of(it, stages, policy) for it in entries] or ["device-unknown"]
-    demand(None in faults, str(faults[-1]))
+    demand(None in faults, "stored-index" if "stored-index" in faults else str(faults[-1]))
 
     def matching(kind: str) -> list[Map]:
-        fields = ("name", "index", "authority", "code")
-        return [it for it in policy.get(kind, []) if agree(it, guest, *fields)]
+        return [it for it in policy.get(kind, []) if agree(it, guest, *BUILD)]
 
     demand(not matching("revoked-release"), "release-revoked")
     minimums = [it["index"] for it in policy.get("minimum", []) if it["name"] == guest["name"]]
@@ -172,11 +201,22 @@ def admit(pem: bytes, policy: Map, challenge: bytes) -> Map:
     }
 
 
+def check_fields(kind: str, entry: Map) -> None:
+    """A field from a later release may be a demand, so it must not be ignored."""
+    for field, value in entry.items():
+        if field not in POLICY_FIELDS[kind]:
+            sys.exit(f"unknown field {field!r} in a {kind}")
+        if kind == "policy" or field == "stage":
+            for inner in value:
+                check_fields(field, inner)
+
+
 def main() -> None:
     if len(sys.argv) != 4:
         sys.exit("usage: verify_request.py REQUEST POLICY CHALLENGE")
     request, policy_file, challenge = (Path(name).read_bytes() for name in sys.argv[1:])
     policy = tomllib.loads(policy_file.decode("utf-8-sig"))
+    check_fields("policy", policy)
     try:
         print(json.dumps(admit(request, policy, challenge)))
     except Rejected as rejection:

@@ -2,6 +2,8 @@
 
 use bcc_handover::Handover;
 use pvmfw_attest::{Claims, GuestKey};
+use serde_json::Value;
+use test_support::repository;
 
 use crate::folder::{self, Folder, SIGN};
 
@@ -67,4 +69,15 @@ pub fn request(folder: &Folder, pairs: &[(&str, &str)]) {
 
 pub fn text(folder: &Folder, script: &str) -> String {
     String::from_utf8(folder.shell(script)).unwrap()
+}
+
+/// What the Python example says of the request: the admitted guest, or its message.
+pub fn python(folder: &Folder) -> Result<Value, String> {
+    let mut command = folder.command("/usr/bin/python3");
+    command.arg(repository("examples/verify_request.py")).args(["request", "policy", "challenge"]);
+    let output = command.output().unwrap();
+    match output.status.success() {
+        true => Ok(serde_json::from_slice(&output.stdout).unwrap()),
+        false => Err(String::from_utf8(output.stderr).unwrap()),
+    }
 }

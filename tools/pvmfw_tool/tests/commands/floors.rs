@@ -3,11 +3,12 @@
 use bcc_handover::{Firmware, Handover, Mode, Stage};
 use test_support::vector;
 
-use crate::fleet::{ATTEST, boot, server, text};
+use crate::fleet::{ATTEST, boot, python, server, text};
 use crate::folder::Folder;
 
 /// Boots the guest on the device `rom` under a pvmfw with these stored indexes, once `change` has had
-/// its stage. Leaves that handover in `bcc`, and returns the code of `attest`, or "admitted".
+/// its stage. Leaves that handover in `bcc`, and returns the code of `attest`, or "admitted". The Python
+/// example must agree.
 fn verdict(folder: &Folder, stored: &[(&str, u64)], change: fn(&mut Stage)) -> String {
     let mut firmware = Firmware::default();
     firmware.stored_indexes = stored.iter().map(|&(name, index)| (name.into(), index)).collect();
@@ -15,7 +16,9 @@ fn verdict(folder: &Folder, stored: &[(&str, u64)], change: fn(&mut Stage)) -> S
     change(&mut stage);
     folder.write("bcc", &Handover::verify(&folder.read("rom")).unwrap().derive(&stage).unwrap());
     boot(folder, "bcc", "guest");
-    folder.json(ATTEST)["code"].as_str().unwrap_or("admitted").into()
+    let code = folder.json(ATTEST)["code"].as_str().map(String::from);
+    assert_eq!(python(folder).err(), code.as_ref().map(|code| format!("rejected: {code}\n")));
+    code.unwrap_or("admitted".into())
 }
 
 const LOW: &[(&str, u64)] = &[("bl1", 0), ("vbmeta", 2)];
@@ -63,6 +66,22 @@ fn an_entry_with_a_floor_still_names_one_bootloader_and_is_refused_if_it_is_cut_
     folder.shell("mv rom first");
     folder.run("bcc extend first --name more --code kernel --authority key -o rom");
     assert_eq!(verdict(&folder, LOW, |_| ()), "device-firmware");
+}
+
+#[test]
+fn neither_verifier_ignores_a_field_that_it_does_not_know() {
+    let folder = server();
+    verdict(&folder, LOW, |_| ());
+    folder.run("policy add policy --device bcc --model board");
+    let made = text(&folder, "cat policy");
+    let starts = made.match_indices("]]\n").map(|(at, end)| at + end.len());
+    let places: Vec<_> = [0].into_iter().chain(starts).collect();
+    assert!(places.len() > 5, "{made}");
+    for at in places {
+        folder.write("policy", [&made[..at], "later = 1\n", &made[at..]].concat().as_bytes());
+        folder.fails(1, ATTEST, "unknown field `later`");
+        assert!(python(&folder).unwrap_err().starts_with("unknown field 'later'"));
+    }
 }
 
 #[test]

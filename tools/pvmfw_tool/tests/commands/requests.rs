@@ -3,20 +3,10 @@
 use bcc_handover::{Guest, Handover, Mode, Stage, instance_hash};
 use pvmfw_attest::{Policy, Request};
 use serde_json::{Value, json};
-use test_support::{repository, vector};
+use test_support::vector;
 
-use crate::fleet::{self, ATTEST, GIVE, INSTANCE, P256, WEB, boot, request, server, text};
+use crate::fleet::{self, ATTEST, GIVE, INSTANCE, P256, WEB, boot, python, request, server, text};
 use crate::folder::{Folder, SIGN};
-
-fn python(folder: &Folder) -> Result<Value, String> {
-    let mut command = folder.command("/usr/bin/python3");
-    command.arg(repository("examples/verify_request.py")).args(["request", "policy", "challenge"]);
-    let output = command.output().unwrap();
-    match output.status.success() {
-        true => Ok(serde_json::from_slice(&output.stdout).unwrap()),
-        false => Err(String::from_utf8(output.stderr).unwrap()),
-    }
-}
 
 #[track_caller]
 fn admits(folder: &Folder) -> Value {
