@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
-use avb::sign::{Builder, append_footer};
+use avb::sign::{Builder, SigningKey, append_footer};
 use bcc_handover::Handover;
+use config_header::write_keys;
 use dtbo_apply::{Blob, Tree};
 use pvmfw_core::{Plan, Platform, Reason, Slot, kernel_arguments};
 use test_support::vector;
@@ -21,6 +22,7 @@ const INITRD: &[u8] = b"initrd";
 
 // The inputs, by number. Those between these two are the config data's entries 1 to 6.
 const HOST_TREE: usize = 0;
+const MORE_KEYS: usize = 5;
 const VBMETA: usize = 7;
 
 // The options.
@@ -29,6 +31,8 @@ const FULL_CONFIG: u8 = 1;
 const TOKENS: u8 = 2;
 const DISK: u8 = 4;
 const LARGE_GRANULE: u8 = 8;
+/// A changed vbmeta is not signed again.
+const KEEP_SIGNATURE: u8 = 16;
 
 static HOSTS: LazyLock<[(Platform, Vec<u8>); 5]> = LazyLock::new(|| {
     let additions: Vec<u8> = samples::compile(include_str!("../../trees/host.dts"));
@@ -81,7 +85,7 @@ pub fn run(data: &[u8]) -> bool {
     let mut inputs: Vec<Vec<u8>> = vec![tree.clone()];
     inputs.extend(BLOBS[1..].iter().map(|it| it.repeat((options & FULL_CONFIG).into())));
     inputs.push(GUESTS[usize::from(*guest) % GUESTS.len()].clone());
-    let Some(is_only_host) = change(&mut inputs, data) else { return false };
+    let Some(is_only_host) = change(&mut inputs, data, *options) else { return false };
 
     let mut kernel: Vec<u8> = packing::kernel();
     append_footer(&mut kernel, &inputs[VBMETA]);
@@ -110,7 +114,7 @@ pub fn run(data: &[u8]) -> bool {
 }
 
 /// Returns whether only the host's tree has changed, or nothing if a tree cannot be written.
-fn change(inputs: &mut [Vec<u8>], data: &[u8]) -> Option<bool> {
+fn change(inputs: &mut [Vec<u8>], data: &[u8], options: u8) -> Option<bool> {
     let (mut trees, mut is_only_host): ([Option<Tree>; 4], bool) = (Default::default(), true);
     for part in input::split(data).skip(1).take(40) {
         let [head, bytes @ ..] = part else { continue };
@@ -121,7 +125,7 @@ fn change(inputs: &mut [Vec<u8>], data: &[u8]) -> Option<bool> {
             Some(tree) => _ = edits::apply(tree.insert(Tree::parse(&inputs[number]).ok()?), bytes),
             None => inputs[number] = bytes.into(),
         }
-        if number == VBMETA {
+        if number == VBMETA && options & KEEP_SIGNATURE == 0 {
             resign(&mut inputs[VBMETA]);
         }
     }
@@ -208,10 +212,24 @@ pub fn seeds() -> Vec<Vec<u8>> {
         );
     }
     all.extend(GUESTS.chunks(1).map(|vbmeta| seed([1, 0, DISK], VBMETA, vbmeta)));
+    all.extend(["keys/mldsa65.pem", "keys/mldsa87.pem"].map(ml_dsa_seed));
     let bootargs: Vec<u8> = b"/chosen:bootargs=init=/host panic=-1 a=\"b c\" -- d\0".into();
     all.extend(
         [0, 1].map(|guest| seed([1, guest, 0], HOST_TREE + 8, std::slice::from_ref(&bootargs))),
     );
     all.push(seed([1, 0, 0], HOST_TREE + 8, &[b":twin</pmu".into(), b":pmu".into()]));
     all
+}
+
+/// A guest that is signed by this key, which config entry 5 lists.
+fn ml_dsa_seed(file: &str) -> Vec<u8> {
+    let key = SigningKey::parse(&vector(file)).unwrap();
+    let mut vbmeta: Builder = builder();
+    vbmeta.rollback_index(3).hash("boot", &[], &packing::kernel());
+    vbmeta.hash("initrd_normal", &[], INITRD);
+    input::join(&[
+        &[1, 0, KEEP_SIGNATURE],
+        &[vec![MORE_KEYS as u8], write_keys(&[key.public_key()]).unwrap()].concat(),
+        &[vec![VBMETA as u8], vbmeta.sign(&key).unwrap()].concat(),
+    ])
 }
