@@ -4,6 +4,18 @@
  */
 #include "pvmfw_step.h"
 
+/* Callers that were compiled against version 1 of the header have these numbers. Never change one. */
+#define AT(field, offset) _Static_assert(offsetof(struct pvmfw_step, field) == offset, #field)
+AT(version, 0); AT(mode, 4); AT(flags, 8); AT(handover, 16);
+AT(code_hash, 32); AT(authority_hash, 96); AT(hidden, 160); AT(security_version, 224);
+AT(stored_indexes, 232); AT(stored_index_count, 240); AT(firmware, 248);
+AT(overlay, 264); AT(vm_dtbo, 280); AT(reference_tree, 296);
+AT(region.data, 312); AT(region.size, 320); AT(region_address, 328);
+AT(tree, 336); AT(scratch, 352); AT(region_size, 368); AT(message, 376);
+_Static_assert(sizeof(struct pvmfw_step) == 568 && PVMFW_STEP_VERSION == 1, "the layout");
+_Static_assert(PVMFW_STEP_MODE_NORMAL == 1 && PVMFW_STEP_MODE_DEBUG == 2, "the modes");
+_Static_assert(PVMFW_STEP_RESETTABLE == 1 && PVMFW_STEP_RKP_VM == 2, "the flags");
+
 #define MIB 0x100000
 /* Each input has 2 MiB, and starts with its size in 8 bytes. */
 #define INPUT(n) ((uint8_t *)0x41000000 + 2 * MIB * (n))
