@@ -41,9 +41,9 @@ usage: ./x TASK
   kernel [FILE...]  build the guest kernel, with these fragments of configuration, and print
                     its folder; with --update, from Debian's newest source
   dist              make an archive and a Debian package of them in target/dist, with licences
-  test [ARG...]     run every lint and every test; cargo test gets the arguments
+  test [ARG...]     run every lint, and all tests but the next task's; cargo test gets the arguments
   test-protected [ARG...]
-                    build our kernel, and run the tests that need it, under QEMU and pKVM
+                    build our kernel, and run the tests that need it or pKVM, and those of whole systems
   test-crosvm PATH  boot Linux through pvmfw under your own arm64 crosvm, nested in QEMU
   test-android HOST_IMAGE [CROSVM]
                     run protected guests under your own Android kernel, nested in QEMU: through
@@ -91,15 +91,19 @@ need_packages() {
         say "there is no apt; make sure that you have what Debian calls: $*"
         return
     fi
-    local package missing=()
-    for package; do
-        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-            missing+=("$package")
+    # Twice, since apt may remove one package to install another, such as a backported qemu-utils.
+    local package missing
+    for _ in 1 2; do
+        missing=()
+        for package; do
+            [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+                missing+=("$package")
+        done
+        ((${#missing[@]})) || return 0
+        say "installing with apt: ${missing[*]}"
+        as_root apt-get -q update
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install "${missing[@]}"
     done
-    ((${#missing[@]})) || return 0
-    say "installing with apt: ${missing[*]}"
-    as_root apt-get -q update
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qy --no-install-recommends install "${missing[@]}"
 }
 
 # One version of Rust, so that the lints, the image's size and its figures are the same for
@@ -320,7 +324,8 @@ test-protected)
     PVMFW_KERNEL=$(kernel)
     export PVMFW_KERNEL
     # With --workspace, cargo builds the dependencies as for `./x test`, and so only once.
-    cargo test --locked --workspace --features crosvm_tests/protected --test protected "$@"
+    cargo test --locked --workspace --no-fail-fast --features crosvm_tests/protected \
+        --test={pkvm,protected} "$@"
     ;;
 test-crosvm)
     (($# == 1)) || die "usage: ./x test-crosvm PATH, where PATH is a crosvm for arm64 Linux"

@@ -1,4 +1,4 @@
-//! Guests on the kernel from `./x kernel`, in QEMU and as real protected VMs.
+//! Guests on the kernel from `./x kernel`, in QEMU and as real protected VMs, and whole systems.
 
 #[cfg(feature = "android")]
 mod android;
@@ -9,3 +9,4 @@ mod kernel;
 mod many_disks;
 mod run;
 mod story;
+mod systems;

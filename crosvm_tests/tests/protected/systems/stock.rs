@@ -1,7 +1,7 @@
 //! A stock Android layout around Debian's kernel: under EDK II and U-Boot, through an update, and on
 //! to a guest that a policy admits.
 
-#[path = "../../../loader/device/tests/device/android_build.rs"]
+#[path = "../../../../loader/device/tests/device/android_build.rs"]
 mod android_build;
 
 use bcc_handover::Handover;
@@ -10,7 +10,7 @@ use pvmfw_attest::{Claims, GuestKey};
 use test_support::{Folder, debian, dtc, root_overlay};
 
 use self::android_build::{IMAGES, optional_postinstall, table};
-use crate::device::{boot_a_guest, sample};
+use super::device::{boot_a_guest, sample};
 
 /// QEMU's own tree as a board's build would have it: without RAM, and without seeds.
 fn board_tree(folder: &Folder) -> Vec<u8> {

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::unix::fs::symlink;
 
 use bcc_handover::Handover;
-use crosvm_tests::debian_kernel;
+use crosvm_tests::{Vm, debian_kernel};
 use loader_core::Cause;
 use loader_core::disk::{Drive, FileDisk, Source};
 use loader_core::misc::{BootSlot, BootSlots};
@@ -59,7 +59,7 @@ pub fn boot_a_guest(folder: &Folder) -> Vec<u8> {
     folder.shell(
         "pvmfw-tool sign --key d/keys/guest.pem --kernel kernel --updatable --name web -o guest",
     );
-    let mut vm = crate::vm();
+    let mut vm = Vm::new(crosvm_tests::tool!());
     (vm.binary, vm.config, vm.kernel) = (folder.read("image"), vec![], folder.read("guest"));
     let handover = vm.run_as_checked().booted().handover();
     folder.write("next", &handover);
@@ -122,7 +122,7 @@ fn a_read_error_under_dm_verity_is_not_corruption_and_costs_no_try() {
     let folder = sample("");
     folder.program(
         "qemu-system-aarch64",
-        include_str!("../../../loader/device/tests/device/failing-qemu"),
+        include_str!("../../../../loader/device/tests/device/failing-qemu"),
     );
     // The first stage meets the first of these, in a superblock. The system meets the second.
     for (partition, at) in [("vendor_b", 1024), ("system_b", (6 << 20) - 512)] {
