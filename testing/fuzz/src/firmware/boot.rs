@@ -226,10 +226,14 @@ fn ml_dsa_seed(file: &str) -> Vec<u8> {
     let key = SigningKey::parse(&vector(file)).unwrap();
     let mut vbmeta: Builder = builder();
     vbmeta.rollback_index(3).hash("boot", &[], &packing::kernel());
-    vbmeta.hash("initrd_normal", &[], INITRD);
+    let vbmeta: Vec<u8> = vbmeta.hash("initrd_normal", &[], INITRD).sign(&key).unwrap();
+    let mut kernel: Vec<u8> = packing::kernel();
+    append_footer(&mut kernel, &vbmeta);
+    let size: [u8; 4] = (kernel.len() as u32).to_be_bytes();
     input::join(&[
         &[1, 0, KEEP_SIGNATURE],
         &[vec![MORE_KEYS as u8], write_keys(&[key.public_key()]).unwrap()].concat(),
-        &[vec![VBMETA as u8], vbmeta.sign(&key).unwrap()].concat(),
+        &[vec![VBMETA as u8], vbmeta].concat(),
+        &[&[HOST_TREE as u8 + 8], &b"/config:kernel-size="[..], &size].concat(),
     ])
 }
