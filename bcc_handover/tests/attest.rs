@@ -196,3 +196,30 @@ fn a_bound_answer_fits_one_channel_and_no_plain_answer_passes_for_it() {
         assert_eq!(running.chain().check_answer(forgery, &answer), Err(Rejection::Answer));
     }
 }
+
+#[test]
+fn a_request_s_signature_fits_one_statement_and_is_no_answer() {
+    let device = device();
+    let handover = Handover::verify(&device).unwrap();
+    let (chain, signature) = (handover.chain(), handover.sign_request(CHALLENGE));
+    assert!(chain.signs_request(CHALLENGE, &signature));
+    assert!(!chain.signs_request(&CHALLENGE[1..], &signature));
+    assert!(!chain.signs_request(CHALLENGE, &handover.answer(CHALLENGE)));
+    assert_eq!(chain.check_answer(CHALLENGE, &signature).unwrap_err().code(), "answer-wrong");
+}
+
+#[test]
+fn mixed_entropy_depends_on_the_secret_the_entropy_the_stage_and_the_tag() {
+    let mix = |device: &[u8], entropy, stage: Stage, tag| {
+        *Handover::verify(device).unwrap().mix_entropy(&[entropy; 64], &stage, tag)
+    };
+    let other = Handover::create(&[1; 32], Algorithm::Ed25519, &guest(|_| ())).unwrap();
+    let values = std::collections::BTreeSet::from([
+        mix(&device(), 0, guest(|_| ()), "a"),
+        mix(&other, 0, guest(|_| ()), "a"),
+        mix(&device(), 1, guest(|_| ()), "a"),
+        mix(&device(), 0, guest(|it| it.rollback_index = 3), "a"),
+        mix(&device(), 0, guest(|_| ()), "b"),
+    ]);
+    assert_eq!(values.len(), 5);
+}

@@ -58,3 +58,9 @@ fn a_key_needs_a_known_algorithm_and_that_algorithm_s_size() {
     }
     assert_eq!(key(48, 1312), Err(Error::RootKey(Problem::UnsupportedKey)));
 }
+
+#[test]
+fn signatures_have_the_sizes_of_fips_204() {
+    use ml_dsa_levels::Level;
+    assert_eq!([Level::MlDsa65, Level::MlDsa87].map(Level::signature_size), [3309, 4627]);
+}

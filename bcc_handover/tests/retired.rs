@@ -71,6 +71,18 @@ fn they_count_towards_the_size_of_a_handover() {
 }
 
 #[test]
+fn up_to_190_are_read_and_they_are_written_without_a_second_allocation() {
+    let parent = vector("dice/ed25519-normal.bcc");
+    let parent = Handover::verify(&parent).unwrap();
+    for (count, read) in [(190, Ok(190)), (191, Err(Error::Handover(Problem::TooLarge)))] {
+        let keys: Vec<_> = (0..count).map(|id| (KeyId([id; 8]), [3; 64])).collect();
+        let bytes = parent.derive_with_retired(&stage([9; 64]), &keys).unwrap();
+        assert!(bytes.capacity() - bytes.len() < 9);
+        assert_eq!(Handover::verify(&bytes).map(|it| it.retired_seals().len()), read);
+    }
+}
+
+#[test]
 fn an_id_is_16_hex_digits() {
     let id = KeyId([0, 1, 2, 3, 4, 5, 6, 0xab]);
     assert_eq!((&*id.to_string(), "00010203040506AB".parse()), ("00010203040506ab", Ok(id)));

@@ -106,3 +106,26 @@ fn debug_output_holds_no_secret() {
         assert!(!shown.contains(&format!("{secret:?}")) && !shown.contains(&hex::encode(secret)));
     }
 }
+
+#[test]
+fn a_changed_ecdsa_certificate_or_answer_is_refused() {
+    for name in ["p256", "p384"] {
+        let bytes = vector(&format!("dice/{name}-normal.bcc"));
+        let handover = Handover::verify(&bytes).unwrap();
+        let (chain, answer) = (handover.chain(), handover.answer(b"challenge"));
+        assert_eq!(chain.check_answer(b"challenge", &answer), Ok(()));
+        assert!(chain.check_answer(b"another", &answer).is_err());
+
+        let (r, s) = answer.split_at(answer.len() / 2);
+        let (zero, high) = (vec![0; r.len()], vec![0xff; r.len()]);
+        for halves in [[s, r], [r, &s[1..]], [&zero, &zero], [r, &zero], [&zero, s], [r, &high]] {
+            assert!(chain.check_answer(b"challenge", &halves.concat()).is_err(), "{name}");
+        }
+        // In s, in r and in the payload of the last certificate.
+        for from_end in [1, answer.len(), answer.len() + 5] {
+            let mut forged = chain.to_bytes();
+            *forged.iter_mut().nth_back(from_end - 1).unwrap() ^= 1;
+            assert!(bcc_handover::Chain::verify(&forged).is_err(), "{name}: {from_end}");
+        }
+    }
+}

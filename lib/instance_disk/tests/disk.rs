@@ -177,3 +177,20 @@ fn a_power_cut_after_any_write_leaves_a_disk_that_boots() {
         assert_eq!(disk.0, used());
     }
 }
+
+#[test]
+fn a_table_needs_entries_of_the_usual_size_and_not_too_many() {
+    use pvmfw_gpt::{ENTRY_SIZE, HEADER_SIZE, Header, MAX_ENTRIES, Table};
+    let open = |entries: usize, entry_size: usize, block_size| {
+        let mut header: Header =
+            bytemuck::pod_read_unaligned(&create(&[7; 32])[512..][..HEADER_SIZE]);
+        header.number_of_partition_entries.set(entries as u32);
+        header.size_of_partition_entry.set(entry_size as u32);
+        header.update_header_crc32();
+        Table::open(bytemuck::cast_ref(&header), block_size, 1 << 20).map(|it| it.entries_left())
+    };
+    assert_eq!(open(MAX_ENTRIES, ENTRY_SIZE, 512), Ok(MAX_ENTRIES));
+    for refused in [open(MAX_ENTRIES + 1, 128, 512), open(128, 256, 512), open(128, 128, 0)] {
+        assert_eq!(refused, Err(pvmfw_gpt::Error::UnsupportedSize));
+    }
+}

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use bcc_handover::{Handover, Mode};
 use pvmfw_core::Reason::PayloadVerificationFailed;
 use pvmfw_core::{Initrd, Refusal, SignedKernel, check_guest};
-use test_support::{DESCRIPTORS_2048, guest_cases, resign};
+use test_support::{DESCRIPTORS_2048, guest_cases, resign, vector};
 
 use crate::vm::{KERNEL, KEY, Vm, sign};
 
@@ -224,4 +224,14 @@ fn only_a_debuggable_guest_gets_all_of_the_host_s_arguments() {
     };
     assert_eq!(bootargs("initrd_normal"), b"panic=-1\0");
     assert_eq!(bootargs("initrd_debug"), b"panic=-1 rdinit=/x\0");
+}
+
+#[test]
+fn only_ml_dsa_is_verified_on_the_large_stack() {
+    Vm { has_large_stack: false, ..Vm::crosvm() }.plan();
+    let mut vm = Vm::crosvm().guest(vector("guest/mldsa65.img"), None);
+    vm.slot.key = vector("keys/mldsa65.avbpubkey").leak();
+    vm.plan();
+    vm.has_large_stack = false;
+    vm.assert_refused(pvmfw_core::Reason::InternalError, "no large stack");
 }

@@ -28,6 +28,7 @@ pub struct Vm {
     pub kernel: Vec<u8>,
     pub initrd: Option<Vec<u8>>,
     pub granule: u64,
+    pub has_large_stack: bool,
     /// The next byte of entropy, after which they count up.
     pub entropy: Option<u8>,
     /// The bytes that a host which answers the TRNG gives before those.
@@ -75,6 +76,7 @@ impl Vm {
             kernel: vec![],
             initrd: None,
             granule: 4096,
+            has_large_stack: true,
             entropy: Some(1),
             chosen_entropy: vec![],
             tokens: None,
@@ -144,6 +146,7 @@ impl Vm {
         let model = Model {
             loaded: [(self.tree_address, tree), (KERNEL, &self.kernel), (INITRD, initrd)],
             granule: self.granule,
+            has_large_stack: self.has_large_stack,
             tokens: self.tokens.as_ref(),
             disk: self.disk.as_deref(),
             searched: &self.searched,
@@ -211,6 +214,7 @@ pub fn sign(
 struct Model<'a> {
     loaded: [(u64, &'a [u8]); 3],
     granule: u64,
+    has_large_stack: bool,
     entropy: Cell<Option<u8>>,
     chosen_entropy: RefCell<std::slice::Iter<'a, u8>>,
     tokens: Option<&'a Tokens>,
@@ -249,6 +253,11 @@ impl Machine for Model<'_> {
     fn visit_disks(&self, bus: &PciBus, visit: &mut DiskVisitor<'_>) -> Result<(), Refusal> {
         self.searched.lock().unwrap().push(bus.clone());
         self.disk.map_or(Ok(()), |disk| visit(&mut *disk.lock().unwrap()).map(drop))
+    }
+
+    fn with_large_stack(&self, work: &mut dyn FnMut()) -> Result<(), Refusal> {
+        let none = Refusal::new(Reason::InternalError, format_args!("no large stack"));
+        self.has_large_stack.then(work).ok_or(none)
     }
 
     fn can_assign_devices(&self) -> bool {
