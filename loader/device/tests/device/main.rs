@@ -24,6 +24,7 @@ mod server;
 mod signed;
 mod simulation;
 mod slots;
+mod step;
 mod stock;
 mod stock_flashing;
 mod stock_updates;
