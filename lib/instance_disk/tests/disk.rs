@@ -187,7 +187,8 @@ fn a_table_needs_entries_of_the_usual_size_and_not_too_many() {
         header.number_of_partition_entries.set(entries as u32);
         header.size_of_partition_entry.set(entry_size as u32);
         header.update_header_crc32();
-        Table::open(bytemuck::cast_ref(&header), block_size, 1 << 20).map(|it| it.entries_left())
+        let header = bytemuck::bytes_of(&header).try_into().unwrap();
+        Table::open(header, block_size, 1 << 20).map(|it| it.entries_left())
     };
     assert_eq!(open(MAX_ENTRIES, ENTRY_SIZE, 512), Ok(MAX_ENTRIES));
     for refused in [open(MAX_ENTRIES + 1, 128, 512), open(128, 256, 512), open(128, 128, 0)] {

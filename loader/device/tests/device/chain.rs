@@ -353,6 +353,9 @@ impl AvbOps for Altered<'_> {
     }
 
     fn rollback_index(&self, location: usize) -> Result<u64, IoError> {
+        if self.1 == "no index" && location == 0 {
+            return Err(IoError::NoSuchValue);
+        }
         self.unless("read", self.0.rollback_index(location))
     }
 
@@ -390,6 +393,10 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
     assert_eq!(device.indexes(), [0; 8]);
 
     boot(&mut unlocked.clone(), "custom").0.is("a orange", "");
+
+    // A stored index may be missing only where it would not rise.
+    boot(&mut unlocked.clone(), "no index").0.is("a orange", "");
+    assert_ne!(boot(&mut locked.clone(), "no index").0.summary(), "a green");
 
     let patch = vbmeta("avb", |it| {
         it.property("com.android.build.boot.os_version", b"16")

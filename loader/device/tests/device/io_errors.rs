@@ -72,7 +72,7 @@ fn with_one_slot(is_successful: bool) -> Device {
 }
 
 /// Has each read of these partitions fail, until the device has reset `resets` times in one boot.
-fn break_partitions(device: &mut Device, names: &[&str], resets: usize) {
+pub fn break_partitions(device: &mut Device, names: &[&str], resets: usize) {
     let find = |name: &&str| device.with(|drive, _| drive.partition(name).unwrap().clone());
     let broken: Vec<_> = names.iter().map(find).map(|it| it.start..it.start + it.size).collect();
     device.disk.read_fault = Rc::new(move |read, so_far| {

@@ -6,6 +6,7 @@ use loader_core::disk::Source;
 use test_support::Folder;
 
 use crate::fixture::{self, RELEASE, key, noise, read};
+use crate::io_errors::break_partitions;
 use crate::matrix::Bench;
 use crate::power::record;
 use crate::protocol::{flash_to, has_written, sparse};
@@ -165,4 +166,43 @@ fn an_image_in_pieces_follows_its_hash_tree() {
     bench.refused("flash system bad", "not the image that the vbmeta");
     assert!(bench.allowed("flash system own/system.img").contains("Sending sparse 'system_a' 3/3"));
     assert!(read(&bench.folder, "system_a", image.len()) == image);
+}
+
+#[test]
+fn a_fill_keeps_its_pattern_across_the_blocks_of_a_tree() {
+    const PATTERN: [u8; 4] = [0x81, 0x92, 0xa3, 0xf4];
+    let (folder, mut device) = with_release("mfg");
+    folder.write("images/system.img", &PATTERN.repeat(3 << 10));
+    folder.run(&format!("sign {RELEASE} --state mfg -o filled"));
+    let image = folder.read("filled/system.img");
+    assert_eq!(flash_to(&mut device, "vbmeta_a", &folder.read("filled/vbmeta.img")), "OKAY");
+    for good in [&image, &piece(image.len(), FILL, 4088, 16, &PATTERN)] {
+        assert_eq!(flash_to(&mut device, "system_a", good), "OKAY");
+    }
+}
+
+#[test]
+fn nothing_hides_between_a_vbmeta_s_hash_and_its_signature() {
+    let (_, mut device) = with_release("mfg");
+    let mut vbmeta = Builder::new(HashAlgorithm::Sha256).sign(key("mfg")).unwrap();
+    // The signature moves to the end of its block of 320 bytes.
+    vbmeta[55] = 64;
+    let mut hasher = avb::Hasher::new(HashAlgorithm::Sha256, &vbmeta[..256]);
+    hasher.update(&vbmeta[576..]);
+    let digest = hasher.finish();
+    let signature = key("mfg").sign(HashAlgorithm::Sha256, &digest).unwrap();
+    vbmeta[256..576].copy_from_slice(&[digest, vec![0; 32], signature].concat());
+    refuses(&mut device, "vbmeta_a", &flipped(&vbmeta, 300), "no signature covers");
+    assert_eq!(flash_to(&mut device, "vbmeta_a", &vbmeta), "OKAY");
+}
+
+#[test]
+fn a_damaged_vbmeta_covers_nothing_and_an_unreadable_one_is_an_error() {
+    let (folder, mut device) = with_release("mfg");
+    let image = folder.read("own/dtbo.img");
+    // The size of its authentication block.
+    device.flip("vbmeta_a", 12);
+    assert_eq!(flash_to(&mut device, "dtbo_a", &image), "OKAY");
+    break_partitions(&mut device, &["vbmeta_a"], usize::MAX);
+    refuses(&mut device, "dtbo_a", &image, "cannot read vbmeta_a");
 }

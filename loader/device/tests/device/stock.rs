@@ -94,6 +94,10 @@ fn a_device_of_version_1_keeps_its_indexes_and_secrets_when_its_vbmeta_moves_to_
     let (seal, indexes) = (device.boot().seal(), device.indexes());
     assert!(device.memory.borrow().starts_with(b"PVMFWSE\x01"));
     let top = vbmeta("avb", |it| it.rollback_location(0).rollback_index(6));
+    let mut on_trial = device.clone();
+    on_trial.flash("vbmeta_a", &top).edit_slots(|slots| slots.activate(BootSlot::A));
+    on_trial.boot().is("a green", "");
+    assert_eq!(on_trial.indexes(), indexes);
     assert_eq!(device.flash("vbmeta_a", &top).boot().is("a green", "").seal(), seal);
     assert!(device.memory.borrow().starts_with(b"PVMFWSE\x02"));
     assert_eq!((indexes, device.indexes()), ([5, 5, 5, 0, 5, 5, 5, 5], [5, 5, 6, 0, 5, 5, 5, 5]));
@@ -200,4 +204,17 @@ fn signed_images_that_a_locked_device_would_refuse_make_no_device() {
     folder.write("keys/avb.pem", key("avb").public_key());
     folder.run("create e --keys keys --images r1 --signed");
     assert_eq!(folder.json("status e")["active_slot"], BootSlot::A.to_string());
+}
+
+#[test]
+fn each_rollback_location_keeps_its_register() {
+    let mut device = Device::new("");
+    for (name, location, register) in
+        [("boot_a", 0, 32), ("boot_a", 1, 33), ("recovery", 0, 34), ("recovery", 31, 31)]
+    {
+        let image = signed(name, b"image", "avb", |it| it.rollback_location(location));
+        let read =
+            device.flash(name, &image).with(|it, _| loader_core::vbmeta::Image::read(it, name));
+        assert_eq!(read.unwrap().unwrap().register().unwrap(), register);
+    }
 }
