@@ -381,10 +381,8 @@ fn the_driver_hears_of_each_result_and_any_error_of_its_stops_the_boot() {
             .into_iter()
             .take(if method == "write" { 1 } else { 2 })
         {
-            boot(&mut device, method)
-                .0
-                .is("nothing", "it is not supported")
-                .because(Cause::PlatformFault);
+            let halted = boot(&mut device, method).0.is("nothing", "it is not supported");
+            assert_eq!(halted.because(Cause::PlatformFault).resets, 0);
             assert_eq!(device.slots().active(), Some(BootSlot::A));
         }
     }

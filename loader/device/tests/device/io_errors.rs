@@ -244,3 +244,16 @@ fn the_real_stages_reset_after_a_read_error_of_qemu_s_disk() {
         assert_eq!(folder.json("status d")["slots"]["a"]["successful"], true);
     }
 }
+
+#[test]
+fn a_running_slot_whose_vbmeta_is_damaged_takes_recovery_s_key_for_updates() {
+    let folder = crate::ota::with_update();
+    let (mut device, staging) = (Device::load(&folder), folder.0.path());
+    let result = device.flip("vbmeta_a", 300).with(|drive, board| {
+        let running = Some(BootSlot::A);
+        let client =
+            Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
+        client.apply(drive, &staging.join("update"))
+    });
+    assert_eq!(result.unwrap(), BootSlot::B);
+}
