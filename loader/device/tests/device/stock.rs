@@ -184,12 +184,15 @@ fn signed_images_that_a_locked_device_would_refuse_make_no_device() {
     let mut shared = folder.read("images/recovery.img");
     shared = signed("recovery", &shared, "avb", |it| it.rollback_location(3));
     folder.write("shared", &shared);
+    let bare = avb::sign::Builder::new(avb::HashAlgorithm::Sha256).sign(key("avb"));
+    folder.write("bare", &bare.unwrap());
     android_build::sign(&folder, "theirs", "stranger", 1);
     for (change, message) in [
         ("cp theirs/vbmeta.img r", "which is not this device's"),
         ("cp theirs/recovery.img r", "recovery: it is signed by key"),
         ("cp images/recovery.img r", "recovery: it has no vbmeta"),
         ("cp shared r/recovery.img", "boot has recovery's rollback location 3"),
+        ("cp bare r/vbmeta.img", "no hash descriptor covers"),
         ("rm r/dtb.img", "r/dtb.img"),
         ("printf x | dd of=r/pvmfw.img bs=1 seek=5000 conv=notrunc", "pvmfw does not match"),
         ("truncate -s 12K r/system.img", "system is too short"),
