@@ -3,6 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::path::Path;
 use std::rc::Rc;
 
 use loader_core::board::Board;
@@ -78,6 +79,20 @@ pub fn break_partitions(device: &mut Device, names: &[&str], resets: usize) {
     device.disk.read_fault = Rc::new(move |read, so_far| {
         so_far < resets && broken.iter().any(|it| it.contains(&read.start))
     });
+}
+
+/// Applies the `package` in `staging`, as the client in slot a's system would.
+fn update_from_slot_a(
+    device: &mut Device,
+    staging: &Path,
+    package: &str,
+) -> anyhow::Result<BootSlot> {
+    device.with(|drive, board| {
+        let running = Some(BootSlot::A);
+        let client =
+            Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
+        client.apply(drive, &staging.join(package))
+    })
 }
 
 /// Has one access of a boot fail, each in turn, and demands that the boot ends as it would have.
@@ -207,14 +222,7 @@ fn a_read_error_does_not_let_an_older_update_in() {
     folder.run(&format!("ota create {RELEASE} -o old"));
     let mut device = Device::load(&folder);
     break_partitions(&mut device, &["vbmeta_a"], usize::MAX);
-    let staging = folder.0.path();
-    let result = device.with(|drive, board| {
-        let running = Some(BootSlot::A);
-        let client =
-            Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
-        client.apply(drive, &staging.join("old"))
-    });
-    let error = result.unwrap_err();
+    let error = update_from_slot_a(&mut device, folder.0.path(), "old").unwrap_err();
     assert!(format!("{error:#}").contains("cannot read vbmeta_a"));
     assert_eq!(loader_update::cause_of(&error), Some(Cause::DiskIo));
 }
@@ -248,12 +256,7 @@ fn the_real_stages_reset_after_a_read_error_of_qemu_s_disk() {
 #[test]
 fn a_running_slot_whose_vbmeta_is_damaged_takes_recovery_s_key_for_updates() {
     let folder = crate::ota::with_update();
-    let (mut device, staging) = (Device::load(&folder), folder.0.path());
-    let result = device.flip("vbmeta_a", 300).with(|drive, board| {
-        let running = Some(BootSlot::A);
-        let client =
-            Client { board, running, battery: None, min_battery: 0, staging, log: &|_| () };
-        client.apply(drive, &staging.join("update"))
-    });
+    let mut device = Device::load(&folder);
+    let result = update_from_slot_a(device.flip("vbmeta_a", 300), folder.0.path(), "update");
     assert_eq!(result.unwrap(), BootSlot::B);
 }

@@ -8,6 +8,7 @@ mod chain;
 mod codes;
 mod commands;
 mod download;
+mod driver;
 mod entries;
 mod factory_reset;
 mod fastboot;
