@@ -13,7 +13,7 @@ BUILD_PACKAGES=(gcc libc6-dev)
 DEVICE_PACKAGES=(qemu-efi-aarch64 e2fsprogs)
 RUN_PACKAGES=(qemu-system-arm debian-archive-keyring curl)
 DIST_PACKAGES=(jq debian-archive-keyring)
-KERNEL_PACKAGES=(make flex bison bc xz-utils kmod debian-archive-keyring)
+KERNEL_PACKAGES=(make flex bison bc patch xz-utils kmod debian-archive-keyring)
 # On arm64, the package gcc has the compiler of that name.
 CROSS_GCC=()
 [[ $(uname -m) == aarch64 ]] || CROSS_GCC=(gcc-aarch64-linux-gnu)
