@@ -11,6 +11,7 @@
 mod support;
 
 mod arguments;
+mod cache;
 mod mapper;
 mod mirror;
 mod verity;

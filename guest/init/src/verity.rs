@@ -6,12 +6,13 @@
 
 use core::ffi::CStr;
 
+use device_mapper::loop_device;
 use linux_calls::File;
 
 use crate::arguments::Arguments;
 use crate::mapper::Device;
-use crate::mirror;
 use crate::support::{c_string, must, read};
+use crate::{cache, mirror};
 
 /// Where the verified root is once it is open.
 pub const MAPPED: &CStr = c"/dev/dm-0";
@@ -25,20 +26,25 @@ pub fn open(line: &Arguments<'_>) {
     let hash = line.required("roothash");
     let path = line.required("systemd.verity_root_data");
     let (size, block) = geometry(line);
-    let disk = wait_for(path);
+    let mut banner = [0; 1024];
+    let release = release(&mut banner);
+    let (source, disk) = match wait_for(path) {
+        disk if loop_device::is_needed(release) => (cache::PATH, cache::start(&disk)),
+        disk => (path, disk),
+    };
     let root = Device::create("root");
 
     // How read errors are caught depends only on the signed kernel and initramfs. If the init tried
     // the stronger way first and fell back on a failure, the host could get the weaker way by
     // causing that failure.
-    let (device, options) = if has_panic_on_error() {
-        (path, ON_CHANGES_AND_READ_ERRORS)
+    let (device, options) = if has_panic_on_error(release) {
+        (source, ON_CHANGES_AND_READ_ERRORS)
     } else if read(c"/fail-closed", &mut [0; 64]).ends_with(b"mirror") {
         mirror::start(&disk);
         (mirror::PATH, ON_CHANGES)
     } else {
         say!("warning: on this kernel the host can make a read of the root disk fail");
-        (path, ON_CHANGES)
+        (source, ON_CHANGES)
     };
     let (blocks, tree) = (size / block, size / HASH_BLOCK + 1);
     let map = |options: &str| {
@@ -78,12 +84,15 @@ fn wait_for(path: &str) -> File {
     })
 }
 
+/// The kernel's release, as `uname -r` prints it.
+fn release(buffer: &mut [u8]) -> &str {
+    let banner = str::from_utf8(read(c"/proc/version", buffer)).unwrap_or_default();
+    banner.split(' ').nth(2).unwrap_or_default()
+}
+
 /// Whether dm-verity has the option `panic_on_error`, as it does since Linux 6.12. A kernel that
 /// does not say its version is taken to have it, which is the safe guess.
-fn has_panic_on_error() -> bool {
-    let mut buffer = [0; 1024];
-    let banner = str::from_utf8(read(c"/proc/version", &mut buffer)).unwrap_or_default();
-    let release = banner.split(' ').nth(2).unwrap_or_default();
+fn has_panic_on_error(release: &str) -> bool {
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|it| it.parse::<u32>().ok());
     numbers.next().flatten().zip(numbers.next().flatten()).is_none_or(|it| it >= (6, 12))
 }

@@ -9,7 +9,7 @@ use core::arch::asm;
 use core::ffi::{CStr, c_char};
 use core::fmt;
 
-use device_mapper::{Command, Request};
+use device_mapper::{Command, Request, loop_device};
 
 const DUP3: usize = 24;
 const UNLINKAT: usize = 35;
@@ -119,6 +119,20 @@ impl File {
         let number = 0x4000_0900 | size_of_val(words) << 16 | usize::from(command);
         // SAFETY: The number says that the kernel only reads, and no more than the size of `words`.
         unsafe { syscall(IOCTL, [self.0, number, words.as_ptr() as usize, 0, 0]) }.map(drop)
+    }
+
+    /// Asks [`loop_device::CONTROL`] to make a loop device, unless one is free.
+    pub fn make_free_loop(&self) -> Result {
+        // SAFETY: The call takes no pointer.
+        unsafe { syscall(IOCTL, [self.0, loop_device::GET_FREE as usize, 0, 0, 0]) }.map(drop)
+    }
+
+    /// Has this free loop device show `file`.
+    pub fn attach_loop(&self, file: &Self) -> Result {
+        let (number, config) =
+            (loop_device::CONFIGURE as usize, loop_device::config(file.0 as u32));
+        // SAFETY: The kernel only reads the 304 bytes of `config`.
+        unsafe { syscall(IOCTL, [self.0, number, config.as_ptr() as usize, 0, 0]) }.map(drop)
     }
 
     /// Reads the rest of the file, which must be shorter than `buffer`.

@@ -4,10 +4,10 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use pvmfw_guest::KeyId;
 use pvmfw_guest::disk::{self, Disk, Format, Name, SectorSize};
-use pvmfw_guest::{Identity, KeyId};
 
-use crate::{Result, note, print, secret, warn_if_new};
+use crate::{Call, Failure, Result, note, print, secret};
 
 /// The flags that only `disk` takes.
 #[derive(Default, PartialEq)]
@@ -71,8 +71,8 @@ impl DiskTask {
     }
 
     /// Prints the outcome's word for a script, and a sentence for a reader.
-    pub fn run(&self, sysroot: &Path) -> Result<()> {
-        let outcome = self.act(sysroot);
+    pub fn run(&self, call: &Call) -> Result<()> {
+        let outcome = self.act(call);
         let word = outcome.as_ref().map_or_else(disk::Error::word, |(word, _)| word);
         let printed = print(format!("{word}\n").as_bytes());
         let subject = match &self.action {
@@ -81,23 +81,31 @@ impl DiskTask {
             | Action::Open { device, .. }
             | Action::Import { device, .. } => device.to_string_lossy().escape_debug().to_string(),
         };
-        let (_, sentence) = outcome.map_err(|error| format!("{word}: {subject}: {error}"))?;
+        let (_, sentence) = outcome
+            .map_err(|error| Failure::new(format!("{word}: {subject}: {error}"), error.danger()))?;
         note(&format!("{word}: {subject}: {sentence}"));
         printed
     }
 
-    fn act(&self, sysroot: &Path) -> std::result::Result<(&'static str, String), disk::Error> {
-        let identity = || Identity::find_under(sysroot).inspect(warn_if_new);
+    fn act(&self, call: &Call) -> std::result::Result<(&'static str, String), disk::Error> {
+        let sysroot = &call.sysroot;
         let disk = |device: &Path| Disk::new(device, self.label.as_bytes()).under(sysroot);
         Ok(match &self.action {
             Action::Format { device, format } => {
-                let size = disk(device).format(&identity()?, *format)?;
+                let size = disk(device).format(&call.identity_to_seal()?, *format)?;
                 ("formatted", format!("it has room for {size} bytes"))
             }
             Action::Open { device, name, floor } => {
                 let place = format!("its data is at /dev/mapper/{name}");
                 let disk = self.retired.into_iter().fold(disk(device), Disk::admitting_retired_key);
-                let opened = disk.open(&identity()?, name, *floor)?;
+                let opened = disk.open(&call.identity()?, name, *floor)?;
+                if let Some(first) = opened.first_lost {
+                    note(&format!(
+                        "warning: the move has left out {} changed or unreadable sectors, from byte \
+                         {first} on; each is an I/O error until it is written again [lost-sectors]",
+                        opened.lost_sectors
+                    ));
+                }
                 let key = opened.retired_key.map(|key| format!(" under the retired key {key}"));
                 match opened.moved_from {
                     None => ("opened", place),
@@ -112,10 +120,10 @@ impl DiskTask {
                 ("closed", "all of its data is on the disk".into())
             }
             Action::Import { old, old_label, index, device, format } => {
-                let identity = identity()?;
+                let identity = call.identity_to_seal()?;
                 let key = secret(&identity, self.retired, old_label.as_bytes(), Some(*index))?;
                 let size = disk(device).import(&identity, old, &key, *format)?;
-                let advice = "check the data, since a wrong secret gives noise";
+                let advice = "check the data, since the host may have changed it";
                 ("imported", format!("it has room for {size} bytes, and holds {old:?}; {advice}"))
             }
         })

@@ -10,6 +10,7 @@
 //! # Ok::<(), pvmfw_guest::Error>(())
 //! ```
 
+mod danger;
 pub mod disk;
 mod source;
 
@@ -20,7 +21,11 @@ use bcc_handover::{Cdi, Handover, labelled_secret, older_seal};
 pub use bcc_handover::{Chain, KeyId, Zeroizing};
 pub use pvmfw_attest::{Claims, GuestKey, ServerCertificates};
 
+pub use self::danger::Danger;
 use self::source::{Source, SysfsTree};
+
+/// The start of the line that says which release has stored a key.
+const KEY_MARK: &str = "pvmfw release mark: ";
 
 /// Why there is no identity, or no such secret.
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +53,27 @@ pub enum Error {
          that --retired-key, and a guest that its --avb-key signed with --updatable"
     )]
     NoRetiredKey(KeyId),
+    #[error(
+        "this guest's secret ends with this boot, and all data under it would be lost then; sign \
+         the guest with --updatable"
+    )]
+    Fleeting,
+    #[error(
+        "no release's `request` has made this key, so a revoked release may know it; remove the \
+         file to get a new key"
+    )]
+    ForeignKey,
+}
+
+impl Error {
+    /// The danger that the caller can [allow](Identity::allowing), if this is a refusal of one.
+    pub fn danger(&self) -> Option<Danger> {
+        match self {
+            Self::Fleeting => Some(Danger::FleetingSecret),
+            Self::ForeignKey => Some(Danger::ForeignKey),
+            _ => None,
+        }
+    }
 }
 
 /// Erases the handover from the guest's memory, with the secrets of retired keys, so that no program
@@ -65,8 +91,9 @@ pub fn wipe_under(root: &Path) -> Result<(), Error> {
 /// The guest's handover. It is wiped from this process when it is dropped.
 pub struct Identity {
     bytes: Zeroizing<Vec<u8>>,
-    is_updatable: bool,
+    sealing: Option<String>,
     is_new: bool,
+    allowed: Vec<Danger>,
 }
 
 impl Identity {
@@ -78,13 +105,22 @@ impl Identity {
     /// Like [`find`](Self::find), where `dev` and `sys` are mounted under `root`.
     pub fn find_under(root: &Path) -> Result<Self, Error> {
         let tree = SysfsTree::under(root)?;
+        let sealing = tree.chosen("pvmfw,sealing");
         let identity = Self {
             bytes: Source::find(root, &tree)?.read()?,
-            is_updatable: tree.chosen("pvmfw,sealing").is_some_and(|it| it == b"versioned\0"),
+            sealing: sealing.map(|it| String::from_utf8_lossy(&it).trim_end_matches('\0').into()),
             is_new: tree.chosen("avf,new-instance").is_some(),
+            allowed: Vec::new(),
         };
         identity.handover()?;
         Ok(identity)
+    }
+
+    /// The same identity, with which no call is refused for this danger.
+    #[must_use]
+    pub fn allowing(mut self, danger: Danger) -> Self {
+        self.allowed.push(danger);
+        self
     }
 
     /// The certificates from the device's root key to this guest. They are not secret.
@@ -104,7 +140,8 @@ impl Identity {
     }
 
     /// A certificate request in PEM, which proves to a server that this guest holds `key`, makes
-    /// these `claims`, and has seen `challenge`. The key must never come from the host.
+    /// these `claims`, and has seen `challenge`. The key must never come from the host, nor from
+    /// another release: make a new one, or [read](Self::read_key) one that this release has stored.
     pub fn request(
         &self,
         key: &GuestKey,
@@ -114,8 +151,33 @@ impl Identity {
         key.request(&self.handover()?, challenge, claims).map_err(Error::Request)
     }
 
+    /// `key` as PKCS#8 in PEM, behind a line by which only this release knows it as its own.
+    pub fn write_key(&self, key: &GuestKey) -> Result<Zeroizing<String>, Error> {
+        let pem = key.to_pem().map_err(Error::Request)?;
+        Ok(Zeroizing::new([&self.key_mark(&pem)?, "\n", &pem].concat()))
+    }
+
+    /// The key in a file from [`write_key`](Self::write_key), or `None` if another release wrote
+    /// it. That release may be revoked by now, and would open whatever a server wraps for its key.
+    pub fn read_key(&self, file: &[u8]) -> Result<Option<GuestKey>, Error> {
+        let key = GuestKey::parse(file).map_err(Error::Request)?;
+        let mark = self.key_mark(&key.to_pem().map_err(Error::Request)?)?;
+        if file.starts_with(KEY_MARK.as_bytes()) {
+            // This comparison need not take constant time: the file's writer is gone by now.
+            return Ok(file.starts_with(mark.as_bytes()).then_some(key));
+        }
+        self.allowed.contains(&Danger::ForeignKey).then_some(Some(key)).ok_or(Error::ForeignKey)
+    }
+
+    /// CDI_attest changes with each release, and no release can derive another's.
+    fn key_mark(&self, pem: &str) -> Result<String, Error> {
+        let label = Zeroizing::new(["Key:", pem].concat());
+        let mark = labelled_secret(self.handover()?.cdi_attest(), label.as_bytes());
+        Ok([KEY_MARK, &hex::encode(&mark[..32])].concat())
+    }
+
     /// The secret for `label`: that of this release or, with `rollback_index`, that of an older
-    /// one.
+    /// one. It is refused if it would end with this boot.
     pub fn secret(
         &self,
         label: &[u8],
@@ -153,16 +215,31 @@ impl Identity {
         label: &[u8],
         rollback_index: Option<u64>,
     ) -> Result<Zeroizing<[u8; 64]>, Error> {
+        self.require_lasting_secret()?;
         let wanted = rollback_index.unwrap_or(own);
         let steps = own.checked_sub(wanted).ok_or(Error::Newer { own, wanted })?;
-        let steps = u16::try_from(steps).ok().filter(|&steps| steps == 0 || self.is_updatable);
+        let steps = u16::try_from(steps).ok().filter(|&steps| steps == 0 || self.is_updatable());
         let seal = older_seal(seal, steps.ok_or(Error::NotUpdatable)?);
         Ok(labelled_secret(&seal, label))
     }
 
     /// Whether the guest's secrets survive an update, but not a downgrade.
     pub fn is_updatable(&self) -> bool {
-        self.is_updatable
+        self.sealing() == Some("versioned")
+    }
+
+    /// The firmware's word for how long the guest's secrets last: `fresh`, `instance-disk`,
+    /// `deferred`, `fixed` or `versioned`. Android's firmware gives none.
+    pub fn sealing(&self) -> Option<&str> {
+        self.sealing.as_deref()
+    }
+
+    fn require_lasting_secret(&self) -> Result<(), Error> {
+        let is_fleeting = self.sealing() == Some("fresh");
+        if is_fleeting && !self.allowed.contains(&Danger::FleetingSecret) {
+            return Err(Error::Fleeting);
+        }
+        Ok(())
     }
 
     /// Whether the guest's secrets are new at this boot. If so, and there is no instance disk, they

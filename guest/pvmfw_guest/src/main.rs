@@ -1,9 +1,10 @@
 //! The `pvmfw-guest` command.
 
 mod disk_command;
+mod failure;
+mod secret_file;
 mod server_command;
 
-use std::error::Error;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
@@ -12,9 +13,11 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use lexopt::prelude::*;
-use pvmfw_guest::{Identity, KeyId, Zeroizing};
+use pvmfw_guest::{Danger, Identity, KeyId, Zeroizing};
 
 use self::disk_command::{DiskFlags, DiskTask};
+use self::failure::{Failure, Result};
+use self::secret_file::Redirection;
 use self::server_command::{ServerFlags, ServerTask};
 
 const HELP: &str = "\
@@ -37,7 +40,7 @@ Usage:
 Options:
   --bind F              tie the answer to the guest's own end of a channel, such as its public key
   --challenge F         the server's random bytes; `request` and `unwrap` need this and --key
-  --key F               the guest's private key on P-256; `request` makes it if the file is new
+  --key F               the guest's private key on P-256; `request` makes one for each release
   --claim NAME=VALUE    what `request` signs besides the key; may be repeated
   --ca F                the server's certificate, from the verified root; `unwrap` needs it
   --rollback-index N    the secret of an older release, for a guest signed with --updatable
@@ -48,6 +51,8 @@ Options:
   --force               format or import onto a disk that is not blank, and so destroy what it holds
   --sector-size N       of a new data disk: 4096 bytes, or 512 as `disk import` has without this
   --old-label L         the label of OLD's secret; `disk import` needs this and --rollback-index
+  -o, --output F        where `secret` and `unwrap` write: whole or not at all, and with mode 0600
+  --allow CODE          lift the refusal with that code; may be repeated
   --hex                 write hex and a newline, not bytes
   --sysroot DIR         where dev and sys are mounted [default: /]
 
@@ -55,18 +60,17 @@ Examples:
   pvmfw-guest chain > guest.chain
   pvmfw-guest sign challenge --bind own-key.der > signature
   pvmfw-guest request --challenge challenge --key /run/tls.key > request.pem
-  pvmfw-guest unwrap secret.pem --challenge challenge --key /run/tls.key --ca /etc/ca.pem > /run/secret
+  pvmfw-guest unwrap secret.pem --challenge challenge --key /run/tls.key --ca /etc/ca.pem -o /run/secret
   pvmfw-guest disk open /dev/vdb data --floor 1
   pvmfw-guest wipe
 
 A disk command prints one word: formatted, opened, moved, closed or imported; or after a failure
-blank, foreign, retired, newer, below-floor, changed, not-blank, busy, unsupported or failed.
+blank, foreign, retired, newer, below-floor, changed, not-blank, same-label, noise, fleeting-secret,
+busy, unsupported or failed.
 
 Exit status: 0 for success, 1 for a failure, 2 for a wrong call.
 ";
 const MAX_INPUT: u64 = 1 << 20;
-
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 enum Task {
     Print(String),
@@ -83,16 +87,46 @@ struct Call {
     task: Task,
     is_hex: bool,
     sysroot: PathBuf,
+    output: Option<PathBuf>,
+    allowed: Vec<Danger>,
+}
+
+impl Call {
+    fn identity(&self) -> std::result::Result<Identity, pvmfw_guest::Error> {
+        let identity = Identity::find_under(&self.sysroot)?;
+        Ok(self.allowed.iter().copied().fold(identity, Identity::allowing))
+    }
+
+    /// The identity, for a task that puts data under its secret.
+    fn identity_to_seal(&self) -> std::result::Result<Identity, pvmfw_guest::Error> {
+        let (identity, danger) = (self.identity()?, Danger::FleetingSecret);
+        if identity.sealing().is_none() && identity.is_new() && !self.allowed.contains(&danger) {
+            note(&format!(
+                "warning: this is a new instance, and its firmware does not say whether the secret \
+                 outlasts this boot [{danger}]"
+            ));
+        }
+        Ok(identity)
+    }
+
+    fn gives_a_secret(&self) -> bool {
+        matches!(self.task, Task::Secret { .. } | Task::Server(ServerTask::Unwrap(_)))
+    }
 }
 
 fn main() -> ExitCode {
-    let outcome = parse().map(|call| run(&call));
+    let outcome = parse().map(|call| {
+        match Redirection::find().filter(|_| call.gives_a_secret() && call.output.is_none()) {
+            Some(file) => file.guard(|| run(&call)),
+            None => run(&call),
+        }
+    });
     // Linux does not clear a process's pages when it ends, and copies of a CDI in the old stack
     // frames of the hash functions would outlive a wipe.
     zeroize::zeroize_stack::<{ 64 * 1024 }>();
     let (status, error) = match outcome {
         Ok(Ok(())) => return ExitCode::SUCCESS,
-        Ok(Err(error)) => (1, error.to_string()),
+        Ok(Err(error)) => (1, failure::explain(&*error)),
         Err(error) => (2, format!("{error}; see --help")),
     };
     note(&format!("error: {}", error.replace(char::is_control, "?")));
@@ -104,7 +138,8 @@ fn note(message: &str) {
 }
 
 fn parse() -> Result<Call> {
-    let mut call = Call { task: Task::Show, is_hex: false, sysroot: "/".into() };
+    let (sysroot, output, allowed) = ("/".into(), None, Vec::new());
+    let mut call = Call { task: Task::Show, is_hex: false, sysroot, output, allowed };
     let (mut words, mut rollback_index, mut size) = (Vec::new(), None, None);
     let mut binding = None::<PathBuf>;
     let mut disk = DiskFlags::default();
@@ -125,8 +160,8 @@ fn parse() -> Result<Call> {
             Long("retired-key") => retired = Some(parser.value()?.parse()?),
             Long("size") => size = Some(parser.value()?.parse_with(number)?),
             Long("bind") => set_once(&mut binding, "--bind", parser.value()?)?,
-            Long("label") => disk.label = Some(parser.value()?),
-            Long("old-label") => disk.old_label = Some(parser.value()?),
+            Long("label") => set_once(&mut disk.label, "--label", parser.value()?)?,
+            Long("old-label") => set_once(&mut disk.old_label, "--old-label", parser.value()?)?,
             Long("floor") if disk.floor.is_some() => return Err("give --floor once".into()),
             Long("floor") => disk.floor = Some(parser.value()?.parse_with(number)?),
             Long("sector-size") => disk.sector_size = Some(parser.value()?.parse_with(number)?),
@@ -135,6 +170,12 @@ fn parse() -> Result<Call> {
             Long("key") => set_once(&mut server.key, "--key", parser.value()?)?,
             Long("ca") => set_once(&mut server.ca, "--ca", parser.value()?)?,
             Long("claim") => server.add_claim(&parser.value()?.string()?)?,
+            Short('o') | Long("output") => set_once(&mut call.output, "--output", parser.value()?)?,
+            Long("allow") => {
+                let codes = Danger::CODES.join(", ");
+                let danger = parser.value()?.string()?.parse();
+                call.allowed.push(danger.map_err(|_| format!("--allow takes one of {codes}"))?);
+            }
             Long("hex") => call.is_hex = true,
             Long("sysroot") => call.sysroot = parser.value()?.into(),
             Value(word) => words.push(word),
@@ -173,10 +214,13 @@ fn parse() -> Result<Call> {
         (b"wipe", [], _) => Task::Wipe,
         _ => return Err("there is no such command, or it takes other arguments".into()),
     };
+    if call.output.is_some() && !call.gives_a_secret() {
+        return Err("--output is for `secret` and `unwrap`".into());
+    }
     Ok(call)
 }
 
-fn set_once(place: &mut Option<PathBuf>, flag: &str, value: OsString) -> Result<()> {
+fn set_once<T: From<OsString>>(place: &mut Option<T>, flag: &str, value: OsString) -> Result<()> {
     place.replace(value.into()).map_or(Ok(()), |_| Err(format!("give {flag} once").into()))
 }
 
@@ -186,17 +230,20 @@ fn number(text: &str) -> std::result::Result<u64, std::num::ParseIntError> {
 
 #[inline(never)]
 fn run(call: &Call) -> Result<()> {
-    let identity = || Identity::find_under(&call.sysroot);
+    let identity = || call.identity();
     let bytes = Zeroizing::new(match &call.task {
         Task::Print(text) => return print(text.as_bytes()),
         Task::Show => return print(show(&identity()?)?.as_bytes()),
         Task::Chain => identity()?.chain()?.to_bytes(),
         Task::Wipe => return Ok(pvmfw_guest::wipe_under(&call.sysroot)?),
-        Task::Disk(task) => return task.run(&call.sysroot),
+        Task::Disk(task) => return task.run(call),
         Task::Server(ServerTask::Request(task)) => {
             return print(task.run(&identity()?)?.as_bytes());
         }
-        Task::Server(ServerTask::Unwrap(task)) => task.run()?.to_vec(),
+        Task::Server(ServerTask::Unwrap(task)) => {
+            protect(&task.inputs(), call.output.as_deref())?;
+            task.run()?.to_vec()
+        }
         Task::Sign { challenge, binding } => {
             let challenge = read_input("challenge", challenge)?;
             match binding.as_ref().map(|path| read_input("binding", path)).transpose()? {
@@ -205,17 +252,29 @@ fn run(call: &Call) -> Result<()> {
             }
         }
         Task::Secret { label, retired, rollback_index, size } => {
-            let identity = identity()?;
-            warn_if_new(&identity);
+            let identity = call.identity_to_seal()?;
             secret(&identity, *retired, label.as_bytes(), *rollback_index)?[..*size].to_vec()
         }
     });
-    if call.is_hex {
-        print(Zeroizing::new(hex::encode(&*bytes)).as_bytes()).and_then(|()| print(b"\n"))
-    } else if io::stdout().is_terminal() {
-        Err("the output is a terminal, and the host reads the console; use a pipe, or --hex".into())
-    } else {
-        print(&bytes)
+    let hex = Zeroizing::new(hex::encode(if call.is_hex { &bytes[..] } else { &[] }));
+    let bytes = if call.is_hex { Zeroizing::new([hex.as_bytes(), b"\n"].concat()) } else { bytes };
+    match &call.output {
+        Some(path) => secret_file::write(path, &bytes),
+        None if io::stdout().is_terminal() && !call.is_hex => {
+            Err("the output is a terminal, and the host reads the console; use a pipe, or --hex"
+                .into())
+        }
+        None => print(&bytes),
+    }
+}
+
+/// Refuses an output that would replace one of the inputs.
+fn protect(inputs: &[&Path], output: Option<&Path>) -> Result<()> {
+    let Some(Ok(output)) = output.map(Path::metadata) else { return Ok(()) };
+    match inputs.iter().find(|it| it.metadata().is_ok_and(|it| secret_file::is_same(&it, &output)))
+    {
+        Some(input) => Err(format!("the output would replace {input:?}").into()),
+        None => Ok(()),
     }
 }
 
@@ -229,12 +288,6 @@ fn secret(
     match retired {
         Some(key) => identity.retired_secret(key, label, rollback_index),
         None => identity.secret(label, rollback_index),
-    }
-}
-
-fn warn_if_new(identity: &Identity) {
-    if identity.is_new() {
-        note("warning: this is a new instance; without an instance disk, each boot is");
     }
 }
 
@@ -267,6 +320,7 @@ fn show(identity: &Identity) -> Result<String> {
     lines.push(format!("rollback index: {}", index.unwrap_or(0)));
     let answer = |is_so| if is_so { "yes" } else { "no" };
     lines.push(format!("updatable: {}", answer(identity.is_updatable())));
+    lines.extend(identity.sealing().map(|kind| format!("sealing: {}", kind.escape_debug())));
     lines.push(format!("new instance: {}", answer(identity.is_new())));
     lines.extend(identity.retired_keys()?.iter().map(|key| format!("retired key: {key}")));
     Ok(lines.join("\n") + "\n")

@@ -1,12 +1,11 @@
 //! `pvmfw-guest request` and `unwrap`: the guest's side of `pvmfw-tool attest`.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::fs::{self, File};
+use std::path::{self, Path, PathBuf};
 
-use pvmfw_guest::{Claims, GuestKey, Identity, ServerCertificates, Zeroizing};
-use tempfile::NamedTempFile;
+use pvmfw_guest::{Claims, Error, GuestKey, Identity, ServerCertificates, Zeroizing};
 
-use crate::{Result, read_input};
+use crate::{Failure, Result, note, read_input, secret_file};
 
 #[derive(Default, PartialEq, Eq)]
 pub struct ServerFlags {
@@ -65,17 +64,39 @@ impl ServerFlags {
 impl Request {
     pub fn run(&self, identity: &Identity) -> Result<String> {
         let challenge = read_input("challenge", &self.challenge)?;
-        if self.key == Path::new("-") || self.key.symlink_metadata().is_ok() {
-            return Ok(identity.request(&read_key(&self.key)?, &challenge, &self.claims)?);
+        let (path, is_input) = (&self.key, self.key == Path::new("-"));
+        // Two requests at once must not each make a key, since only one would be left.
+        let _turn = (!is_input).then(|| lock_folder(path)).transpose()?;
+        if is_input || path.symlink_metadata().is_ok() {
+            let file = Zeroizing::new(read_input("key", path)?);
+            let explain = |why: Error| Failure::new(format!("{path:?}: {why}"), why.danger());
+            match identity.read_key(&file).map_err(explain)? {
+                Some(key) => return Ok(identity.request(&key, &challenge, &self.claims)?),
+                None if is_input => return Err("another release has made this key".into()),
+                None => note(&format!("another release has made {path:?}, so it gets a new key")),
+            }
         }
         let key = GuestKey::generate()?;
         let request = identity.request(&key, &challenge, &self.claims)?;
-        store(&key, &self.key).map_err(|why| format!("cannot write {:?}: {why}", self.key))?;
+        secret_file::write(path, identity.write_key(&key)?.as_bytes())?;
         Ok(request)
     }
 }
 
+fn lock_folder(file: &Path) -> Result<File> {
+    let lock = || {
+        let file = fs::canonicalize(file).or_else(|_| path::absolute(file))?;
+        let folder = File::open(file.parent().unwrap_or(&file))?;
+        folder.lock().map(|()| folder)
+    };
+    Ok(lock().map_err(|why| format!("cannot write {file:?}: {why}"))?)
+}
+
 impl Unwrap {
+    pub fn inputs(&self) -> [&Path; 4] {
+        [&self.wrapped, &self.challenge, &self.key, &self.ca]
+    }
+
     pub fn run(&self) -> Result<Zeroizing<Vec<u8>>> {
         let servers = ServerCertificates::parse(&read_input("certificate", &self.ca)?);
         let servers = servers.map_err(|why| format!("{:?}: {why}", self.ca))?;
@@ -89,13 +110,4 @@ impl Unwrap {
 fn read_key(path: &Path) -> Result<GuestKey> {
     let file = Zeroizing::new(read_input("key", path)?);
     Ok(GuestKey::parse(&file).map_err(|why| format!("{path:?}: {why}"))?)
-}
-
-/// Writes the key whole or not at all, for its owner alone, and never over another file.
-fn store(key: &GuestKey, path: &Path) -> Result<()> {
-    let mut file = NamedTempFile::new_in(path.parent().ok_or("it is not a file's name")?)?;
-    file.write_all(key.to_pem()?.as_bytes())?;
-    file.as_file().sync_all()?;
-    file.persist_noclobber(path)?;
-    Ok(())
 }

@@ -7,6 +7,8 @@
 #![no_std]
 #![forbid(unsafe_code)]
 
+pub mod loop_device;
+
 use core::ffi::CStr;
 use core::fmt::{self, Write};
 

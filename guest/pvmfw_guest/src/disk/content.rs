@@ -47,33 +47,49 @@ impl Drop for Buffer {
     }
 }
 
-/// The SHA-256 of each chunk of some data.
+/// The SHA-256 of each chunk of some data, and where that data has holes.
 #[derive(Default)]
-pub(super) struct Survey(Zeroizing<Vec<[u8; 32]>>);
+pub(super) struct Survey {
+    hashes: Zeroizing<Vec<[u8; 32]>>,
+    /// The offsets of the sectors that could not be read, in order.
+    pub lost: Vec<u64>,
+}
 
 impl Survey {
-    /// Has `read` fill each chunk of `size` bytes.
+    /// Has `read` fill each chunk of `size` bytes, and add the sectors that it has lost to a list.
     pub fn take(
         size: u64,
-        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), Error>,
+        mut read: impl FnMut(u64, &mut [u8], &mut Vec<u64>) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         let (mut survey, mut buffer) = (Self::default(), Buffer::new(CHUNK_SIZE)?);
-        let room = survey.0.try_reserve_exact(size.div_ceil(CHUNK_SIZE) as usize);
+        let room = survey.hashes.try_reserve_exact(size.div_ceil(CHUNK_SIZE) as usize);
         room.or(Err(io::ErrorKind::OutOfMemory)).map_err(cannot("hold a hash of each MiB"))?;
         for (at, length) in chunks(size) {
-            read(at, &mut buffer[..length])?;
-            survey.0.push(Sha256::digest(&buffer[..length]).into());
+            read(at, &mut buffer[..length], &mut survey.lost)?;
+            let hash = survey.hash(at, &buffer[..length]);
+            survey.hashes.push(hash);
         }
         Ok(survey)
     }
 
     pub fn digest(&self) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(Sha256::digest(self.0.as_flattened()).into())
+        Zeroizing::new(Sha256::digest(self.hashes.as_flattened()).into())
     }
 
-    /// Fails unless `chunk` is what was read at offset `at` before.
-    pub fn confirm(&self, at: u64, chunk: &[u8]) -> Result<(), Error> {
-        let is_same = self.0.get((at / CHUNK_SIZE) as usize) == Some(&Sha256::digest(chunk).into());
-        is_same.then_some(()).ok_or(Error::ChangedContent)
+    /// Whether `chunk` is what was read at offset `at` before.
+    pub fn has_seen(&self, at: u64, chunk: &[u8]) -> bool {
+        self.hashes.get((at / CHUNK_SIZE) as usize) == Some(&self.hash(at, chunk))
+    }
+
+    /// The lost sectors of the chunk at offset `at`.
+    pub fn lost_in(&self, at: u64) -> &[u64] {
+        let [start, end] = [at, at + CHUNK_SIZE].map(|it| self.lost.partition_point(|&n| n < it));
+        &self.lost[start..end]
+    }
+
+    /// The offsets follow the bytes, so that a lost sector does not pass for one of zeroes.
+    fn hash(&self, at: u64, chunk: &[u8]) -> [u8; 32] {
+        let add = |hash: Sha256, offset: &u64| hash.chain_update(offset.to_le_bytes());
+        self.lost_in(at).iter().fold(Sha256::new_with_prefix(chunk), add).finalize().into()
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
-use crate::KeyId;
+use crate::{Danger, KeyId};
 
 /// Why a data disk was not made, opened or closed.
 #[derive(Debug, thiserror::Error)]
@@ -26,9 +26,9 @@ pub enum Error {
     ChangedHeader,
     #[error("it has {size} bytes, and had {needed} when it was made")]
     Truncated { size: u64, needed: u64 },
-    #[error("the sector at byte {0} of its data was changed, so the move cannot be made")]
-    ChangedSector(u64),
-    #[error("the data is no longer what it was when its move or its import began")]
+    #[error("the old disk cannot be read in the MiB from byte {0}")]
+    OldDisk(u64),
+    #[error("the old disk is no longer what it was when its import began")]
     ChangedContent,
     #[error(
         "neither end of its data can be read, so its journal was changed, or the disk has failed"
@@ -68,6 +68,32 @@ pub enum Error {
     RetiredTwice { from: KeyId, to: KeyId },
     #[error("this guest's secrets do not open it, and it has none of the retired key {0}")]
     NoRetiredKey(KeyId),
+    #[error(
+        "it starts with zeroes, but is not blank: it holds other data, or is a data disk that has \
+         lost its header"
+    )]
+    NoHeader,
+    #[error(
+        "{0} has this label too, so the host could swap the two; give each disk its own --label"
+    )]
+    SameLabel(String),
+    #[error(
+        "the old disk does not start with data under this secret; check its label and its rollback \
+         index, and if its data starts at an offset, give a loop device of that part"
+    )]
+    Noise,
+    #[error(
+        "more than {0} of its sectors are changed or cannot be read, and a move would give them up \
+         for good; bring back a good copy of the disk"
+    )]
+    ManyBadSectors(usize),
+    #[error("other sectors are bad each time that it is read; try again once the disk works")]
+    Unsteady,
+    #[error(
+        "its data is no longer what it was when its move began, so an older release may have \
+         forged a part; try again, or bring back a good copy of the disk"
+    )]
+    ChangedDuringMove,
 }
 
 impl Error {
@@ -75,25 +101,43 @@ impl Error {
     pub fn word(&self) -> &'static str {
         match self {
             Self::Blank => "blank",
-            Self::Unknown | Self::Foreign | Self::NoRetiredKey(_) => "foreign",
+            Self::Unknown | Self::NoHeader | Self::Foreign | Self::NoRetiredKey(_) => "foreign",
             Self::Retired(_) | Self::RetiredTwice { .. } => "retired",
             Self::NewerRelease { .. } | Self::NewerFormat(_) => "newer",
             Self::BelowFloor { .. } => "below-floor",
             Self::ChangedHeader
             | Self::Truncated { .. }
-            | Self::ChangedSector(_)
+            | Self::ManyBadSectors(_)
+            | Self::ChangedDuringMove
             | Self::ChangedContent
             | Self::Unreadable => "changed",
             Self::NotBlank => "not-blank",
             Self::Busy(_) => "busy",
             Self::Unsupported(_) => "unsupported",
+            Self::SameLabel(_) => "same-label",
+            Self::Noise => "noise",
+            Self::Identity(crate::Error::Fleeting) => "fleeting-secret",
             Self::Size(_)
+            | Self::OldDisk(_)
+            | Self::Unsteady
             | Self::NoRoom { .. }
             | Self::HighFloor { .. }
             | Self::Name
             | Self::NotOpen
             | Self::System(..)
             | Self::Identity(_) => "failed",
+        }
+    }
+
+    /// The danger that the caller can [allow](crate::Identity::allowing), if this is a refusal of one.
+    pub fn danger(&self) -> Option<Danger> {
+        match self {
+            Self::SameLabel(_) => Some(Danger::SameLabel),
+            Self::Noise => Some(Danger::Noise),
+            Self::ManyBadSectors(_) => Some(Danger::ManyBadSectors),
+            Self::ChangedDuringMove => Some(Danger::UnverifiedMove),
+            Self::Identity(error) => error.danger(),
+            _ => None,
         }
     }
 }

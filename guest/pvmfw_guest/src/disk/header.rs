@@ -9,9 +9,11 @@ use super::geometry::{Geometry, HEADER_ROOM, SectorSize};
 use super::keys::{KeyName, Secrets, Signer};
 use crate::KeyId;
 
-/// The header with its padding. All zeroes make a blank disk.
+/// The header with its padding.
 pub(super) type Block = [u8; HEADER_ROOM as usize];
-pub(super) const BLANK: Block = [0; _];
+pub(super) const ZEROES: Block = [0; _];
+/// What stands in the header's place while a format or an import is under way.
+pub(super) const UNFINISHED: &[u8] = b"pvmfw formatting";
 
 const MAGIC: [u8; 16] = *b"pvmfw data disk\0";
 const VERSION: u32 = 1;
@@ -84,7 +86,7 @@ impl Header {
     pub fn verify(block: &Block, secrets: &Secrets) -> Result<Self, Error> {
         let Stored { fields, mac, padding } = transmute!(*block);
         match (fields.magic, fields.version.get()) {
-            _ if *block == BLANK => return Err(Error::Blank),
+            _ if *block == ZEROES => return Err(Error::NoHeader),
             (MAGIC, VERSION | LEAVING_RETIRED_KEY) => {}
             (MAGIC, version) => return Err(Error::NewerFormat(version)),
             _ => return Err(Error::Unknown),

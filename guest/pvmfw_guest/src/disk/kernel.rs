@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, ptr, thread};
 
-use device_mapper::{Command, Request, TooLong};
+use device_mapper::{Command, Request, TooLong, loop_device};
 use rustix::fs::{major, minor};
 use rustix::io::Errno;
 use rustix::ioctl::{Ioctl, IoctlOutput, Opcode, ioctl};
@@ -94,16 +94,18 @@ impl Mapper {
 
     /// Removes the device `name`, if there is one.
     pub fn remove(&self, name: &str) -> Result<(), Error> {
-        for _ in 0..TRIES {
-            let mut request = fit(Request::new(name))?;
+        let remove = || {
+            let mut request = Request::new(name).map_err(io::Error::other)?;
             request.tell_udev(false);
             match self.ask(Command::Remove, &mut request) {
-                Ok(()) | Err(Errno::NXIO) => return Ok(()),
-                Err(Errno::BUSY) => thread::sleep(Duration::from_millis(50)),
-                Err(error) => return Err(cannot(format!("remove {name}"))(error)),
+                Err(Errno::NXIO) => Ok(()),
+                other => Ok(other?),
             }
-        }
-        Err(Error::Busy("it".into()))
+        };
+        while_busy(remove).map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => Error::Busy("it".into()),
+            _ => cannot(format!("remove {name}"))(error),
+        })
     }
 
     #[allow(unsafe_code)]
@@ -115,33 +117,41 @@ impl Mapper {
     }
 }
 
+/// Whether this kernel would show the host what a read's target held before.
+pub(super) fn needs_loop_device() -> bool {
+    loop_device::is_needed(&rustix::system::uname().release().to_string_lossy())
+}
+
 /// Shows `file` as a block device, which is gone once nothing holds it open.
 #[allow(unsafe_code)]
 pub(super) fn attach_loop(dev: &Path, file: &File) -> Result<File, Error> {
-    const CONFIGURE: Opcode = 0x4c0a;
-    const GET_FREE: Opcode = 0x4c82;
-    const AUTOCLEAR: u32 = 4;
-    // Linux's `struct loop_config`, with the file and the flags.
-    let mut config = [0_u32; 76];
-    (config[0], config[15]) = (file.as_raw_fd() as u32, AUTOCLEAR);
-
+    let mut config = loop_device::config(file.as_raw_fd() as u32);
     let lack = "loop devices (CONFIG_BLK_DEV_LOOP, module loop)";
     let control = open_control(&dev.join("loop-control"), lack)?;
-    let mut attach = || -> io::Result<File> {
+    let attach = || -> io::Result<File> {
         // SAFETY: The call takes no pointer.
-        let number = unsafe { ioctl(&control, Call(GET_FREE, ptr::null_mut())) }?;
+        let number = unsafe { ioctl(&control, Call(loop_device::GET_FREE as _, ptr::null_mut())) }?;
         let device =
             File::options().read(true).write(true).open(dev.join(format!("loop{number}")))?;
         // SAFETY: The kernel only reads the 304 bytes of `config`.
-        unsafe { ioctl(&device, Call(CONFIGURE, config.as_mut_ptr().cast())) }?;
+        unsafe { ioctl(&device, Call(loop_device::CONFIGURE as _, config.as_mut_ptr().cast())) }?;
         Ok(device)
     };
     // Another program may take the free device first.
-    let is_taken = |result: &io::Result<File>| {
-        result.as_ref().is_err_and(|error| error.kind() == ErrorKind::ResourceBusy)
-    };
-    let result = (0..TRIES).map(|_| attach()).find(|result| !is_taken(result));
-    result.unwrap_or(Err(Errno::BUSY.into())).map_err(cannot("set up a loop device"))
+    while_busy(attach).map_err(cannot("set up a loop device"))
+}
+
+/// Calls `work` until its device is no longer busy, but for two seconds at most.
+pub(super) fn while_busy<T>(mut work: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 1..TRIES {
+        match work() {
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => {
+                thread::sleep(Duration::from_millis(50));
+            }
+            other => return other,
+        }
+    }
+    work()
 }
 
 /// Turns the failure to build a request into ours.

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256, Sha512};
 
 use super::Error;
 use super::content::Survey;
-use crate::{Identity, own_index};
+use crate::{Danger, Identity, own_index};
 
 /// dm-crypt's key: two for AES-256 in XTS mode, and then one for HMAC-SHA-256.
 pub(super) type DataKey = Zeroizing<[u8; 96]>;
@@ -58,13 +58,15 @@ pub(super) struct Secrets {
     /// The rollback index, if the guest is updatable. Other guests' secrets do not depend on it.
     index: Option<u64>,
     salt: [u8; 64],
+    allowed: Vec<Danger>,
 }
 
 impl Secrets {
     pub fn of(identity: &Identity, label: &[u8]) -> Result<Self, Error> {
         let handover = identity.handover()?;
         let index = identity.is_updatable().then(|| own_index(&handover));
-        Ok(Self::new(handover.cdi_seal(), handover.retired_seals(), index, label))
+        let secrets = Self::new(handover.cdi_seal(), handover.retired_seals(), index, label);
+        Ok(secrets.allowing(&identity.allowed))
     }
 
     pub fn new(seal: &Cdi, retired: &[(KeyId, &Cdi)], index: Option<u64>, label: &[u8]) -> Self {
@@ -74,7 +76,15 @@ impl Secrets {
         let mut seals = Vec::with_capacity(1 + retired.len());
         seals.push((Signer::Own, Zeroizing::new(*seal)));
         seals.extend(retired.iter().map(|&(key, it)| (Signer::Retired(key), Zeroizing::new(*it))));
-        Self { seals, admitted: None, index, salt }
+        Self { seals, admitted: None, index, salt, allowed: Vec::new() }
+    }
+
+    pub fn allowing(self, dangers: &[Danger]) -> Self {
+        Self { allowed: dangers.into(), ..self }
+    }
+
+    pub fn allows(&self, danger: Danger) -> bool {
+        self.allowed.contains(&danger)
     }
 
     pub fn admitting(self, admitted: Option<KeyId>) -> Self {

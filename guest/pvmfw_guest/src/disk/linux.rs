@@ -8,6 +8,10 @@
 //!
 //! dm-integrity reads its superblock more than once, takes its layout and its flags from it, and
 //! formats the disk if it is blank. So that superblock never comes from the host.
+//!
+//! A read must not show the host what its target held before. Our own reads start from zeroes. For
+//! those of other programs, the open disk lies on a [loop device](device_mapper::loop_device), unless
+//! the kernel sees to that itself.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
@@ -15,15 +19,15 @@ use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use device_mapper::Request;
-use rustix::fs::{MemfdFlags, OFlags, memfd_create};
+use rustix::fs::{Advice, MemfdFlags, OFlags, fadvise, memfd_create};
 use rustix::io::Errno;
 use zeroize::Zeroizing;
 
 use super::content::Buffer;
 use super::error::cannot;
 use super::geometry::{Geometry, HEADER_ROOM, TAG_SIZE, UNIT};
-use super::header::{BLANK, Block};
-use super::kernel::{Mapper, Number, Use, attach_loop, fit};
+use super::header::{Block, ZEROES};
+use super::kernel::{Mapper, Number, Use, attach_loop, fit, needs_loop_device, while_busy};
 use super::keys::DataKey;
 use super::name::OWN_PREFIX;
 use super::steps::{Journal, Store, View};
@@ -50,8 +54,9 @@ const OLD: &str = "old";
 pub(super) struct Device {
     /// It is locked, so that two of our commands take turns.
     file: File,
+    path: PathBuf,
     size: u64,
-    number: Number,
+    pub number: Number,
     /// The start of its layers' names, and the UUID of the open disk.
     stem: String,
     mapper: Mapper,
@@ -64,11 +69,12 @@ impl Device {
         mapper.require("crypt", "dm-crypt (CONFIG_DM_CRYPT, module dm-crypt)")?;
         mapper.require("integrity", "dm-integrity (CONFIG_DM_INTEGRITY, module dm-integrity)")?;
         file.lock().map_err(cannot("lock it"))?;
-        let device = Self { file, size, number, stem: format!("{OWN_PREFIX}{number}"), mapper };
+        let stem = format!("{OWN_PREFIX}{number}");
+        let device = Self { file, path: path.into(), size, number, stem, mapper };
         // A command that was killed has left its layers. Those of an open disk are busy.
         device.mapper.remove(&device.layer(OLD))?;
         remove_layers(&device.mapper, &device.stem)?;
-        require_unused(path)?;
+        open_exclusively(path, false)?;
         Ok(device)
     }
 
@@ -92,7 +98,7 @@ impl Device {
         if number == self.number {
             return Err(cannot("import a disk onto itself")(ErrorKind::InvalidInput));
         }
-        require_unused(path)?;
+        open_exclusively(path, false)?;
         let mut table = crypt_table(&name, size, &PLAIN, key, &format!("{number} 0"))?;
         let mapped = self.map_crypt(&name, Use::Private, &PLAIN, &mut table)?;
         let result = open_direct(&mapped, false).and_then(|view| work(&view, size));
@@ -102,21 +108,31 @@ impl Device {
 
     /// Makes `/dev/mapper/NAME`.
     pub fn publish(&self, name: &Name, geometry: &Geometry, key: &DataKey) -> Result<(), Error> {
-        let result = self.stack(geometry, Journal::InUse).and_then(|tags| {
+        let cached = needs_loop_device().then(|| self.behind_cache()).transpose()?;
+        let below = cached.as_ref().map_or(Ok(self.number), Number::of)?;
+        let result = self.stack(below, geometry, Journal::InUse).and_then(|tags| {
             let path = self.map_view(&name.0, Use::Public(&self.stem), geometry, tags, key)?;
             self.link(name, &path).inspect_err(|_| drop(self.mapper.remove(&name.0)))
         });
         result.inspect_err(|_| drop(remove_layers(&self.mapper, &self.stem)))
     }
 
+    /// A loop device that reads the disk into Linux's cache.
+    fn behind_cache(&self) -> Result<File, Error> {
+        let disk = open_exclusively(&self.path, true)?;
+        // A format or a move has passed the cache by, so what another program left there is stale.
+        fadvise(&disk, 0, None, Advice::DontNeed).map_err(cannot("empty its cache"))?;
+        attach_loop(&self.mapper.dev, &disk)
+    }
+
     fn layer(&self, layer: &str) -> String {
         format!("{}-{layer}", self.stem)
     }
 
-    /// Makes the layers below the views, and returns the upper one.
-    fn stack(&self, geometry: &Geometry, journal: Journal) -> Result<Number, Error> {
+    /// Makes the layers between `disk` and the views, and returns the upper one.
+    fn stack(&self, disk: Number, geometry: &Geometry, journal: Journal) -> Result<Number, Error> {
         // For a new journal the superblock is blank, and Linux writes it.
-        let (expected, mut block) = (geometry.superblock(), BLANK);
+        let (expected, mut block) = (geometry.superblock(), ZEROES);
         if journal == Journal::InUse {
             block[..expected.len()].copy_from_slice(&expected);
         }
@@ -128,7 +144,7 @@ impl Device {
         let name = self.layer("raw");
         let first = format_args!("{} 0", Number::of(&superblock)?);
         let mut table = fit(Request::with_target(&name, HEADER_ROOM, "linear", first))?;
-        let second = format_args!("{} {}", self.number, HEADER_ROOM / UNIT);
+        let second = format_args!("{disk} {}", HEADER_ROOM / UNIT);
         fit(table.add_target(geometry.size() - HEADER_ROOM, "linear", second))?;
         let raw = Number::of(&self.map_layer(&name, &mut table)?)?;
 
@@ -218,10 +234,15 @@ impl Store for Device {
         if self.size < HEADER_ROOM {
             return Err(Error::Size(self.size));
         }
-        let (mut buffer, mut block) = (Buffer::new(HEADER_ROOM)?, BLANK);
-        self.file.read_exact_at(&mut buffer, 0).map_err(cannot("read its header"))?;
-        block.copy_from_slice(&buffer);
-        Ok(block)
+        first_block(&self.file)
+    }
+
+    fn is_zero(&self, at: u64, size: u64) -> Result<bool, Error> {
+        let mut buffer = Buffer::new(size)?;
+        self.file
+            .read_exact_at(&mut buffer, at)
+            .map_err(cannot(format!("read it at byte {at}")))?;
+        Ok(buffer.iter().all(|&byte| byte == 0))
     }
 
     fn write_header(&self, block: &Block) -> Result<(), Error> {
@@ -238,7 +259,7 @@ impl Store for Device {
         keys: &[&DataKey],
         work: impl FnOnce(&[File]) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let result = self.stack(geometry, journal).and_then(|tags| {
+        let result = self.stack(self.number, geometry, journal).and_then(|tags| {
             let views = keys.iter().zip(LAYERS).map(|(key, layer)| {
                 let path = self.map_view(&self.layer(layer), Use::Private, geometry, tags, key)?;
                 open_direct(&path, true)
@@ -253,9 +274,12 @@ impl Store for Device {
 
 impl View for File {
     fn read(&self, at: u64, buffer: &mut [u8]) -> Result<bool, Error> {
+        // Linux may copy what is there into a bounce buffer, and that is the plaintext of the last read.
+        buffer.fill(0);
+        let is_bad_sector = |it| matches!(it, Errno::ILSEQ | Errno::IO | Errno::NODATA);
         match self.read_exact_at(buffer, at) {
             Ok(()) => Ok(true),
-            Err(error) if Errno::from_io_error(&error) == Some(Errno::ILSEQ) => Ok(false),
+            Err(error) if Errno::from_io_error(&error).is_some_and(is_bad_sector) => Ok(false),
             Err(error) => Err(cannot(format!("read the data at byte {at}"))(error)),
         }
     }
@@ -312,14 +336,28 @@ fn require_readable(device: &File, geometry: &Geometry) -> Result<(), Error> {
     is_readable.then_some(()).ok_or(Error::Unreadable)
 }
 
-/// Fails if the device is mounted, or lies under a mapped device.
-fn require_unused(path: &Path) -> Result<(), Error> {
-    match File::options().read(true).custom_flags(OFlags::EXCL.bits() as i32).open(path) {
-        Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-            Err(Error::Busy(format!("{path:?}")))
-        }
-        other => other.map(drop).map_err(cannot(format!("open {path:?}"))),
-    }
+/// The first block of the disk at `path`.
+pub(super) fn header_at(path: &Path) -> Result<Block, Error> {
+    first_block(&open_direct(path, false)?)
+}
+
+/// The first block of a device that is open for direct I/O.
+pub(super) fn first_block(device: &File) -> Result<Block, Error> {
+    let (mut buffer, mut block) = (Buffer::new(HEADER_ROOM)?, ZEROES);
+    device.read_exact_at(&mut buffer, 0).map_err(cannot("read the first block"))?;
+    block.copy_from_slice(&buffer);
+    Ok(block)
+}
+
+/// Fails if the device is mounted, or lies under another. Nothing else can take it while it is open.
+fn open_exclusively(path: &Path, is_writable: bool) -> Result<File, Error> {
+    let exclusive = OFlags::EXCL.bits() as i32;
+    let open = || File::options().read(true).write(is_writable).custom_flags(exclusive).open(path);
+    // The loop device of a disk that was just closed lets go of it only when udev has done the same.
+    while_busy(open).map_err(|error| match error.kind() {
+        ErrorKind::ResourceBusy => Error::Busy(format!("{path:?}")),
+        _ => cannot(format!("open {path:?}"))(error),
+    })
 }
 
 /// Opens a block device of the caller's choice, and finds its size.

@@ -14,15 +14,18 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-// `steps` decides, over any `Store`. `linux` is the real store, and `tests` has a model of one.
+// `steps` and `moving` decide, over any `Store`. `linux` is the real store, and `tests` has a model of one.
 mod content;
 mod error;
 mod geometry;
 mod header;
 mod kernel;
 mod keys;
+mod label;
 mod linux;
+mod moving;
 mod name;
+mod noise;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -32,9 +35,10 @@ use std::path::{Path, PathBuf};
 pub use self::error::Error;
 pub use self::geometry::SectorSize;
 use self::keys::Secrets;
-use self::linux::Device;
+use self::linux::{Device, first_block, header_at};
 pub use self::name::Name;
-use crate::{Identity, KeyId};
+use self::steps::Settled;
+use crate::{Danger, Identity, KeyId};
 
 /// A block device of the host's, and the label that says which of the guest's disks it should be.
 #[derive(Clone, Debug)]
@@ -64,6 +68,11 @@ pub struct Opened {
     pub moved_from: Option<u64>,
     /// The key that signed that release, if it is a retired one.
     pub retired_key: Option<KeyId>,
+    /// How many sectors the move has found changed or unreadable. Each stays an I/O error until it
+    /// is written again.
+    pub lost_sectors: usize,
+    /// The offset in the data of the first such sector.
+    pub first_lost: Option<u64>,
 }
 
 impl Disk {
@@ -90,16 +99,19 @@ impl Disk {
     /// Makes the device a data disk that is full of zeroes, and returns how many bytes it holds.
     pub fn format(&self, identity: &Identity, format: Format) -> Result<u64, Error> {
         without_traces(|| {
+            identity.require_lasting_secret()?;
             let secrets = Secrets::of(identity, &self.label)?;
             let device = Device::claim(&self.root, &self.device)?;
             let sector_size = format.sector_size.unwrap_or(SectorSize::Large);
-            steps::create(&device, &secrets, sector_size, format.may_destroy, None)
+            self.with_label(&device, &secrets, || {
+                steps::create(&device, &secrets, sector_size, format.may_destroy, None)
+            })
         })
     }
 
     /// Like [`format`](Self::format), but the disk starts with a copy of `old`, which is in plain
-    /// dm-crypt with `aes-xts-plain64` under `key`. Nothing shows whether that is the right key, or
-    /// whether the host has changed `old`.
+    /// dm-crypt with `aes-xts-plain64` under `key`. It is refused if `old` starts with noise, as
+    /// under a wrong key. Nothing shows whether the host has changed `old`.
     pub fn import(
         &self,
         identity: &Identity,
@@ -108,11 +120,20 @@ impl Disk {
         format: Format,
     ) -> Result<u64, Error> {
         without_traces(|| {
+            identity.require_lasting_secret()?;
             let secrets = Secrets::of(identity, &self.label)?;
             let device = Device::claim(&self.root, &self.device)?;
             let sector_size = format.sector_size.unwrap_or(SectorSize::Small);
-            device.with_plain(old, key, |old, size| {
-                steps::create(&device, &secrets, sector_size, format.may_destroy, Some((old, size)))
+            device.with_plain(old, key, |view, size| {
+                if !secrets.allows(Danger::Noise)
+                    && !noise::is_data(&header_at(old)?, &first_block(view)?)
+                {
+                    return Err(Error::Noise);
+                }
+                let old = Some((view, size));
+                self.with_label(&device, &secrets, || {
+                    steps::create(&device, &secrets, sector_size, format.may_destroy, old)
+                })
             })
         })
     }
@@ -133,13 +154,32 @@ impl Disk {
             let floor = secrets.floor(floor)?;
             let device = Device::claim(&self.root, &self.device)?;
             device.require_free(name)?;
-            let (header, origin) = steps::settle(&device, &secrets, floor)?;
-            device.publish(name, &header.geometry, &secrets.keys(&header.key)?.data)?;
-            Ok(Opened {
-                moved_from: origin.map(|it| it.index),
-                retired_key: origin.and_then(|it| it.signer.retired()),
+            // A disk that is not this guest's has no label to share.
+            steps::examine(&device, &secrets)?;
+            self.with_label(&device, &secrets, || {
+                let Settled { header, origin, lost } = steps::settle(&device, &secrets, floor)?;
+                device.publish(name, &header.geometry, &secrets.keys(&header.key)?.data)?;
+                Ok(Opened {
+                    moved_from: origin.map(|it| it.index),
+                    retired_key: origin.and_then(|it| it.signer.retired()),
+                    lost_sectors: lost.len(),
+                    first_lost: lost.first().copied(),
+                })
             })
         })
+    }
+
+    /// Runs `work`, unless another of the guest's disks has this one's label.
+    fn with_label<T>(
+        &self,
+        device: &Device,
+        secrets: &Secrets,
+        work: impl FnOnce() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if secrets.allows(Danger::SameLabel) {
+            return work();
+        }
+        label::claim(&self.root, device, (&self.label, secrets), work)
     }
 }
 

@@ -1,10 +1,10 @@
-//! What is read and written, and in which order, to make a disk and to move it to newer keys.
+//! What is read and written, and in which order, to make a disk and to open it.
 
-use super::Error;
 use super::content::{Buffer, CHUNK_SIZE, Survey, chunks};
-use super::geometry::{Geometry, SectorSize};
-use super::header::{BLANK, Block, Header, Move};
+use super::geometry::{Geometry, HEADER_ROOM, SectorSize};
+use super::header::{Block, Header, UNFINISHED, ZEROES};
 use super::keys::{DataKey, KeyName, Secrets};
+use super::{Error, moving};
 
 /// The host's disk, and what else the host may choose.
 pub(super) trait Store {
@@ -15,6 +15,9 @@ pub(super) trait Store {
     fn random(&self) -> Result<[u8; 32], Error>;
 
     fn read_header(&self) -> Result<Block, Error>;
+
+    /// Whether these bytes of the host's disk are all zero.
+    fn is_zero(&self, at: u64, size: u64) -> Result<bool, Error>;
 
     /// Returns once the header would survive a power cut.
     fn write_header(&self, block: &Block) -> Result<(), Error>;
@@ -40,7 +43,8 @@ pub(super) enum Journal {
 
 /// The data, as one key shows it.
 pub(super) trait View {
-    /// Returns whether all of the sectors are authentic. If not, `buffer` holds nothing of use.
+    /// Returns whether all of the sectors can be read and are authentic. If not, `buffer` holds
+    /// nothing of use.
     fn read(&self, at: u64, buffer: &mut [u8]) -> Result<bool, Error>;
 
     fn write(&self, at: u64, bytes: &[u8]) -> Result<(), Error>;
@@ -49,8 +53,27 @@ pub(super) trait View {
     fn flush(&self) -> Result<(), Error>;
 }
 
+/// Whether the disk holds nothing, given its first block. Zeroes there prove little: Btrfs starts
+/// with them, and so does a data disk that has lost its header.
+fn is_blank(store: &impl Store, first: &Block) -> Result<bool, Error> {
+    const SAMPLES: u64 = 64;
+    if first.starts_with(UNFINISHED) {
+        return Ok(true);
+    }
+    let (size, end) = (store.size(), store.size().min(1 << 20));
+    let sample = |number| (size / HEADER_ROOM * number / SAMPLES * HEADER_ROOM, HEADER_ROOM);
+    let mut places = [(0, end), (size - end, end)].into_iter().chain((0..SAMPLES).map(sample));
+    places.try_fold(*first == ZEROES, |is_so, (at, size)| Ok(is_so && store.is_zero(at, size)?))
+}
+
+/// The disk's header, if it is one of this guest's.
+pub(super) fn examine(store: &impl Store, secrets: &Secrets) -> Result<Header, Error> {
+    let first = store.read_header()?;
+    if is_blank(store, &first)? { Err(Error::Blank) } else { Header::verify(&first, secrets) }
+}
+
 /// Makes a data disk, which starts with the `old` data of some size and is zero behind that. Returns
-/// its capacity. The header comes last, so after a power cut the disk is blank.
+/// its capacity. The header comes last, so after a power cut the disk counts as blank.
 pub(super) fn create<S: Store>(
     store: &S,
     secrets: &Secrets,
@@ -60,7 +83,7 @@ pub(super) fn create<S: Store>(
 ) -> Result<u64, Error> {
     let geometry = Geometry::new(store.size(), sector_size)?;
     let (room, needed) = (geometry.capacity(), old.map_or(0, |(_, size)| size));
-    if !may_destroy && store.read_header()? != BLANK {
+    if !may_destroy && !is_blank(store, &store.read_header()?)? {
         return Err(Error::NotBlank);
     }
     if room < needed {
@@ -68,12 +91,14 @@ pub(super) fn create<S: Store>(
     }
     let read_old = |at, chunk: &mut [u8]| match old {
         Some((view, _)) if view.read(at, chunk)? => Ok(()),
-        _ => Err(Error::ChangedSector(at)),
+        _ => Err(Error::OldDisk(at)),
     };
-    let survey = Survey::take(needed, read_old)?;
+    let survey = Survey::take(needed, |at, chunk, _| read_old(at, chunk))?;
     let key = secrets.name(&store.random()?, &survey)?;
 
-    store.write_header(&BLANK)?;
+    let mut mark = ZEROES;
+    mark[..UNFINISHED.len()].copy_from_slice(UNFINISHED);
+    store.write_header(&mark)?;
     store.with_views(&geometry, Journal::New, &[&secrets.keys(&key)?.data], |views| {
         let mut buffer = Buffer::new(CHUNK_SIZE)?;
         for (at, length) in chunks(room) {
@@ -81,7 +106,7 @@ pub(super) fn create<S: Store>(
             let (copied, zeroes) = buffer[..length].split_at_mut(old_length);
             if !copied.is_empty() {
                 read_old(at, copied)?;
-                survey.confirm(at, copied)?;
+                survey.has_seen(at, copied).then_some(()).ok_or(Error::ChangedContent)?;
             }
             zeroes.fill(0);
             views[0].write(at, &buffer[..length])?;
@@ -92,14 +117,19 @@ pub(super) fn create<S: Store>(
     Ok(room)
 }
 
-/// Brings all of the data under this release's secret. Returns the header that says so, and the
-/// keys that the data came from, if they are another release's.
-pub(super) fn settle(
-    store: &impl Store,
-    secrets: &Secrets,
-    floor: u64,
-) -> Result<(Header, Option<KeyName>), Error> {
-    let mut header = Header::verify(&store.read_header()?, secrets)?;
+/// A disk whose data is all under this release's secret.
+#[derive(Debug)]
+pub(super) struct Settled {
+    pub header: Header,
+    /// The keys that the data came from, if they are another release's.
+    pub origin: Option<KeyName>,
+    /// The offsets of the sectors that the move has given up.
+    pub lost: Vec<u64>,
+}
+
+/// Brings all of the data under this release's secret.
+pub(super) fn settle(store: &impl Store, secrets: &Secrets, floor: u64) -> Result<Settled, Error> {
+    let (mut header, mut lost) = (examine(store, secrets)?, Vec::new());
     let origin = header.moving.map_or(header.key, |it| it.from);
     secrets.admit(origin.signer)?;
     if origin.index < floor {
@@ -110,90 +140,13 @@ pub(super) fn settle(
     }
 
     // A move that was cut short may have been an older release's, and then a second one follows.
-    if let Some(Move { from, nonce }) = header.moving {
-        let keys = [&secrets.keys(&from)?.data, &secrets.keys(&header.key)?.data];
-        store.with_views(&header.geometry, Journal::InUse, &keys, |views| {
-            let survey = Reader::new(&header.geometry, views).survey()?;
-            if secrets.id(header.key.signer, header.key.index, &nonce, &survey)? != header.key.id {
-                return Err(Error::ChangedContent);
-            }
-            copy(&header.geometry, views, &survey)
-        })?;
-        header.moving = None;
+    if let Some(unfinished) = header.moving {
+        (header, lost) = moving::finish(store, secrets, &header, unfinished)?;
         store.write_header(&header.seal(secrets)?)?;
     }
     if !secrets.is_current(&header.key) {
-        header = start_move(store, secrets, &header)?;
+        (header, lost) = moving::start(store, secrets, &header)?;
         store.write_header(&header.seal(secrets)?)?;
     }
-    Ok((header, Some(origin).filter(|it| !secrets.is_current(it))))
-}
-
-/// Moves the data under `old`, and returns the header that ends the move. It writes nothing until
-/// it has found every sector to be authentic.
-fn start_move(store: &impl Store, secrets: &Secrets, old: &Header) -> Result<Header, Error> {
-    let (geometry, old_key) = (old.geometry, secrets.keys(&old.key)?.data);
-    let survey = store.with_views(&geometry, Journal::InUse, &[&old_key], |views| {
-        Reader::new(&geometry, views).survey()
-    })?;
-    let nonce = store.random()?;
-    let key = secrets.name(&nonce, &survey)?;
-    let moving = Header { geometry, key, moving: Some(Move { from: old.key, nonce }) };
-    store.write_header(&moving.seal(secrets)?)?;
-    let keys = [&old_key, &secrets.keys(&key)?.data];
-    store.with_views(&geometry, Journal::InUse, &keys, |views| copy(&geometry, views, &survey))?;
-    Ok(Header { moving: None, ..moving })
-}
-
-/// Writes through the second view what is not yet under its key, and only what `survey` has seen.
-fn copy(geometry: &Geometry, views: &[impl View], survey: &Survey) -> Result<(), Error> {
-    let (mut reader, mut buffer) = (Reader::new(geometry, views), Buffer::new(CHUNK_SIZE)?);
-    for (at, length) in chunks(geometry.capacity()) {
-        let chunk = &mut buffer[..length];
-        let is_moved = reader.read(at, chunk)? == Some(1);
-        survey.confirm(at, chunk)?;
-        // The first chunk is written in any case, so that Linux clears the journal, which may still
-        // hold sectors under the old key.
-        if !is_moved || at == 0 {
-            views[1].write(at, chunk)?;
-        }
-    }
-    views[1].flush()
-}
-
-/// Reads data in which each sector may be under the key of any of the views.
-struct Reader<'a, V> {
-    geometry: &'a Geometry,
-    views: &'a [V],
-    /// The view that served last. It is tried first, since Linux logs each failure.
-    likely: usize,
-}
-
-impl<'a, V: View> Reader<'a, V> {
-    fn new(geometry: &'a Geometry, views: &'a [V]) -> Self {
-        Self { geometry, views, likely: 0 }
-    }
-
-    fn survey(mut self) -> Result<Survey, Error> {
-        Survey::take(self.geometry.capacity(), |at, chunk| self.read(at, chunk).map(drop))
-    }
-
-    /// Fills `buffer`, and returns the number of the view that served all of it, if one did.
-    fn read(&mut self, at: u64, buffer: &mut [u8]) -> Result<Option<usize>, Error> {
-        for number in (0..self.views.len()).map(|step| (self.likely + step) % self.views.len()) {
-            if self.views[number].read(at, buffer)? {
-                self.likely = number;
-                return Ok(Some(number));
-            }
-        }
-        let sector_size = self.geometry.sector_size() as usize;
-        match buffer.len() / sector_size / 2 * sector_size {
-            0 => Err(Error::ChangedSector(at)),
-            half => {
-                let (first, second) = buffer.split_at_mut(half);
-                self.read(at, first)?;
-                self.read(at + half as u64, second).and(Ok(None))
-            }
-        }
-    }
+    Ok(Settled { header, origin: Some(origin).filter(|it| !secrets.is_current(it)), lost })
 }

@@ -1,5 +1,6 @@
 //! The format and the move, on a model of the disk. `crosvm_tests` runs them on Linux.
 
+mod damage;
 mod rotation;
 
 use std::cell::{Cell, RefCell};
@@ -14,9 +15,9 @@ use test_support::{filter, openssl_kdf};
 use super::content::CHUNK_SIZE;
 use super::error::cannot;
 use super::geometry::Geometry;
-use super::header::{BLANK, Block, Header, Move};
+use super::header::{Block, Header, Move, UNFINISHED, ZEROES};
 use super::keys::{DataKey, KeyName, Secrets, Signer};
-use super::steps::{Journal, Store, View, create, settle};
+use super::steps::{Journal, Settled, Store, View, create, settle};
 use super::{Error, Name, SectorSize};
 
 const SECTOR: usize = 4096;
@@ -104,6 +105,13 @@ impl Store for Model {
         self.0.step().map(|()| self.0.image.borrow().header)
     }
 
+    /// The model has no journal and no tags, and takes the sectors to start behind the header.
+    fn is_zero(&self, at: u64, size: u64) -> Result<bool, Error> {
+        let sectors = self.image().sectors.into_iter().zip((SECTOR as u64..).step_by(SECTOR));
+        Ok(!{ sectors }
+            .any(|(sector, offset)| sector.is_some() && (at..at + size).contains(&offset)))
+    }
+
     fn write_header(&self, block: &Block) -> Result<(), Error> {
         self.0.step()?;
         self.0.image.borrow_mut().header = *block;
@@ -162,7 +170,11 @@ fn geometry() -> Geometry {
 }
 
 fn blank() -> Image {
-    Image { header: BLANK, sectors: vec![None; geometry().capacity() as usize / SECTOR] }
+    Image { header: ZEROES, sectors: vec![None; geometry().capacity() as usize / SECTOR] }
+}
+
+fn is_unfinished(image: &Image) -> bool {
+    image.header.starts_with(UNFINISHED) || *image == blank()
 }
 
 /// Each sector differs from all others.
@@ -173,7 +185,7 @@ fn sample() -> Vec<u8> {
 
 /// The view that release `index` gets of a disk that is under its secret.
 fn view(model: &Model, index: u64) -> ModelView {
-    let (header, _) = settle(model, &release(index), index).unwrap();
+    let header = settle(model, &release(index), index).unwrap().header;
     ModelView(model.0.clone(), *release(index).keys(&header.key).unwrap().data)
 }
 
@@ -242,7 +254,7 @@ fn forged() -> Option<Sealed> {
 #[test]
 fn a_new_disk_is_blank_until_it_is_zero_throughout() {
     let images = cuts(&blank(), |model| create(model, &release(1), SectorSize::Large, false, None));
-    let (unfinished, done): (Vec<_>, Vec<_>) = images.iter().partition(|it| it.header == BLANK);
+    let (unfinished, done): (Vec<_>, Vec<_>) = images.iter().partition(|it| is_unfinished(it));
     assert!(unfinished.len() > 3 && !done.is_empty());
     assert!(unfinished.iter().all(|it| refusal(it, &release(1), 0).word() == "blank"));
     assert!(done.iter().all(|image| data(image, 1).iter().all(|&byte| byte == 0)));
@@ -258,7 +270,7 @@ fn only_a_blank_disk_is_formatted_unless_the_caller_insists() {
     }
     for image in cuts(&first_disk(), |it| create(it, &release(1), SectorSize::Large, true, None)) {
         let is_whole = |data: Vec<u8>| data == sample() || data.iter().all(|&byte| byte == 0);
-        assert!(image.header == BLANK || is_whole(data(&image, 1)));
+        assert!(is_unfinished(&image) || is_whole(data(&image, 1)));
     }
 }
 
@@ -299,7 +311,7 @@ fn nothing_comes_from_below_the_floor_even_if_its_move_was_all_but_done() {
     let mut second = moved(&first_disk(), 2);
     second.sectors[300] = forged();
     assert!(!view(&Model::new(&second), 2).read(300 * SECTOR as u64, &mut [0; SECTOR]).unwrap());
-    assert_eq!(refusal(&second, &release(3), 2).word(), "changed");
+    assert_eq!(settle(&Model::new(&second), &release(3), 2).unwrap().lost, [300 * SECTOR as u64]);
 }
 
 #[test]
@@ -312,23 +324,13 @@ fn the_floor_is_the_release_itself_unless_it_states_a_lower_one() {
 }
 
 #[test]
-fn a_changed_sector_stops_a_move_before_its_first_write() {
-    for number in [0, 255, 256, blank().sectors.len() - 1] {
-        let mut image = first_disk();
-        image.sectors[number] = Some(Rc::new(([0; 96], vec![0xee; SECTOR])));
-        let error = refusal(&image, &release(2), 1);
-        assert!(matches!(error, Error::ChangedSector(at) if at as usize == number * SECTOR));
-    }
-}
-
-#[test]
 fn a_replayed_move_mixes_no_forged_sector_into_newer_data() {
     let second = moved(&first_disk(), 2);
     let live = Model::new(&second);
     view(&live, 2).write(0, &[0x55; SECTOR]).unwrap();
     for mut image in half_moved().into_iter().take(1).chain([second, live.image()]) {
         (image.header, image.sectors[400]) = (half_moved()[0].header, forged());
-        assert!(matches!(refusal(&image, &release(2), 1), Error::ChangedContent));
+        assert!(matches!(refusal(&image, &release(2), 1), Error::ChangedDuringMove));
     }
 }
 
@@ -378,7 +380,7 @@ fn an_import_copies_what_it_first_read_and_other_data_gets_other_keys() {
     let key = |image: &Image| image.sectors[0].as_ref().unwrap().0;
     assert_ne!(key(&forging_at(0).1), key(&image));
     let (result, image) = forging_at(1);
-    assert!(matches!(result, Err(Error::ChangedContent)) && image == blank());
+    assert!(matches!(result, Err(Error::ChangedContent)) && is_unfinished(&image));
     let (result, image) = import(&Model::new(&first_disk()), SIZE);
     assert!(matches!(result, Err(Error::NoRoom { needed: SIZE, .. })) && image == blank());
 }

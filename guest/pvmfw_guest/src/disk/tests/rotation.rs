@@ -26,7 +26,7 @@ fn rotated(index: u64, admitted: Option<KeyId>) -> Secrets {
 fn taken(image: &Image, index: u64) -> Image {
     let (model, plain) = (Model::new(image), signed(NEW_SEAL, &[], index));
     settle(&model, &rotated(index, Some(OLD)), 1).unwrap();
-    let (header, origin) = settle(&model, &plain, index).unwrap();
+    let Settled { header, origin, .. } = settle(&model, &plain, index).unwrap();
     let view = ModelView(model.0.clone(), *plain.keys(&header.key).unwrap().data);
     let mut bytes = vec![0; geometry().capacity() as usize];
     assert!(origin.is_none() && view.read(0, &mut bytes).unwrap() && bytes == sample());
@@ -65,7 +65,8 @@ fn a_retired_key_s_disk_must_lie_between_the_floor_and_the_release() {
     }
     assert_eq!(refusal(&moved(&first, 9), &secrets, 0).word(), "newer");
     for index in [1, 2] {
-        let (_, origin) = settle(&Model::new(&first), &rotated(index, Some(OLD)), 1).unwrap();
+        let Settled { origin, .. } =
+            settle(&Model::new(&first), &rotated(index, Some(OLD)), 1).unwrap();
         assert_eq!(origin.map(|it| (it.signer, it.index)), Some((Signer::Retired(OLD), 1)));
     }
 }
@@ -96,7 +97,7 @@ fn a_retired_key_s_thief_mixes_no_sector_into_moved_data() {
     let secrets = rotated(2, Some(OLD));
     let mut image = taken(&first_disk(), 2);
     (image.header, image.sectors[400]) = (half_taken(&secrets)[0].header, forged());
-    assert!(matches!(refusal(&image, &secrets, 1), Error::ChangedContent));
+    assert!(matches!(refusal(&image, &secrets, 1), Error::ChangedDuringMove));
 }
 
 #[test]
