@@ -5,10 +5,11 @@
 
 It follows docs/attestation-formats.md, and needs Python 3.11, `cryptography` and `cbor2`.
 It prints the admitted guest as JSON, or fails with the code of the rejection. It refuses a policy
-with a field that it does not know, and otherwise trusts the policy to be well-formed.
+with a field that it does not know, or with a value of the wrong form.
 """
 
 import json
+import re
 import sys
 import tomllib
 from pathlib import Path
@@ -27,7 +28,8 @@ CMW = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.35")
 MEDIA_TYPE = "application/vnd.pvmfw.evidence.v1+cbor"
 ISSUER, SUBJECT = 1, 2
 CODE, CONFIG, AUTHORITY, MODE, KEY = -4670545, -4670548, -4670549, -4670551, -4670552
-NAME, VERSION, INSTANCE, STORED = -70002, -70005, -71003, -78000
+NAME, VERSION, INSTANCE, STORED, SALT = -70002, -70005, -71003, -78000, -78001
+MIN_CHALLENGE = 16
 BUILD = ("name", "index", "authority", "code")
 POLICY_FIELDS = {
     "policy": {"revoked-device", "revoked-release", "minimum", "model", "device", "release"},
@@ -37,8 +39,9 @@ POLICY_FIELDS = {
     "model": {"name", "stage"},
     "stage": {"name", "authority", "mode", "min-stored", "min-version"},
     "device": {"root", "firmware", "model", "loader", "min-stored", "authority", "code"},
-    "release": {*BUILD, "mode", "dns", "claims"},
+    "release": {*BUILD, "mode", "dns", "claims", "salt"},
 }
+HEX_DIGITS = {"root": 40, "firmware": 40, "loader": 40, "authority": 128, "code": 128, "salt": 128}
 MODES = {1: "normal", b"\1": "normal", 2: "debug", b"\2": "debug"}
 ID_SALT = bytes.fromhex(
     "dbdbaebc8020da9ff0dd5a24c83aa5a54286dfc263031e329b4da148430659fe"
@@ -100,6 +103,7 @@ def read_chain(chain: bytes) -> tuple[Map, list[Map]]:
                 "index": config.get(VERSION, 0),
                 "instance": config.get(INSTANCE, b"").hex() or None,
                 "stored": config.get(STORED),
+                "salt": config.get(SALT, b"").hex() or None,
             }
         )
     return root, stages
@@ -184,13 +188,14 @@ def admit(pem: bytes, policy: Map, challenge: bytes) -> Map:
     demand(not matching("revoked-release"), "release-revoked")
     minimums = [it["index"] for it in policy.get("minimum", []) if it["name"] == guest["name"]]
     demand(guest["index"] >= max(minimums, default=0), "release-old")
-    releases = matching("release")
+    releases = [it for it in matching("release") if it.get("salt") == guest["salt"]]
     demand(guest["mode"] == (releases[0]["mode"] if releases else "normal"), "guest-mode")
     demand(bool(releases), "release-unknown")
     allowed = releases[0].get("claims", [])
     for name in (it.partition("=")[0] for it in allowed):
         demand(name in claims, "claim-missing")
         demand(f"{name}={claims[name]}" in allowed, "claim-other")
+    demand(len(challenge) >= MIN_CHALLENGE, "short-challenge")
     return {
         "name": guest["name"],
         "rollback_index": guest["index"],
@@ -201,22 +206,34 @@ def admit(pem: bytes, policy: Map, challenge: bytes) -> Map:
     }
 
 
-def check_fields(kind: str, entry: Map) -> None:
-    """A field from a later release may be a demand, so it must not be ignored."""
+def read_entry(kind: str, entry: Map) -> Map:
+    """The entry with its hex in lower case. What is unknown or misspelt may be a demand or a
+    revocation, so it must not be ignored."""
+    read: Map = {}
     for field, value in entry.items():
         if field not in POLICY_FIELDS[kind]:
             sys.exit(f"unknown field {field!r} in a {kind}")
         if kind == "policy" or field == "stage":
-            for inner in value:
-                check_fields(field, inner)
+            value = [read_entry(field, inner) for inner in value]
+        elif field in HEX_DIGITS:
+            # Another bootloader's stage may have an authority of any size.
+            digits = "(..)*" if kind == "stage" else f".{{{HEX_DIGITS[field]}}}"
+            if not isinstance(value, str) or not re.fullmatch(f"(?={digits}$)[0-9a-fA-F]*", value):
+                sys.exit(f"the {field} of a {kind} is not hex of the right size")
+            value = value.lower()
+        elif field in ("index", "min-version") and (type(value) is not int or value < 0):
+            sys.exit(f"the {field} of a {kind} is not a number")
+        elif field == "name" and not isinstance(value, str):
+            sys.exit(f"the name of a {kind} is not text")
+        read[field] = value
+    return read
 
 
 def main() -> None:
     if len(sys.argv) != 4:
         sys.exit("usage: verify_request.py REQUEST POLICY CHALLENGE")
     request, policy_file, challenge = (Path(name).read_bytes() for name in sys.argv[1:])
-    policy = tomllib.loads(policy_file.decode("utf-8-sig"))
-    check_fields("policy", policy)
+    policy = read_entry("policy", tomllib.loads(policy_file.decode("utf-8-sig")))
     try:
         print(json.dumps(admit(request, policy, challenge)))
     except Rejected as rejection:

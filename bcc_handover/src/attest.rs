@@ -11,6 +11,9 @@ use crate::guest::INSTANCE_HASH;
 use crate::stage::{NAME, SECURITY_VERSION};
 use crate::{Certificate, Chain, Error, Mode, PublicKey, Stage};
 
+/// The fewest random bytes that a challenge has. A host can collect the answers to all shorter ones.
+pub const MIN_CHALLENGE: usize = 16;
+
 /// What is known of a device beforehand, from a source that is trusted.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -77,6 +80,11 @@ pub enum Rejection {
     #[error("the signature is not this guest's answer to this challenge with this binding")]
     #[strum(serialize = "bound-answer-wrong")]
     BoundAnswer,
+    #[error(
+        "the challenge has under {MIN_CHALLENGE} bytes, so its answer could be made ahead of time"
+    )]
+    #[strum(serialize = "short-challenge")]
+    ShortChallenge,
 }
 
 impl Rejection {
@@ -91,7 +99,8 @@ impl Rejection {
 }
 
 /// Checks that `chain` leads from `anchor` to exactly `guest`, that every stage is in normal mode,
-/// and that the guest signed `challenge`, which must be random and never used before.
+/// and that the guest signed `challenge`, which must have [`MIN_CHALLENGE`] random bytes, and must
+/// never have been used before.
 ///
 /// `guest` comes from [`Guest::measure`](crate::Guest::measure), with any salt. Without an instance
 /// hash in it, every instance passes.
@@ -104,7 +113,7 @@ pub fn attest<'a>(
 ) -> Result<Chain<'a>, Rejection> {
     let chain = chain_of(chain, anchor, guest)?;
     chain.check_answer(challenge, signature)?;
-    Ok(chain)
+    check_challenge(challenge).map(|()| chain)
 }
 
 /// Like [`attest`], and also checks that the guest tied its answer to `binding`: what the verifier
@@ -120,7 +129,12 @@ pub fn attest_bound<'a>(
 ) -> Result<Chain<'a>, Rejection> {
     let chain = chain_of(chain, anchor, guest)?;
     chain.check_bound_answer(challenge, binding, signature)?;
-    Ok(chain)
+    check_challenge(challenge).map(|()| chain)
+}
+
+/// Checks that a challenge is long enough for an answer to prove anything.
+pub fn check_challenge(challenge: &[u8]) -> Result<(), Rejection> {
+    demand(challenge.len() >= MIN_CHALLENGE, Rejection::ShortChallenge)
 }
 
 fn chain_of<'a>(

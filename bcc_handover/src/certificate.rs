@@ -8,7 +8,7 @@ use ciborium::Value;
 use coset::iana::HeaderParameter;
 
 use crate::cbor::{self, Field, Map};
-use crate::guest::{INSTANCE_HASH, NO_NAME};
+use crate::guest::{INSTANCE_HASH, NO_NAME, SALT_HASH, hash_in};
 use crate::private_key::PrivateKey;
 use crate::stage::{NAME, SECURITY_VERSION};
 use crate::{Hash, Mode, Problem, PublicKey, Stage};
@@ -100,8 +100,12 @@ impl Certificate {
 
     /// The [`instance_hash`](crate::instance_hash) in a guest's configuration descriptor.
     pub fn instance_hash(&self) -> Option<Hash> {
-        let fields = Map::decode(self.config.as_ref()?, CONFIG.1).ok()?;
-        fields.required(INSTANCE_HASH, cbor::bytes).ok()?.try_into().ok()
+        hash_in(self.config.as_ref()?, INSTANCE_HASH)
+    }
+
+    /// The hash of the salts of a guest's digests, if they are measured and not empty.
+    pub fn salt_hash(&self) -> Option<Hash> {
+        hash_in(self.config.as_ref()?, SALT_HASH)
     }
 
     /// Whether it has a mark that only a guest's certificate has. A guest with a name and without an

@@ -5,14 +5,16 @@ use alloc::vec::Vec;
 use ciborium::Value;
 use zeroize::Zeroizing;
 
-use crate::cbor::Field;
+use crate::cbor::{self, Field, Map};
 use crate::kdf::hash;
 use crate::stage::descriptor;
 use crate::{Hash, Mode, Stage};
 
 pub(crate) const RKP_MARKER: Field = Field(-70006, "RKP marker");
 pub(crate) const INSTANCE_HASH: Field = Field(-71003, "instance hash");
-pub(crate) const NO_NAME: &str = "vm_entry";
+pub(crate) const SALT_HASH: Field = Field(-78001, "salt hash");
+/// The name in the certificate of a guest that is signed without one.
+pub const NO_NAME: &str = "vm_entry";
 
 /// The hash by which a certificate names the instance with this ID.
 pub fn instance_hash(instance_id: &[u8; 64]) -> Hash {
@@ -32,6 +34,10 @@ pub struct Guest<'a> {
     pub kernel_digest: &'a [u8],
     /// The digest in the descriptor that the initrd matched.
     pub initrd_digest: Option<&'a [u8]>,
+    /// The salt of the kernel's digest.
+    pub kernel_salt: &'a [u8],
+    /// The salt of the initrd's digest.
+    pub initrd_salt: &'a [u8],
     /// The signed command line. It can name another root or init, so it counts as code.
     pub command_line: Option<&'a str>,
     /// The key that signed the guest, in AVB's format.
@@ -56,6 +62,8 @@ impl<'a> Guest<'a> {
         Self {
             kernel_digest,
             initrd_digest: None,
+            kernel_salt: &[],
+            initrd_salt: &[],
             command_line: None,
             signer,
             debuggable: false,
@@ -76,6 +84,7 @@ impl<'a> Guest<'a> {
         let mut more = Vec::new();
         more.extend(self.rkp_marker.then(|| RKP_MARKER.entry(Value::Null)));
         more.extend(self.instance_hash.map(|digest| INSTANCE_HASH.entry(&digest[..])));
+        more.extend(self.salt_hash().map(|digest| SALT_HASH.entry(&digest[..])));
 
         Stage {
             code: hash(&[self.kernel_digest, initrd, command_line]),
@@ -90,4 +99,19 @@ impl<'a> Guest<'a> {
             seal_steps: 0,
         }
     }
+
+    /// A digest is that of the salt and then the file, so a signer could move a file's start into the
+    /// salt, and run other code under the same `code`. So salts are measured too, in a guest with a
+    /// signed command line, which no signer can drop unnoticed. Other guests are measured exactly as
+    /// on Android.
+    fn salt_hash(&self) -> Option<Hash> {
+        let (kernel, initrd) = (self.kernel_salt, self.initrd_salt);
+        let is_measured = self.command_line.is_some() && !(kernel.is_empty() && initrd.is_empty());
+        is_measured.then(|| hash(&[&hash(&[kernel]), &hash(&[initrd])]))
+    }
+}
+
+/// The hash in the field `field` of the configuration descriptor `config`.
+pub(crate) fn hash_in(config: &[u8], field: Field) -> Option<Hash> {
+    Map::decode(config, "configuration").ok()?.required(field, cbor::bytes).ok()?.try_into().ok()
 }

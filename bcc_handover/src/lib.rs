@@ -43,12 +43,12 @@ mod retired;
 mod sealing;
 mod stage;
 
-pub use attest::{Anchor, Rejection, attest, attest_bound};
+pub use attest::{Anchor, MIN_CHALLENGE, Rejection, attest, attest_bound, check_challenge};
 pub use certificate::Certificate;
 pub use chain::Chain;
 pub use error::{Error, Problem};
 pub use firmware::Firmware;
-pub use guest::{Guest, instance_hash, stored_salt};
+pub use guest::{Guest, NO_NAME, instance_hash, stored_salt};
 pub use handover::Handover;
 pub use public_key::{Algorithm, PublicKey};
 pub use retired::KeyId;

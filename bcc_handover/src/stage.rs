@@ -9,6 +9,7 @@ use ciborium::Value;
 use zeroize::Zeroizing;
 
 use crate::cbor::{self, Field, Map};
+use crate::guest::{SALT_HASH, hash_in};
 use crate::kdf::{hash, kdf};
 use crate::{Cdi, Hash, older_seal};
 
@@ -72,6 +73,11 @@ impl Stage {
         let fields = Map::decode(&self.config, "configuration").ok()?;
         let version = fields.required(SECURITY_VERSION, |it| it.as_integer()?.try_into().ok());
         Some((fields.required(NAME, Value::as_text).ok()?.into(), version.ok()?))
+    }
+
+    /// The hash of the salts of a guest's digests, if they are measured and not empty.
+    pub fn salt_hash(&self) -> Option<Hash> {
+        hash_in(&self.config, SALT_HASH)
     }
 
     /// The hash of its configuration descriptor.

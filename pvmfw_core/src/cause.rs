@@ -115,6 +115,8 @@ pub enum Cause {
     FirmwareFault,
     /// The refusal came from [`Refusal::new`](crate::Refusal::new). The firmware never gives this.
     Other,
+    /// The VM has less memory than the guest's signature says that its initrd needs.
+    MemoryTooSmall,
 }
 
 impl Cause {

@@ -37,10 +37,7 @@ pub(crate) fn build(
     if instance.is_new {
         chosen.set("avf,new-instance", &[]);
     }
-    chosen.remove_property("pvmfw,sealing");
-    if instance.protection == Protection::Versioned {
-        chosen.set_str("pvmfw,sealing", "versioned");
-    }
+    chosen.set_str("pvmfw,sealing", instance.protection.sealing());
     // A guest that sees the flag relies on secrets that last, so it sees it only if they do.
     if instance.protection != Protection::Deferred
         && let Some(node) = tree.node_mut(untrusted::PATH)

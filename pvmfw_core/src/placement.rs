@@ -8,6 +8,9 @@ use crate::region::{AddressMap, Region};
 use crate::tree::HostTree;
 use crate::{Cause, Reason, Refusal};
 
+/// The bytes of memory that each CPU is taken to cost a guest, before it unpacks its initrd.
+pub const MEMORY_FOR_CPU: u64 = 256 << 10;
+
 /// The tree, the kernel and the initrd: each inside RAM, and apart from the others, from the
 /// firmware and from any bounce buffers that have a fixed place.
 pub(crate) struct Placement {
@@ -23,10 +26,11 @@ pub(crate) struct Fitted(Placement);
 /// A fitted placement that has room for the guest's tree too.
 pub(crate) struct FinalPlaces(Placement);
 
-/// What a guest needs of its RAM. Both values are signed, so only a verified guest has them.
+/// What a guest needs of its RAM. These values are signed, so only a verified guest has them.
 pub(crate) struct Needs {
     pub page_size: u64,
     pub running_size: u64,
+    pub memory_mib: u64,
 }
 
 impl Placement {
@@ -60,7 +64,7 @@ impl Placement {
     /// Checks that the guest can run where it is.
     pub fn fit(
         mut self,
-        Needs { page_size, running_size }: Needs,
+        Needs { page_size, running_size, memory_mib }: Needs,
         host: &HostTree<'_>,
         granule: u64,
     ) -> Result<Fitted, Refusal> {
@@ -77,6 +81,15 @@ impl Placement {
         host.check_alignment(granule)?;
         let kernel = self.ram.grow("the running kernel", self.kernel, running_size);
         self.kernel = kernel.map_err(|why| why.refusal(Reason::InvalidPayload))?;
+        // With too little, Linux unpacks a part of the initrd and starts its init all the same.
+        let free_mib = host.free_memory() >> 20;
+        if free_mib < memory_mib {
+            return Err(refusal!(
+                InvalidFdt,
+                Cause::MemoryTooSmall,
+                "/memory: the initrd needs {memory_mib} MiB, and the guest would have {free_mib}"
+            ));
+        }
         Ok(Fitted(self))
     }
 }

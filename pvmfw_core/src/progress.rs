@@ -38,3 +38,16 @@ pub enum Protection {
     /// instance ID give the same secrets.
     Versioned,
 }
+
+impl Protection {
+    /// The word by which `/chosen/pvmfw,sealing` tells the guest how long its secrets last.
+    pub(crate) const fn sealing(self) -> &'static str {
+        match self {
+            Self::Fixed => "fixed",
+            Self::Deferred => "deferred",
+            Self::InstanceDisk => "instance-disk",
+            Self::Fresh => "fresh",
+            Self::Versioned => "versioned",
+        }
+    }
+}

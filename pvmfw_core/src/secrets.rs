@@ -97,6 +97,7 @@ impl SignedGuest<'_> {
     pub fn describe(&self) -> bcc_handover::Guest<'_> {
         let mut measured = bcc_handover::Guest::new(self.kernel.digest(), self.signer.as_bytes());
         measured.initrd_digest = self.initrd_digest;
+        [measured.kernel_salt, measured.initrd_salt] = self.salts;
         measured.command_line = self.command_line.as_deref();
         measured.debuggable = self.debuggable;
         measured.name = self.properties.name;

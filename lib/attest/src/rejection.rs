@@ -42,13 +42,15 @@ pub enum Rejection {
     ReleaseRevoked(String, u64),
     #[error("release {found} of {name:?} is below the minimum index, {least}")]
     ReleaseOld { name: String, found: u64, least: u64 },
-    #[error("the policy lists no release {1} of {0:?} with this code and this signing key")]
+    #[error(
+        "the policy lists no release {1} of {0:?} with this code, this salt and this signing key"
+    )]
     ReleaseUnknown(String, u64),
     #[error("the guest does not make the claim {0:?}")]
     ClaimMissing(String),
     #[error("the guest claims that {0:?} is {1:?}, which the policy does not allow")]
     ClaimOther(String, String),
-    /// A fault that the chain has under any policy, or an empty challenge.
+    /// A fault that the chain has under any policy, or a challenge that is too short.
     #[error(transparent)]
     Chain(#[from] bcc_handover::Rejection),
 }

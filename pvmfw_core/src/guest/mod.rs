@@ -15,6 +15,7 @@ pub use self::initrd::Initrd;
 use self::initrd::MatchedInitrd;
 pub use self::kernel::arm64_image_size;
 use self::kernel::{KernelHash, MatchedKernel};
+pub use self::properties::MEMORY_PROPERTY;
 pub(crate) use self::properties::{Capability, MAX_NAME_SIZE, Properties};
 use crate::config::Keys;
 use crate::placement::{Needs, Placement};
@@ -52,6 +53,7 @@ impl<'a> VerifiedGuest<'a> {
         Needs {
             page_size: self.contents.properties.page_size,
             running_size: self.contents.kernel.running_size(),
+            memory_mib: self.contents.properties.memory_mib,
         }
     }
 }
@@ -114,6 +116,7 @@ impl<'a> Signature<'a> {
             signer,
             kernel,
             initrd_digest: initrd.map(|descriptor| descriptor.digest),
+            salts: [descriptors.kernel, initrd].map(|it| it.map_or(&[][..], |it| it.salt)),
             rollback_index: if is_own { vbmeta.rollback_index() } else { 0 },
             debuggable: initrd.is_some() && initrd == descriptors.initrd_debug,
             command_line: descriptors.command_line,
@@ -129,6 +132,8 @@ pub struct SignedGuest<'a> {
     pub(crate) signer: PublicKey<'a>,
     pub(crate) kernel: MatchedKernel<'a>,
     pub(crate) initrd_digest: Option<&'a [u8]>,
+    /// What was hashed before the kernel, and before the initrd.
+    pub(crate) salts: [&'a [u8]; 2],
     pub(crate) command_line: Option<String>,
     /// How many bytes of the command line come from its first descriptor.
     first_line_size: usize,

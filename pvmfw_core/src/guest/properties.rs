@@ -11,6 +11,9 @@ use crate::{Cause, Refusal};
 pub(crate) const MAX_NAME_SIZE: usize = 1024;
 const KIB: u64 = 1024;
 
+/// The signed property that says how many MiB of memory a guest needs to unpack its initrd.
+pub const MEMORY_PROPERTY: &str = "pvmfw.memory";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Capability {
     RemoteAttest,
@@ -26,6 +29,7 @@ pub(crate) struct Properties<'a> {
     /// In bytes, and a multiple of 4 KiB.
     pub page_size: u64,
     pub versioned_sealing: bool,
+    pub memory_mib: u64,
     capabilities: Vec<Capability>,
     seen: Vec<&'a [u8]>,
 }
@@ -36,6 +40,7 @@ impl Default for Properties<'_> {
             name: None,
             page_size: 4 * KIB,
             versioned_sealing: false,
+            memory_mib: 0,
             capabilities: Vec::new(),
             seen: Vec::new(),
         }
@@ -57,6 +62,7 @@ impl<'a> Properties<'a> {
             b"com.android.virt.name" => self.set_name(text),
             b"com.android.virt.page_size" => self.set_page_size(text),
             b"pvmfw.sealing" => self.set_sealing(text),
+            _ if key == MEMORY_PROPERTY.as_bytes() => self.set_memory(text),
             _ => return Ok(()),
         };
         self.seen.push(key);
@@ -92,6 +98,11 @@ impl<'a> Properties<'a> {
         let kib = text.parse::<u64>().ok().filter(|&kib| kib > 0 && kib.is_multiple_of(4));
         self.page_size =
             kib.and_then(|kib| kib.checked_mul(KIB)).ok_or("is not a multiple of 4 above 0")?;
+        Ok(())
+    }
+
+    fn set_memory(&mut self, text: &str) -> Result<(), &'static str> {
+        self.memory_mib = text.parse().or(Err("is not a number of MiB"))?;
         Ok(())
     }
 

@@ -63,6 +63,8 @@ pub enum Feature {
     LaterProfiles = 16,
     /// The firmware verifies guests that are signed with ML-DSA.
     MlDsa = 32,
+    /// The firmware measures a guest's salts, enforces its memory, and tells it its kind of sealing.
+    MeasuredSalts = 64,
 }
 
 /// The platform, the keys and the rollback settings of one image.
@@ -102,7 +104,8 @@ impl<'a> Slot<'a> {
         | Feature::MixedEntropy as u32
         | Feature::ReservedImage as u32
         | Feature::LaterProfiles as u32
-        | Feature::MlDsa as u32;
+        | Feature::MlDsa as u32
+        | Feature::MeasuredSalts as u32;
     /// The most retired keys that a slot holds.
     pub const MAX_RETIRED_KEYS: usize = 8;
 

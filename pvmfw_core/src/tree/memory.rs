@@ -79,6 +79,13 @@ impl Memory {
         self.pool.is_some()
     }
 
+    pub fn pool_size(&self) -> u64 {
+        self.pool.map_or(0, |pool| match pool {
+            Pool::Fixed(region) => region.size(),
+            Pool::Floating { size, .. } => size,
+        })
+    }
+
     pub fn fixed_pool(&self) -> Option<Region> {
         if let Some(Pool::Fixed(region)) = self.pool { Some(region) } else { None }
     }

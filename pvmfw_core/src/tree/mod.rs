@@ -22,7 +22,7 @@ use crate::claim::{Children, Claim};
 use crate::config::Trusted;
 use crate::platform::Table;
 use crate::region::{ADDRESS_SPACE, AddressMap, MAPPABLE, Region};
-use crate::{Cause, Machine, PciBus, Refusal, phandle};
+use crate::{Cause, MEMORY_FOR_CPU, Machine, PciBus, Refusal, phandle};
 
 /// The largest tree that Linux's arm64 boot protocol allows.
 const MAX_SIZE: usize = 2 * 1024 * 1024;
@@ -87,6 +87,12 @@ impl<'a> HostTree<'a> {
 
     pub fn ram(&self) -> Region {
         self.memory.ram
+    }
+
+    /// The bytes of RAM that the host's choice of bounce buffers and CPUs leaves to the guest.
+    pub fn free_memory(&self) -> u64 {
+        let for_cpus = MEMORY_FOR_CPU.saturating_mul(self.cpus.count() as u64);
+        self.ram().size().saturating_sub(self.memory.pool_size()).saturating_sub(for_cpus)
     }
 
     /// Whether the guest's `/memory` covers the firmware too.

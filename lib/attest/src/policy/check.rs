@@ -30,7 +30,8 @@ pub struct Admitted {
 
 impl Policy {
     /// Admits the guest behind `request`, if it has answered `challenge`, and if this policy lists
-    /// its device and its release. `challenge` must be random, and never used before.
+    /// its device and its release. `challenge` must have 16 random bytes or more, and must never have
+    /// been used before.
     pub fn check(&self, request: &Request, challenge: &[u8]) -> Result<Admitted, Rejection> {
         let chain = request.verify(challenge)?;
         let root = KeyId::of(chain.root_key());
@@ -43,6 +44,9 @@ impl Policy {
             if !release.claims.iter().any(|it| it.name == *name && it.value == value) {
                 return Err(Rejection::ClaimOther(name.clone(), value.into()));
             }
+        }
+        if !self.allows_short_challenges {
+            bcc_handover::check_challenge(challenge)?;
         }
         Ok(Admitted {
             name: release.name.clone(),
@@ -105,7 +109,7 @@ impl Policy {
         let index = guest.security_version.unwrap_or(0);
         let build = build_of(guest);
         self.check_not_revoked(&name, index, build.as_ref())?;
-        match build.and_then(|it| self.releases.get(&it)) {
+        match build.and_then(|it| self.releases.get(&(it, guest.salt_hash().map(Hex)))) {
             Some(release) if Some(release.mode) == AllowedMode::of(guest.mode) => Ok(release),
             None if guest.mode == Mode::Normal => Err(Rejection::ReleaseUnknown(name, index)),
             _ => Err(ChainFault::GuestMode(guest.mode).into()),

@@ -37,6 +37,7 @@ impl Release {
             mode: AllowedMode::of(guest.mode).ok_or_else(no_guest)?,
             dns: Vec::new(),
             claims: Vec::new(),
+            salt: guest.salt_hash().map(Hex),
             authority: Hex(guest.authority),
             code: Hex(guest.code),
         }))
@@ -82,7 +83,7 @@ impl PolicyEditor {
             return Err(still_revoked(Rejection::DeviceRevoked(root.into())));
         }
         let is_release = |stage: &Certificate| {
-            self.policy.releases.keys().any(|it| stage.code.as_deref() == Some(&it.code.0))
+            self.policy.releases.values().any(|it| stage.code.as_deref() == Some(&it.code.0))
         };
         if check_no_guest(stages).is_err() || stages.iter().any(is_release) {
             return Err(Error::Policy("this is a guest's chain; give the device's own".into()));
@@ -141,7 +142,7 @@ impl PolicyEditor {
     pub fn add_release(&mut self, Release(entry): Release) -> Result<bool, Error> {
         let (name, index, build) = (&entry.name, entry.index, entry.build());
         self.policy.check_not_revoked(name, index, Some(&build)).map_err(still_revoked)?;
-        match self.policy.releases.get(&build) {
+        match self.policy.releases.get(&entry.salted()) {
             Some(listed) if *listed != entry => Err(Error::Policy(format!(
                 "release {index} of {name:?} is listed with other names or claims; edit its entry"
             ))),
@@ -179,12 +180,12 @@ impl PolicyEditor {
 
     /// Whether the policy admits this release, or did before it was revoked.
     pub fn lists_release(&self, release: &Release) -> bool {
-        self.policy.releases.contains_key(&release.0.build())
+        self.policy.releases.keys().any(|(build, _)| *build == release.0.build())
     }
 
     /// Whether the policy has a release of the guest with this name.
     pub fn lists_name(&self, name: &str) -> bool {
-        self.policy.releases.keys().any(|it| it.name == name)
+        self.policy.releases.values().any(|it| it.name == name)
     }
 
     /// The file with its new entries.

@@ -153,12 +153,21 @@ pub(super) struct ReleaseEntry {
     pub dns: Vec<HostName>,
     #[serde(default)]
     pub claims: Vec<Claim>,
+    /// The hash of the salts of its digests, unless they are empty.
+    pub salt: Option<Hex<64>>,
     /// The last two fields are required, so a file that is cut within an entry is refused.
     pub authority: Hex<64>,
     pub code: Hex<64>,
 }
 
+/// A build with its salts. A revocation names only the build, and so holds under any salt.
+pub(super) type Salted = (Build, Option<Hex<64>>);
+
 impl ReleaseEntry {
+    pub fn salted(&self) -> Salted {
+        (self.build(), self.salt)
+    }
+
     pub fn build(&self) -> Build {
         let Self { name, index, authority, code, .. } = self;
         Build { name: name.clone(), index: *index, authority: *authority, code: *code }

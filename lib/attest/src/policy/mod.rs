@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 pub use self::check::Admitted;
 pub use self::editor::{Device, PolicyEditor, Release};
-use self::file::{Build, DeviceEntry, File, Floor, Hex, KeyId, Model, ReleaseEntry};
+use self::file::{Build, DeviceEntry, File, Floor, Hex, KeyId, Model, ReleaseEntry, Salted};
 use crate::Error;
 
 /// A policy, indexed so that a [check](Self::check) takes no longer in a large fleet. The default
@@ -21,7 +21,8 @@ pub struct Policy {
     models: HashMap<String, Model>,
     /// For each root key, the ways in which that device may have booted.
     devices: HashMap<KeyId, Vec<Boot>>,
-    releases: HashMap<Build, ReleaseEntry>,
+    releases: HashMap<Salted, ReleaseEntry>,
+    allows_short_challenges: bool,
 }
 
 /// What the stages between a device's root key and its guest must be.
@@ -51,6 +52,22 @@ impl Policy {
         let mut policy = Self::default();
         policy.extend(File::parse(text)?).map_err(Error::Policy)?;
         Ok(policy)
+    }
+
+    /// The same policy, under which a challenge may have fewer than [`bcc_handover::MIN_CHALLENGE`]
+    /// bytes. A request then does not prove that the guest is running now.
+    #[must_use]
+    pub fn allowing_short_challenges(self) -> Self {
+        Self { allows_short_challenges: true, ..self }
+    }
+
+    /// Whether its releases may be those of more than one guest: they have several names, or there
+    /// are several without a name. A secret is then for whichever asks, unless the caller holds
+    /// [`Admitted::name`] against the name that it expects.
+    pub fn has_several_guests(&self) -> bool {
+        let mut names = self.releases.values().map(|it| &it.name);
+        let first = names.next();
+        names.any(|name| Some(name) != first || name == bcc_handover::NO_NAME)
     }
 
     fn extend(&mut self, file: File) -> Result<(), String> {
@@ -110,7 +127,7 @@ impl Policy {
     }
 
     fn insert_release(&mut self, release: ReleaseEntry) -> Result<(), String> {
-        match self.releases.insert(release.build(), release) {
+        match self.releases.insert(release.salted(), release) {
             Some(ReleaseEntry { name, index, .. }) => {
                 Err(format!("release {index} of {name:?} is listed twice with the same code"))
             }
