@@ -25,7 +25,7 @@ pub static PREFIX: LazyLock<PathBuf> = LazyLock::new(|| {
     // Another process writes the script, since one that this process held open could not start.
     let script =
         format!("XDG_CACHE_HOME='{0}/cache' exec '{0}/bin/pvmfw-tool' \"$@\"", prefix.display());
-    let folder = Folder::of("/bin/sh");
+    let folder = Folder::plain("/bin/sh");
     folder.program("pvmfw-tool", &script);
     folder.shell(&format!("chmod +x '{0}'/lib/pvmfw/*; cp pvmfw-tool '{0}'", prefix.display()));
     prefix

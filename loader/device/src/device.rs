@@ -100,10 +100,8 @@ pub struct MemoryFile(PathBuf);
 
 impl Store for MemoryFile {
     fn commit(&mut self, memory: &[u8]) -> bool {
-        // The rename must reach the disk too, or a power cut could lower a rollback index.
-        let sync = |()| Ok(File::open(self.0.with_file_name("."))?.sync_all()?);
-        let result = files::write(&self.0, memory, Access::Public).and_then(sync);
-        result.inspect_err(|error| warning!("{error:#}")).is_ok()
+        let result = files::write(&self.0, memory, Access::Edited);
+        result.inspect_err(|error| warning!(WriteFailed, "{error:#}")).is_ok()
     }
 }
 

@@ -29,9 +29,8 @@ Exit status: 0 for success, 1 for a refusal or bad input, 2 for a wrong call.";
 #[derive(Parser)]
 #[command(name = "pvmfw-device", version, after_help = AFTER_HELP)]
 struct Cli {
-    /// Print one JSON object on standard output, and nothing else there
-    #[arg(long, global = true, display_order = 900)]
-    json: bool,
+    #[command(flatten)]
+    common: command::Common,
     #[command(subcommand)]
     command: Command,
 }
@@ -65,7 +64,7 @@ enum Command {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli: Cli = command::parse(std::env::args_os());
-    command::run(cli.json, |facts| {
+    command::run(&cli.common, |facts| {
         let result = cli.command.run(facts);
         if let Some(cause) =
             result.as_ref().err().map(files::Mistake::behind).and_then(loader_update::cause_of)

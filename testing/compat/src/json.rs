@@ -31,7 +31,9 @@ pub fn survey(programs: &Programs) -> Result<Interface> {
             folder.shell(call);
             continue;
         }
-        let output = folder.command("timeout").args(with_json(call)).output()?;
+        let (call, upgrade) = call.split_once(" + ").unwrap_or((call, ""));
+        let upgrade = upgrade.split_whitespace().filter(|_| programs.age == Age::Today);
+        let output = folder.command("timeout").args(with_json(call)).args(upgrade).output()?;
         if output.status.code().is_some_and(|status| status.to_string() == expected) {
             add_output(&mut all, call, expected, &output.stdout)?;
         } else {
@@ -90,8 +92,8 @@ fn add_value(all: &mut Interface, call: &str, path: &str, value: &Value) {
         Value::Array(items) => {
             items.iter().for_each(|item| add_value(all, call, &format!("{path}[]"), item));
             // Warnings come and go, so a call without any counts as one with a warning in text.
-            if path == ".warnings" && items.is_empty() {
-                add_value(all, call, ".warnings[]", &"".into());
+            if [".warnings", ".warning_codes"].contains(&path) && items.is_empty() {
+                add_value(all, call, &format!("{path}[]"), &"".into());
             }
             "an array"
         }

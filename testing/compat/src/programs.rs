@@ -46,7 +46,7 @@ impl Programs {
     /// A scratch folder with a link to each program under its usual name, and with `pvmfw-device`
     /// as the program that a [`test_support::Server`] starts.
     pub(crate) fn folder(&self) -> Result<Folder> {
-        let folder = Folder::of("./pvmfw-device");
+        let folder = Folder::plain("./pvmfw-device");
         for (path, name) in self.paths.iter().zip(NAMES) {
             symlink(path, folder.0.path().join(name))?;
         }

@@ -20,18 +20,41 @@ static NEEDS_SUDO: LazyLock<bool> = LazyLock::new(|| {
     needs_sudo
 });
 
-/// A working folder, the program under test, and whether commands go through sudo.
+/// A working folder, the program under test, whether commands go through sudo, and the codes that
+/// each call allows.
 #[derive(Debug)]
-pub struct Folder(pub tempfile::TempDir, &'static str, bool);
+pub struct Folder(pub tempfile::TempDir, &'static str, bool, Vec<&'static str>);
 
 impl Folder {
+    /// Every key in the repository is a published one, so its calls allow that.
     pub fn of(program: &'static str) -> Self {
-        Self(tempfile::tempdir().unwrap(), program, false)
+        Self::plain(program).allowing("published-key")
+    }
+
+    /// A folder whose calls get no flag but their own.
+    pub fn plain(program: &'static str) -> Self {
+        Self(tempfile::tempdir().unwrap(), program, false, Vec::new())
+    }
+
+    /// From now on every call of the program under test has `--allow` with this code, but for those
+    /// in a script.
+    pub fn allowing(mut self, code: &'static str) -> Self {
+        self.3.push(code);
+        self
+    }
+
+    /// The program under test with these arguments, which are split at spaces.
+    pub fn prepare(&self, arguments: &str) -> Command {
+        let (own, for_vmm) = arguments.split_at(arguments.find(" -- ").unwrap_or(arguments.len()));
+        let allowed = self.3.iter().map(|code| format!("--allow={code}"));
+        let mut command = self.command(self.1);
+        command.args(own.split(' ')).args(allowed).args(for_vmm.split(' ').skip(1));
+        command
     }
 
     /// From now on every command runs as root.
     pub fn with_root(self) -> Self {
-        Self(self.0, self.1, *NEEDS_SUDO)
+        Self(self.0, self.1, *NEEDS_SUDO, self.3)
     }
 
     pub fn write(&self, name: &str, bytes: &[u8]) {
@@ -62,7 +85,7 @@ impl Folder {
 
     /// Runs the program under test with these arguments, which are split at spaces.
     pub fn call(&self, arguments: &str) -> Output {
-        self.command(self.1).args(arguments.split(' ')).output().unwrap()
+        self.prepare(arguments).output().unwrap()
     }
 
     /// The standard output of a script that must succeed.
@@ -104,6 +127,18 @@ impl Folder {
         self.read("out")
     }
 
+    /// Demands that the program refuses with this code and changes no file. Then runs it again with
+    /// `--allow`, which must succeed with a warning of that code, and returns that warning.
+    #[track_caller]
+    pub fn refuses(&self, code: &str, arguments: &str) -> String {
+        self.fails(1, arguments, &format!("To go on anyway: --allow {code}\n"));
+        assert_eq!(self.json(arguments)["code"], code, "{arguments}");
+        let facts = self.json(&format!("{arguments} --allow {code}"));
+        assert!(facts["error"].is_null(), "{facts}");
+        let at = facts["warning_codes"].as_array().unwrap().iter().position(|it| it == code);
+        facts["warnings"][at.expect(code)].as_str().unwrap().into()
+    }
+
     /// Runs the program, and demands this status and this message, and that no file changes.
     #[track_caller]
     pub fn fails(&self, status: i32, arguments: &str, message: &str) {
@@ -138,13 +173,8 @@ impl Server {
     /// to the file `console`.
     pub fn start(folder: &Folder, arguments: &str) -> Self {
         let console = fs::File::create(folder.0.path().join("console")).unwrap();
-        let mut command = folder.command(folder.1);
-        let mut child = command
-            .args(arguments.split(' '))
-            .stdout(console)
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let mut child =
+            folder.prepare(arguments).stdout(console).stderr(Stdio::piped()).spawn().unwrap();
         let (mut errors, mut line) = (BufReader::new(child.stderr.take().unwrap()), String::new());
         errors.read_line(&mut line).unwrap();
         let address = line.trim().strip_prefix("listening on ").expect(&line).parse().unwrap();

@@ -2,76 +2,98 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
-use base64ct::{Base64Unpadded, Base64UrlUnpadded, Encoding};
+use anyhow::{Context, Result, anyhow};
 use bcc_handover::{Anchor, Chain, Error, Handover, PublicKey};
-use command::values;
-use files::content::{Content, Family, cbor, is_padding};
-use files::{Kind, entry, without_bom};
+use files::content::{Content, cbor};
+use files::{Kind, entry, spelling, without_bom};
 use serde_json::{Deserializer, Value};
 use zeroize::Zeroizing;
 
-/// The sizes of a stage's signature: Ed25519's and P-256's, P-384's, ML-DSA-65's and ML-DSA-87's.
-pub const SIGNATURE_SIZES: [usize; 4] = [64, 96, 3309, 4627];
+type Bytes = Zeroizing<Vec<u8>>;
 
 /// The bytes of a handover, a chain, a root key or a signature, however the file spells them. Of a
 /// certificate request, that is its chain.
-pub fn read(kind: Kind, argument: &Path) -> Result<Zeroizing<Vec<u8>>> {
+pub fn read(kind: Kind, argument: &Path) -> Result<Bytes> {
     let path = entry::split(argument).0;
-    let file = decode(kind.read_secret(path)?, argument).with_context(|| kind.describe(path))?;
-    if let Some(chain) = cbor::chain_in_request(&file) {
+    let chosen = choose(kind.read_secret(path)?, argument).with_context(|| kind.describe(path))?;
+    Ok(out_of_requests(vec![chosen], path).remove(0))
+}
+
+/// Like [`read`], but gives each entry of a file that has several, unless `argument` names one.
+pub fn read_all(kind: Kind, argument: &Path) -> Result<Vec<Bytes>> {
+    if entry::split(argument).1.is_some() {
+        return Ok(vec![read(kind, argument)?]);
+    }
+    let all = entries(kind.read_secret(argument)?).and_then(|(all, _)| all.into_iter().collect());
+    Ok(out_of_requests(all.with_context(|| kind.describe(argument))?, argument))
+}
+
+/// The entry of `file` that `argument` names.
+pub fn choose(file: Bytes, argument: &Path) -> Result<Bytes> {
+    let (all, what) = entries(file)?;
+    entry::choose(argument, all, what)?
+}
+
+fn out_of_requests(all: Vec<Bytes>, path: &Path) -> Vec<Bytes> {
+    if all.iter().any(|it| cbor::chain_in_request(it).is_some()) {
         note!(
             "{} is a certificate request; its chain is read, and the rest is not checked",
             path.display()
         );
-        return Ok(Zeroizing::new(chain.into()));
     }
-    warn_of_rest(&file, path);
-    Ok(file)
+    let chain = |it: Bytes| cbor::chain_in_request(&it).map(Vec::from).map_or(it, Zeroizing::new);
+    all.into_iter().map(chain).collect()
 }
 
-/// Undoes hex, as `pvmfw-guest --hex` prints for a console, base64, and the JSON of Android's
-/// `rkp_factory_extraction_tool`, which has one object for each request.
-pub fn decode(file: Zeroizing<Vec<u8>>, argument: &Path) -> Result<Zeroizing<Vec<u8>>> {
+/// Each entry of a file, and the plural for them. One that is damaged keeps its place.
+fn entries(file: Bytes) -> Result<(Vec<Result<Bytes>>, &'static str)> {
     let text = without_bom(&file);
-    let text = str::from_utf8(&text).unwrap_or_default();
-    let objects = Deserializer::from_str(text).into_iter::<Value>().map_while(Result::ok);
-    let requests: Vec<_> = objects.filter_map(|it| base64(it.get("csr")?.as_str()?)).collect();
-    if !requests.is_empty() {
-        return entry::choose(argument, requests, "certificate requests");
+    if let Some(json) = str::from_utf8(&text).ok().filter(|it| it.contains("\"csr\"")) {
+        return Ok((requests(json)?, "certificate requests"));
     }
-    let hex = values::bytes(text).ok().filter(|it| !it.is_empty());
-    let spelled = hex.map(|bytes| Zeroizing::new(bytes.into())).or_else(|| base64(text));
-    entry::choose(argument, vec![spelled.unwrap_or(file)], "entries")
+    let all = joined(spelling::decode(&file).unwrap_or(file))?;
+    Ok((all.into_iter().map(Ok).collect(), "entries"))
 }
 
-/// Many a word is base64 too, so this demands a result that is of some use.
-fn base64(text: &str) -> Option<Zeroizing<Vec<u8>>> {
-    // One allocation, so that growth leaves no copy of a secret.
-    let mut digits = Zeroizing::new(String::with_capacity(text.len()));
-    digits.extend(text.split_whitespace());
-    let digits = digits.trim_end_matches('=');
-    let bytes =
-        Base64Unpadded::decode_vec(digits).or_else(|_| Base64UrlUnpadded::decode_vec(digits));
-    Some(Zeroizing::new(bytes.ok()?)).filter(|bytes| {
-        !matches!(Content::of(bytes).family, Family::Unknown | Family::Text | Family::Empty)
-            || SIGNATURE_SIZES.contains(&bytes.len())
-    })
-}
-
-/// Warns of bytes behind a handover, a chain or a root key, which the readers would ignore.
-pub fn warn_of_rest(file: &[u8], path: &Path) {
-    let (size, what) = match Content::of(file).family {
-        Family::Handover => (Handover::verify(file).ok().map(|it| it.size()), "handover"),
-        Family::Chain => (cbor::item_size(file), "chain"),
-        Family::RootKey => (cbor::item_size(file), "key"),
-        _ => return,
+/// The requests in the JSON of Android's `rkp_factory_extraction_tool`, which has one object for each.
+fn requests(json: &str) -> Result<Vec<Result<Bytes>>> {
+    let request = |(number, record): (usize, serde_json::Result<Value>)| {
+        let record = record.context("it has more than the JSON of certificate requests")?;
+        let bytes = record["csr"].as_str().and_then(spelling::from_base64);
+        Ok(bytes.ok_or_else(|| anyhow!("its record {number} has no certificate request")))
     };
-    if let Some(rest) = size.and_then(|size| file.get(size..))
-        && !is_padding(rest.trim_ascii())
-    {
-        warning!("{}: {} bytes behind the {what} are not read", path.display(), rest.len());
+    Deserializer::from_str(json).into_iter().enumerate().map(request).collect()
+}
+
+/// Splits handovers, chains, keys and requests that are joined end to end, with or without padding.
+/// A file that does not start with a whole one is left to its reader.
+fn joined(file: Bytes) -> Result<Vec<Bytes>> {
+    let (mut all, mut rest) = (Vec::new(), &file[..]);
+    while let Some((item, behind)) = item_size(rest).and_then(|size| rest.split_at_checked(size)) {
+        all.push(Zeroizing::new(item.into()));
+        let is_gap = |byte: &&u8| matches!(byte, 0 | 0xff) || byte.is_ascii_whitespace();
+        rest = &behind[behind.iter().take_while(is_gap).count()..];
     }
+    if all.is_empty() {
+        return Ok(vec![file]);
+    }
+    if !rest.is_empty() {
+        refuse!(
+            InputLeftOut,
+            "its last {} bytes are no whole handover, chain or key, and would be left out; get the \
+             file again",
+            rest.len()
+        )?;
+    }
+    Ok(all)
+}
+
+fn item_size(bytes: &[u8]) -> Option<usize> {
+    if cbor::is_handover(bytes) {
+        return Handover::verify(bytes).ok().map(|it| it.size());
+    }
+    let is_public = cbor::is_chain(bytes) || cbor::chain_in_request(bytes).is_some();
+    (is_public || PublicKey::parse(bytes).is_ok()).then(|| cbor::item_size(bytes))?
 }
 
 /// A better error than the reader's, if the file, however it is spelled, is not what is wanted.
@@ -84,7 +106,7 @@ pub fn explain(
     let path = entry::split(argument).0;
     // A pipe cannot be read a second time.
     let file = path.is_file().then(|| kind.read_secret(path).ok()).flatten();
-    let content = match file.map(|file| decode(file, argument)) {
+    let content = match file.map(|file| choose(file, argument)) {
         Some(Ok(bytes)) => Some(Content::of(&bytes)),
         Some(Err(_)) => None,
         None => Content::at(path),

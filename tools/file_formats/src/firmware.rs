@@ -33,7 +33,7 @@ pub fn unwrap(file: &[u8]) -> Result<&[u8]> {
         match Want::Firmware.mismatch(&content) {
             // Another's firmware may have the header of an Image.
             Some(why) if content.family == Family::Kernel && Banner::find(file).is_none() => {
-                warning!("unless the firmware only has a kernel's header, {why}");
+                warning!(UnusualInput, "unless the firmware only has a kernel's header, {why}");
             }
             Some(why) => bail!(why),
             None => {}
@@ -48,6 +48,12 @@ pub fn unwrap(file: &[u8]) -> Result<&[u8]> {
 /// Reads the key that guests are signed with: from a key's file, from a guest that it signed, or
 /// from a firmware of ours that trusts it.
 pub fn read_guest_key(path: &Path) -> Result<Vec<u8>> {
+    let key = read_former_key(path)?;
+    key::refuse_published(&key).map(|()| key)
+}
+
+/// Like [`read_guest_key`], for a key that is no longer trusted, and so may be a published one.
+pub fn read_former_key(path: &Path) -> Result<Vec<u8>> {
     key::read_public_or(path, |file| {
         let binary = Boot::parse(file).map_or(file, |boot| boot.kernel);
         let slot = match Slot::read(binary) {

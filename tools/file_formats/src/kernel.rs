@@ -76,11 +76,12 @@ fn out_of_boot_image(image: &[u8]) -> Result<Vec<u8>> {
     ];
     let left: Vec<_> = parts.iter().filter(|it| !it.0.is_empty()).map(|it| it.1).collect();
     if !left.is_empty() {
-        warning!(
-            "only the kernel of the boot image is used, not its {}; `unpack_bootimg` takes out \
-             each part",
+        refuse!(
+            InputLeftOut,
+            "only the kernel of the boot image would be used, not its {}; `unpack_bootimg` takes \
+             out each part",
             left.join(" or its ")
-        );
+        )?;
     }
     Ok(boot.kernel.into())
 }

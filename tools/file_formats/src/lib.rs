@@ -18,3 +18,4 @@ pub mod modules;
 pub mod tree;
 pub mod tree_container;
 mod tree_hints;
+pub mod unpacked;

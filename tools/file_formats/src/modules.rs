@@ -16,10 +16,13 @@ use crate::linux::series;
 /// The most levels of folders, and of modules that need others. A real kernel has under 10.
 const MAX_DEPTH: usize = 32;
 
-const NEEDED: [&str; 3] = ["virtio_pci", "virtio_blk", "dm_verity"];
+const NEEDED: [&str; 4] = ["virtio_pci", "virtio_blk", "loop", "dm_verity"];
 /// Modules that are added if the kernel has them. The kernel finds a hash by its name, so no
 /// module's dependencies would bring one in.
 const WANTED: [&str; 4] = ["sha256_generic", "sha2_ce", "crc32c_generic", "ext4"];
+/// AES for dm-crypt, by the CPU's own instructions and by its vector unit. Without them Linux looks
+/// AES up in tables, which is slow, and shows the key to whoever shares the CPU's caches.
+const FOR_DM_CRYPT: [&str; 2] = ["aes_ce_blk", "aes_neon_bs"];
 
 #[derive(Default)]
 pub struct Modules {
@@ -44,6 +47,9 @@ impl Modules {
                 .chain(NEEDED)
                 .chain(more)
                 .try_for_each(|name| modules.add(name, 0))?;
+            if modules.is_there("dm_crypt") {
+                FOR_DM_CRYPT.iter().try_for_each(|it| modules.add_if_all_there(&[it]).map(drop))?;
+            }
             anyhow::Ok(modules)
         };
         choose().with_context(|| format!("modules {}", folder.display()))
@@ -135,10 +141,15 @@ impl Modules {
         self.files.contains_key(name)
     }
 
+    /// Whether a module is built in, or was added.
+    fn is_there(&self, name: &str) -> bool {
+        self.built_in.contains(name) || self.chosen.iter().any(|(other, _)| other == name)
+    }
+
     /// Adds a module and all that it needs, unless it is built in.
     fn add(&mut self, name: &str, depth: usize) -> Result<()> {
         let name = name.replace('-', "_");
-        if self.built_in.contains(&name) || self.chosen.iter().any(|(other, _)| *other == name) {
+        if self.is_there(&name) {
             return Ok(());
         }
         ensure!(depth <= MAX_DEPTH, "{name} needs itself, or modules more than {MAX_DEPTH} deep");

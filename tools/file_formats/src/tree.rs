@@ -24,11 +24,11 @@ pub fn read(path: &Path) -> Result<(Tree, Vec<u8>)> {
     Ok((Tree::parse(&blob).with_context(|| TREE.describe(path))?, blob))
 }
 
-/// Like [`read`], with a warning for a file that would change nothing.
+/// Like [`read`], but refuses a file that would change nothing.
 pub fn read_overlay(path: &Path) -> Result<(Tree, Vec<u8>)> {
     let (overlay, bytes) = read(path)?;
     if let Some(why) = why_inert(&overlay) {
-        warning!("{} {why}", path.display());
+        refuse!(NoEffect, "{} {why}", path.display())?;
     }
     Ok((overlay, bytes))
 }
@@ -58,14 +58,15 @@ pub fn is_whole_file(argument: &Path) -> bool {
     !path.is_file() || TREE.read(path).is_ok_and(is_one)
 }
 
-/// Like [`read`], with a warning for an overlay, which is no whole tree.
+/// Like [`read`], but refuses an overlay, which is no whole tree.
 pub fn read_base(path: &Path) -> Result<(Tree, Vec<u8>)> {
     let (tree, bytes) = read(path)?;
     if is_overlay(&tree) {
-        warning!(
+        refuse!(
+            WrongInput,
             "{} is an overlay, and a whole tree is wanted; `pvmfw-tool overlay` applies it to one",
             path.display()
-        );
+        )?;
     }
     Ok((tree, bytes))
 }

@@ -39,12 +39,17 @@ pub fn choose(file: Vec<u8>, argument: &Path) -> Result<Vec<u8>> {
     match trees.len() {
         0 => {}
         1 if is_padding(rest) => {}
-        1 => warning!("{name}: {} bytes behind the tree are left out", rest.len()),
-        count => warning!(
-            "{name} has {count} trees end to end, and all but the first are left out; name one, \
+        1 => refuse!(
+            InputLeftOut,
+            "{} bytes behind the tree would be left out; name the tree alone as {name}:0",
+            rest.len()
+        )?,
+        count => refuse!(
+            InputLeftOut,
+            "it has {count} trees end to end, and all but the first would be left out; name one, \
              as {name}:0 to {name}:{}",
             count - 1
-        ),
+        )?,
     }
     Ok(file)
 }

@@ -6,12 +6,31 @@ use std::path::Path;
 
 use avb::sign::Error;
 use bcc_handover::Handover;
+use config_header::{Config, Entry};
 use instance_disk::Partition;
+use memchr::memmem;
 use zeroize::Zeroizing;
 
 use super::content::cbor::is_handover;
+use super::content::{Content, Family};
 use super::disk::Snapshot;
-use super::{HANDOVER, key, without_bom};
+use super::{HANDOVER, key, spelling, without_bom};
+
+/// How our other programs start the files that secrets depend on, and what each file is.
+const MAGICS: [(&[u8], &str); 3] = [
+    (b"PVMFOTP", "a device's fuses"),
+    (b"PVMFWSE", "a device's secure element"),
+    (b"pvmfw data disk\0", "a data disk"),
+];
+
+/// Marks in text that someone has written or must keep to themselves, and what that text is.
+const MARKS: [(&str, &str); 5] = [
+    (" PRIVATE KEY-----", "a private key"),
+    ("/dts-v1/", "a tree's source"),
+    ("[[device]]", "a policy"),
+    ("[[release]]", "a policy"),
+    ("[[revoked-", "a policy"),
+];
 
 /// What `path` holds, in words, if that would be lost for good once `new` took its place.
 /// `new` is the start of the new content, and is empty if that is not known yet.
@@ -21,24 +40,57 @@ pub fn loss(path: &Path, new: &[u8]) -> Option<&'static str> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return None,
         Err(_) => return Some("something that cannot be read"),
     };
-    if is_handover(&old) {
-        (!has_same_parent(&old, new)).then_some("a handover")
-    } else if is_private_key(&old) {
-        Some("a private key")
-    } else {
-        // An error means that the partition is there, but damaged.
-        let has_partition = |mut disk| !matches!(Partition::find(&mut disk), Ok(None));
-        Snapshot::open(path).is_ok_and(has_partition).then_some("an instance disk")
+    let spelled = spelling::decode(&old);
+    let old = spelled.as_ref().unwrap_or(&old);
+    if let Some(secrets) = Secrets::of(old) {
+        let what = if is_handover(old) { "a handover" } else { "an image with its own secrets" };
+        return Secrets::of(new).is_none_or(|new| !secrets.survive_in(&new)).then_some(what);
     }
+    // An error means that the partition is there, but damaged.
+    let has_partition = |mut disk| !matches!(Partition::find(&mut disk), Ok(None));
+    (MAGICS.iter().find(|it| old.starts_with(it.0)).map(|it| it.1))
+        .or_else(|| marked_text(old))
+        .or_else(|| is_private_der(old).then_some("a private key"))
+        .or_else(|| Snapshot::open(path).is_ok_and(has_partition).then_some("an instance disk"))
 }
 
-/// The first bytes of a file, as many as the largest handover has.
+/// The first bytes of a file, as many as the largest handover or packed image has.
 pub fn head(file: &File) -> io::Result<Zeroizing<Vec<u8>>> {
     // One allocation, so that growth leaves no copy of a secret.
     let size = super::disk::size(file)?.min(HANDOVER.limit());
     let mut bytes = Zeroizing::new(Vec::with_capacity(size as usize));
     file.take(size).read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+/// What is secret in a handover, in config data, or in an image that has config data.
+struct Secrets<'a> {
+    handover: &'a [u8],
+    reserved_blobs: Option<&'a [u8]>,
+}
+
+impl<'a> Secrets<'a> {
+    fn of(file: &'a [u8]) -> Option<Self> {
+        use Family::{Archive, Cpio, FileSystem, Partitioned};
+        if is_handover(file) {
+            return Some(Self { handover: file, reserved_blobs: None });
+        }
+        // These are made of other files, of which an image may be one.
+        if matches!(Content::of(file).family, Archive | Cpio | FileSystem | Partitioned) {
+            return None;
+        }
+        let mut pages = (0..file.len()).step_by(linker::PAGE_SIZE as usize);
+        let config = pages.find_map(|at| Config::parse(&file[at..]).ok())?;
+        Some(Self {
+            handover: config.handover(),
+            reserved_blobs: config.get(Entry::ReservedMemory),
+        })
+    }
+
+    fn survive_in(&self, new: &Self) -> bool {
+        (self.handover == new.handover || has_same_parent(self.handover, new.handover))
+            && self.reserved_blobs.is_none_or(|blobs| Some(blobs) == new.reserved_blobs)
+    }
 }
 
 /// Whether both handovers were derived from one parent. Whoever made the new one has that parent,
@@ -53,14 +105,22 @@ fn has_same_parent(old: &[u8], new: &[u8]) -> bool {
     ancestors(old).is_some_and(|keys| Some(keys) == ancestors(new))
 }
 
-/// In PEM this is a private key of any kind. In DER it is an RSA or ML-DSA key, or an encrypted one.
-fn is_private_key(file: &[u8]) -> bool {
-    const DER_SEQUENCE: u8 = 0x30;
+fn marked_text(file: &[u8]) -> Option<&'static str> {
     let plain = without_bom(file);
     // Text ends at the first NUL, so an archive that has a key among its files is not one.
     let text = plain.split(|&byte| byte == 0).next().unwrap_or_default();
-    let is_header = |line: &[u8]| line.trim_ascii_end().ends_with(b" PRIVATE KEY-----");
-    text.split(|&byte| byte == b'\n').any(is_header)
-        || file.first() == Some(&DER_SEQUENCE)
-            && matches!(key::parse_private(file), Ok(_) | Err(Error::Encrypted))
+    MARKS.iter().find(|it| memmem::find(text, it.0.as_bytes()).is_some()).map(|it| it.1)
+}
+
+/// A private key of any algorithm is a sequence that starts with a small version number: in PKCS#1,
+/// PKCS#8, SEC 1 and PKCS#12. No public key, certificate or request does.
+fn is_private_der(file: &[u8]) -> bool {
+    let ([0x30, ..=0x7f, content @ ..]
+    | [0x30, 0x81, _, content @ ..]
+    | [0x30, 0x82, _, _, content @ ..]) = file
+    else {
+        return false;
+    };
+    matches!(content, [0x02, 1, 0..=3, ..])
+        || matches!(key::parse_private(file), Err(Error::Encrypted))
 }

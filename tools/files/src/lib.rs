@@ -17,6 +17,7 @@ mod link;
 pub mod output;
 mod overlap;
 pub mod signed;
+pub mod spelling;
 mod want;
 
 use std::fs::{self, File};
@@ -26,7 +27,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use zeroize::Zeroizing;
 
-pub use self::output::{Access, Scratch, write, write_folder, write_together, write_with};
+pub use self::output::{Access, Scratch, Turn, write, write_folder, write_together, write_with};
 pub use self::overlap::{is_same, keep_apart, overlap, protect_inputs};
 pub use self::want::{Mistake, Want};
 

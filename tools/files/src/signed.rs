@@ -1,5 +1,8 @@
 //! Finds the AVB footer of a file, also where something has been put behind it.
 
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
 use anyhow::{Context, Result, ensure};
 use avb::sign::Claims;
 use avb::{Descriptor, Footer, HashDescriptor};
@@ -9,6 +12,16 @@ use crate::content::is_padding;
 
 /// A footer's magic and its major version.
 const FOOTER_START: &[u8] = b"AVBf\0\0\0\x01";
+
+/// The vbmeta that the footer at the end of a file or a device points at, if there is one. Nothing
+/// else of the file is read.
+pub fn vbmeta_at(path: &Path) -> Option<Vec<u8>> {
+    let ((file, size), mut tail) = (crate::disk::open(path).ok()?, [0; Footer::SIZE]);
+    file.read_exact_at(&mut tail, size.checked_sub(Footer::SIZE as u64)?).ok()?;
+    let place = Footer::locate(&tail, size).ok()?;
+    let mut bytes = vec![0; (place.end - place.start) as usize];
+    file.read_exact_at(&mut bytes, place.start).ok().map(|()| bytes)
+}
 
 /// A file with an AVB footer. Nothing of it has been verified.
 pub struct Signed<'a> {
@@ -74,7 +87,7 @@ impl<'a> Signed<'a> {
         claimed.saturating_sub(covered) + gaps.map(filled).iter().sum::<u64>()
     }
 
-    /// The size of what was signed, for signing it afresh. Warns of what is then left out.
+    /// The size of what was signed, for signing it afresh. Refuses to leave other bytes out.
     pub fn content_size(&self) -> Result<usize> {
         let size = self.footer.original_size();
         ensure!(
@@ -92,7 +105,11 @@ impl<'a> Signed<'a> {
         let behind = if is_padding(self.behind) { 0 } else { self.behind.len() as u64 };
         match self.stray_bytes(size) + behind {
             0 => {}
-            count => warning!("{count} bytes that its old signature did not cover are left out"),
+            count => refuse!(
+                InputLeftOut,
+                "{count} bytes that its old signature did not cover would be left out; give the \
+                 kernel that you mean, without a signature"
+            )?,
         }
         Ok(size as usize)
     }

@@ -26,7 +26,7 @@ Examples:
   pvmfw-tool demo
   pvmfw-tool keygen -o key.pem
   pvmfw-tool bcc new -o device.bcc
-  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img --console log -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
   pvmfw-tool pack --avb-key key.pem --platform qemu-virt --bcc device.bcc -o pvmfw.img
   pvmfw-tool check --image pvmfw.img --kernel Image.signed --initrd initrd.img
   pvmfw-tool run --image pvmfw.img --kernel Image.signed --initrd initrd.img
@@ -37,9 +37,8 @@ Exit status: 0 for success, 1 for a refusal or bad input, 2 for a wrong call.";
 #[derive(Parser)]
 #[command(name = "pvmfw-tool", version, after_help = AFTER_HELP)]
 struct Cli {
-    /// Print one JSON object on standard output, and nothing else there
-    #[arg(long, global = true, display_order = 900)]
-    json: bool,
+    #[command(flatten)]
+    common: command::Common,
     #[command(subcommand)]
     command: Command,
 }
@@ -145,7 +144,7 @@ fn wrong_call(message: &str) -> ! {
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli: Cli = command::parse(arguments());
-    command::run(cli.json, |facts| {
+    command::run(&cli.common, |facts| {
         cli.command.run(facts).inspect_err(|error| cli.command.record_code(error, facts))
     })
 }

@@ -3,16 +3,20 @@
 
 #![allow(missing_docs, missing_debug_implementations, reason = "it is internal to the commands")]
 
+mod code;
+pub mod concern;
 pub mod outline;
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 
 use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
+
+pub use self::code::Code;
+pub use self::concern::Concerns;
 
 pub const PLAIN: Style = Style::new();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
@@ -23,7 +27,6 @@ pub const NOTABLE: Style = AnsiColor::Yellow.on_default().bold();
 const PROGRESS_FROM: u64 = 32 << 20;
 
 static JSON: AtomicBool = AtomicBool::new(false);
-static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 /// Prints a line of a command's result to standard output, unless `--json` was given. A closed pipe
 /// is an error, not a panic. With `STYLE, label;` first, the line starts with that label.
@@ -45,11 +48,25 @@ macro_rules! note {
     };
 }
 
-/// Prints a warning to standard error, and keeps it for the JSON.
+/// Prints a warning with the [`Code`] of this name. It is for what leaves the result right and safe.
 #[macro_export]
 macro_rules! warning {
-    ($($message:tt)+) => {
-        $crate::warning(format!($($message)+))
+    ($code:ident, $($message:tt)+) => {
+        $crate::concern::warn($crate::concern::Concern {
+            code: $crate::Code::$code,
+            message: format!($($message)+),
+        })
+    };
+}
+
+/// Gives a [refusal](concern::Refusal) with the [`Code`] of this name, unless that code is allowed.
+#[macro_export]
+macro_rules! refuse {
+    ($code:ident, $($message:tt)+) => {
+        $crate::concern::refuse($crate::concern::Concern {
+            code: $crate::Code::$code,
+            message: format!($($message)+),
+        })
     };
 }
 
@@ -71,16 +88,6 @@ pub fn note(style: Style, label: &str, message: fmt::Arguments<'_>) {
     drop(line(&mut anstream::stderr(), style, label, message));
 }
 
-pub fn warning(message: String) {
-    note(NOTABLE, "warning: ", format_args!("{message}"));
-    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).push(message);
-}
-
-/// How many warnings there have been.
-pub fn warning_count() -> usize {
-    WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).len()
-}
-
 /// Writes one escaped line. `out` drops the style where it is not a terminal, or where the user
 /// wants no colour.
 fn line(
@@ -95,7 +102,9 @@ fn line(
 
 /// Prints a command's facts, with its warnings.
 pub fn print_json(mut facts: Value) -> io::Result<()> {
-    facts["warnings"] = WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).clone().into();
+    let warnings = concern::warnings();
+    facts["warnings"] = warnings.iter().map(|it| it.message.as_str()).collect();
+    facts["warning_codes"] = warnings.iter().map(|it| it.code.to_string()).collect();
     // JSON itself escapes only U+0000 to U+001F. Other control characters can occur only inside its
     // strings, where `\u` escapes are valid.
     let spell = |c: char| if c == '\n' { c.into() } else { format!("\\u{:04x}", u32::from(c)) };

@@ -40,10 +40,16 @@ pub(super) fn open_for(purpose: Purpose, path: &Path) -> Result<(File, u64, Geom
 fn check_format(content: &Content) -> Result<()> {
     match (content.family, Want::Root.mismatch(content)) {
         (Family::Partitioned, _) => {
-            warning!("the root disk has partitions, and `initramfs` mounts only a whole disk");
+            refuse!(
+                WrongInput,
+                "it has partitions, and `initramfs` mounts only a whole disk; give the root's \
+                 partition alone"
+            )?;
         }
         // A guest may read its verified disk as plain bytes.
-        (Family::Text, Some(why)) => warning!("the root disk cannot be mounted: {why}"),
+        (Family::Text, Some(why)) => {
+            warning!(UnusualInput, "the root disk cannot be mounted: {why}")
+        }
         (_, Some(why)) => bail!(why),
         (_, None) => {}
     }

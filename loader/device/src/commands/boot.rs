@@ -92,7 +92,7 @@ impl Boot {
             files::disk::open(path).with_context(|| format!("package {}", path.display()))?;
             // The verdict is the device's, which knows only that this is no package.
             if let Some(why) = Content::at(path).and_then(|it| Want::Update.mismatch(&it)) {
-                warning!("package {}: {why}", path.display());
+                warning!(UnusualInput, "package {}: {why}", path.display());
             }
         }
         let listener = self.listen.map(relay::listen).transpose()?;

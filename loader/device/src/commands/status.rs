@@ -102,6 +102,7 @@ fn warn_of_old_firmware(slots: &BootSlots) {
     for (slot, state) in BootSlot::ALL.map(|slot| (slot, slots.get(slot))) {
         if state.priority > 0 && !state.is_successful && !state.is_corrupted {
             warning!(
+                SlotUnproven,
                 "slot {slot} has not been marked successful, so it raises no rollback index, and \
                  older firmware stays bootable, with the guests' secrets; once the slot works, run \
                  `ota mark-successful` and boot again"

@@ -103,7 +103,7 @@ fn pvmfw(image: &[u8]) -> Result<()> {
         slot => slot?,
     };
     ensure!(!slot.key.is_empty(), "its firmware trusts no key, so no guest would boot; {REMEDY}");
-    key::warn_if_published(slot.key);
+    key::refuse_published(slot.key)?;
     // The firmware looks for its config data right behind its own end, and the loader appends it.
     let size = Slot::binary_size(binary)? as usize;
     let rest = binary.get(size..).context("its firmware is cut short")?;

@@ -55,7 +55,11 @@ impl Source for Folder<'_> {
 /// names of the covered ones.
 pub fn take_slot(release: &Release, out: &Path) -> Result<Vec<String>> {
     for (property, file) in ENTRIES.into_iter().filter(|it| release.images.join(it.1).exists()) {
-        warning!("{file} is left out of images that are signed; they may have it as {property}");
+        refuse!(
+            InputLeftOut,
+            "{file} would be left out of images that are signed; remove it, and give it to their \
+             signer as the property {property}"
+        )?;
     }
     let mut covered = Folder(&release.images).metadata()?.covered()?;
     let is_taken = |name: &String| ["bootloader", "vbmeta", RECOVERY].contains(&name.as_str());

@@ -8,8 +8,9 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use avb::sign::{Error, SigningKey};
 use avb::{PublicKey, Unverified};
+use terminal::Concerns;
 
-pub use self::published::warn_if_published;
+pub use self::published::check_published;
 use super::signed::Signed;
 use super::{KERNEL, KEY, Want, without_bom};
 
@@ -29,7 +30,8 @@ pub fn read_private(path: &Path) -> Result<SigningKey> {
     let read = || {
         let file = KEY.read_secret(path)?;
         let key = parse_private(&file).with_context(|| KEY.describe(path))?;
-        warn_of_file(path, &file, key.public_key());
+        refuse_several(path, &file, key.public_key())?;
+        refuse_published(key.public_key())?;
         Ok(key)
     };
     read().map_err(|error| KEY.explain(path, Want::PrivateKey, error))
@@ -54,10 +56,12 @@ fn demand_rsa(path: &Path, key: &[u8]) -> Result<()> {
 
 /// A public key in AVB's format, from a key's file or from any image that the key signed.
 pub fn read_public(path: &Path) -> Result<Vec<u8>> {
-    read_public_or(path, |_| Ok(None))
+    let key = read_public_or(path, |_| Ok(None))?;
+    refuse_published(&key).map(|()| key)
 }
 
 /// Like [`read_public`], but `special` sees the file first. It may find the key, or refuse the file.
+/// The key may be a published one.
 pub fn read_public_or(
     path: &Path,
     special: impl FnOnce(&[u8]) -> Result<Option<Vec<u8>>>,
@@ -70,13 +74,11 @@ pub fn read_public_or(
         (key, _) => Ok(key),
     };
     if let Some(key) = inside().with_context(|| KEY.describe(path))? {
-        warn_if_published(&key);
         return Ok(key);
     }
     let key = KEY.check_size(file.len() as u64).and_then(|_| Ok(parse_public(&file)?));
     let key = key.with_context(|| KEY.describe(path)).map_err(explain)?;
-    warn_of_file(path, &file, &key);
-    Ok(key)
+    refuse_several(path, &file, &key).map(|()| key)
 }
 
 fn signer(path: &Path, signed: &Signed<'_>) -> Result<Vec<u8>> {
@@ -92,20 +94,31 @@ fn signer(path: &Path, signed: &Signed<'_>) -> Result<Vec<u8>> {
     Ok(key)
 }
 
-/// Warns if `key`, which was read from `file`, is a published one, or is not the only one there.
-pub fn warn_of_file(path: &Path, file: &[u8], key: &[u8]) {
-    warn_if_published(key);
+/// Refuses a published key, for a command that signs with it or trusts it.
+pub fn refuse_published(key: &[u8]) -> Result<()> {
+    let mut found = Concerns::default();
+    check_published(key, &mut found);
+    Ok(found.raise()?)
+}
+
+/// Refuses a `file` in which `key` is not the only key.
+pub fn refuse_several(path: &Path, file: &[u8], key: &[u8]) -> Result<()> {
     let text = without_bom(file);
     let starts: Vec<_> = memchr::memmem::find_iter(&text, "-----BEGIN ").collect();
     if starts.len() < 2 {
-        return;
+        return Ok(());
     }
     let ends = starts.iter().copied().skip(1).chain([text.len()]);
     let blocks = starts.iter().zip(ends).map(|(&start, end)| &text[start..end]);
     let keys: BTreeSet<_> = blocks.take(MAX_PEM_BLOCKS).flat_map(parse_public).collect();
     if let (2.., Ok(id)) = (keys.len(), fingerprint(key)) {
-        warning!("{} holds several keys, and only key {id} is used", path.display());
+        refuse!(
+            InputLeftOut,
+            "{} holds several keys, and only key {id} would be used; give each in a file of its own",
+            path.display()
+        )?;
     }
+    Ok(())
 }
 
 /// A key in AVB's format, as the firmware names it in a refusal.
@@ -115,6 +128,8 @@ pub fn fingerprint(key: &[u8]) -> Result<String> {
 
 /// The [`fingerprint`] of a key that is in use, with a warning if it is a published one.
 pub fn show(key: &[u8]) -> Result<String> {
-    warn_if_published(key);
+    let mut found = Concerns::default();
+    check_published(key, &mut found);
+    found.report();
     fingerprint(key)
 }

@@ -1,9 +1,7 @@
 //! Keys whose private half anyone can read.
 
-use std::collections::BTreeSet;
-use std::sync::{Mutex, PoisonError};
-
 use avb::PublicKey;
+use terminal::{Code, Concerns};
 
 const AVB: &str = "AOSP's external/avb/test/data";
 const VIRTUALIZATION: &str = "AOSP's packages/modules/Virtualization";
@@ -32,17 +30,16 @@ const KEYS: [(&str, &str, &str); 19] = [
     ("44211fc9dcd4ec72", "mldsa87.pem", OURS),
 ];
 
-static REPORTED: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
-
-/// Warns, once for each key, if this key in AVB's format is a published one.
-pub fn warn_if_published(key: &[u8]) {
-    let Ok(id) = PublicKey::parse(key).map(|key| key.id()) else { return };
-    if let Some((id, name, place)) = KEYS.into_iter().find(|row| row.0 == id)
-        && REPORTED.lock().unwrap_or_else(PoisonError::into_inner).insert(id)
-    {
-        warning!(
-            "key {id} is a published test key, {name} in {place}, so anyone can sign with it; \
-             `pvmfw-tool keygen` makes one of your own"
+/// Adds the danger of this key in AVB's format, if it is a published one.
+pub fn check_published(key: &[u8], found: &mut Concerns) {
+    let id = PublicKey::parse(key).map(|key| key.id()).unwrap_or_default();
+    if let Some((id, name, place)) = KEYS.into_iter().find(|row| row.0 == id) {
+        found.danger(
+            Code::PublishedKey,
+            format!(
+                "key {id} is a published test key, {name} in {place}, so anyone can sign with it; \
+                 `pvmfw-tool keygen` makes one of your own"
+            ),
         );
     }
 }

@@ -112,7 +112,7 @@ impl Direct {
     fn append(&self, mut content: File) -> Result<()> {
         let mut file = self.open_for_appending()?;
         let mode = file.metadata()?.mode();
-        if self.access != Access::Public && mode & 0o077 != 0 {
+        if self.access.is_secret() && mode & 0o077 != 0 {
             file.set_permissions(Permissions::from_mode(mode & 0o700))
                 .context("others can read it, and the output is a secret")?;
         }

@@ -1,7 +1,8 @@
 //! Folders that are removed if the command does not finish.
 
 use std::env;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -44,5 +45,18 @@ pub fn write_folder<T>(path: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Re
     let unfinished = folder.path().to_owned();
     let _cleanup = Cleanup::new(|| drop(folder));
     let result = fill(&unfinished)?;
-    fs::rename(&unfinished, target).with_context(context).map(|()| result)
+    let place = || {
+        flush_all(&unfinished)?;
+        fs::rename(&unfinished, &target)?;
+        File::open(parent)?.sync_all()
+    };
+    place().with_context(context).map(|()| result)
+}
+
+/// Waits until `path`, and all that it holds, would survive a power cut.
+fn flush_all(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        fs::read_dir(path)?.try_for_each(|entry| flush_all(&entry?.path()))?;
+    }
+    File::open(path)?.sync_all()
 }

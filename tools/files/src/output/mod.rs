@@ -6,8 +6,10 @@
 
 mod direct;
 mod folder;
+mod permissions;
 mod replacement;
 mod tail;
+mod turn;
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -19,6 +21,7 @@ pub use self::direct::{Deferred, Direct};
 pub use self::folder::{Scratch, write_folder};
 pub use self::replacement::Replacement;
 pub use self::tail::Tail;
+pub use self::turn::Turn;
 use crate::link;
 use processes::interrupt;
 
@@ -31,6 +34,14 @@ pub enum Access {
     Secret,
     /// A secret that cannot be made again, such as a new key. It never replaces an existing file.
     NewSecret,
+    /// A new state of the file that is there. It keeps that file's owner, mode and ACL.
+    Edited,
+}
+
+impl Access {
+    fn is_secret(self) -> bool {
+        matches!(self, Self::Secret | Self::NewSecret)
+    }
 }
 
 /// A place that can take an output.
@@ -112,10 +123,11 @@ impl Output {
 }
 
 /// Puts the outputs in their places. If one fails, the files before it are put back as they were;
-/// what has gone to a device or a stream cannot be taken back. A signal waits until all are done.
+/// what has gone to a device or a stream cannot be taken back. A signal waits until all are done,
+/// and would survive a power cut.
 ///
-/// A handover, a private key or an instance disk that was in the way is kept under another name,
-/// with a warning. The result has those names.
+/// A file in the way that no command can make again is kept under another name, with a warning. The
+/// result has those names.
 pub fn commit(outputs: Vec<Ready<'_>>) -> Result<Vec<PathBuf>> {
     let (mut direct, mut tails, mut files) = (Vec::new(), Vec::new(), Vec::new());
     for output in outputs {
@@ -130,6 +142,8 @@ pub fn commit(outputs: Vec<Ready<'_>>) -> Result<Vec<PathBuf>> {
     // A pipe's reader can keep us waiting for ever, so a signal must still end this part.
     direct.extract_if(.., |it| it.may_block()).try_for_each(Deferred::write)?;
 
+    let turn = Turn::take(files.iter().map(Replacement::folder));
+    let turn = turn.context("cannot lock the folder of an output")?;
     interrupt::yield_to_signal();
     // The files stay outside of the closure, since dropping one takes the lock that `hold_off`
     // holds.
@@ -145,7 +159,9 @@ pub fn commit(outputs: Vec<Ready<'_>>) -> Result<Vec<PathBuf>> {
             tails.iter_mut().for_each(Tail::undo);
             return Err(error);
         }
-        Ok(files.iter_mut().filter_map(Replacement::settle).collect())
+        let kept = files.iter_mut().filter_map(Replacement::settle).collect();
+        turn.flush().context("the outputs are in place, but their folder cannot be flushed")?;
+        Ok(kept)
     })
 }
 

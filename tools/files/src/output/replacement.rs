@@ -1,15 +1,15 @@
 //! A regular file that is written under a temporary name, and then takes the place of the old one.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::io::ErrorKind;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use processes::interrupt::Cleanup;
 use tempfile::TempPath;
 
-use super::{Access, EXISTS, cannot_write};
+use super::{Access, EXISTS, cannot_write, permissions};
 use crate::irreplaceable;
 
 pub struct Replacement {
@@ -42,7 +42,7 @@ impl Replacement {
         access: Access,
     ) -> Result<Self> {
         ensure!(access != Access::NewSecret || old.is_none(), EXISTS);
-        let widest = if access == Access::Public { 0o666 } else { 0o600 };
+        let widest = if access.is_secret() { 0o600 } else { 0o666 };
         let mode = Permissions::from_mode(widest & old.as_ref().map_or(widest, Metadata::mode));
         let folder = target.parent().unwrap_or(&target);
         let (draft, name) =
@@ -70,27 +70,15 @@ impl Replacement {
     pub(super) fn finish(&self) -> Result<()> {
         let finish = || {
             if let Some(old) = &self.old {
-                self.keep_stricter_mode(old)?;
+                permissions::inherit(&self.draft, &self.target, old, self.access)?;
             }
-            self.draft.sync_all()
+            anyhow::Ok(self.draft.sync_all()?)
         };
         finish().with_context(|| cannot_write(&self.path))
     }
 
-    fn keep_stricter_mode(&self, old: &Metadata) -> io::Result<()> {
-        // Whoever wrote the draft may have made it a program. Its readers may then run it too.
-        let allowed = old.mode() | (old.mode() & 0o444) >> 2;
-        let mode = self.draft.metadata()?.mode() & 0o777;
-        if mode & !allowed != 0 {
-            self.draft.set_permissions(Permissions::from_mode(mode & allowed))?;
-        }
-        // Under a strict mode, the old owner and group would lose the file unless it stays theirs.
-        // Only root may give a file away, and a secret is never given away.
-        if self.access == Access::Public && old.mode() & 0o004 == 0 {
-            let _ = fchown(&self.draft, None, Some(old.gid()));
-            let _ = fchown(&self.draft, Some(old.uid()), None);
-        }
-        Ok(())
+    pub(super) fn folder(&self) -> &Path {
+        self.target.parent().unwrap_or(&self.target)
     }
 
     /// Gives the draft its name. Unless [`Self::undo`] may follow, or the old file is to be kept,
@@ -103,7 +91,8 @@ impl Replacement {
                 unfinished.persist_noclobber(&self.target)
             } else {
                 let new = irreplaceable::head(&self.draft)?;
-                let irreplaceable = irreplaceable::loss(&self.target, &new);
+                let is_edit = self.access == Access::Edited;
+                let irreplaceable = irreplaceable::loss(&self.target, &new).filter(|_| !is_edit);
                 if irreplaceable.is_some() || may_be_undone && self.target.is_file() {
                     self.aside = Some(Aside { name: move_aside(&self.target)?, irreplaceable });
                 }
@@ -124,12 +113,16 @@ impl Replacement {
         let path = self.path.display();
         if let Some(Aside { name, .. }) = self.aside.take() {
             if let Err(error) = fs::rename(&name, &self.target) {
-                warning!("cannot put the old {path} back ({error}); it is now {}", name.display());
+                warning!(
+                    WriteFailed,
+                    "cannot put the old {path} back ({error}); it is now {}",
+                    name.display()
+                );
             }
         } else if self.has_name
             && let Err(error) = fs::remove_file(&self.target)
         {
-            warning!("cannot remove the new {path}: {error}");
+            warning!(WriteFailed, "cannot remove the new {path}: {error}");
         }
     }
 
@@ -140,7 +133,12 @@ impl Replacement {
             let _ = fs::remove_file(name);
             return None;
         };
-        warning!("{} held {what}, which is kept as {}", self.path.display(), name.display());
+        warning!(
+            FileKept,
+            "{} held {what}, which is kept as {}",
+            self.path.display(),
+            name.display()
+        );
         Some(name)
     }
 }

@@ -82,7 +82,11 @@ impl Tail {
         if let Some(saved) = self.saved.take()
             && let Err(error) = self.put(&saved, self.offset.min(self.before.0))
         {
-            warning!("cannot put the old end of {} back: {error}", self.path.display());
+            warning!(
+                WriteFailed,
+                "cannot put the old end of {} back: {error}",
+                self.path.display()
+            );
         }
     }
 

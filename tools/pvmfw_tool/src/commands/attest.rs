@@ -4,15 +4,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use bcc_handover::{Mode, instance_hash};
+use bcc_handover::{MIN_CHALLENGE, Mode, check_challenge, instance_hash};
 use command::values;
 use files::{Access, CERTIFICATE, CHALLENGE, KEY, Mistake, POLICY, REQUEST, SECRET, Want};
 use pvmfw_attest::{Admitted, Policy, Rejection, Request, Server, ServerCertificates};
 use serde_json::{Map, Value, json};
-use terminal::GOOD;
+use terminal::{Code, Concerns, GOOD};
 
-/// A shorter challenge can be guessed, and answered ahead of time.
-const SAFE_CHALLENGE: usize = 16;
 /// Nothing takes a certificate back, so none may live long.
 const MAX_LIFETIME: u64 = 30 * 24 * 3600;
 
@@ -20,7 +18,7 @@ const MAX_LIFETIME: u64 = 30 * 24 * 3600;
 #[command(group(clap::ArgGroup::new("outputs").multiple(true).args(["out_cert", "out_secret"]).requires("ca")))]
 #[command(after_help = "Examples:
   pvmfw-tool attest request.pem --policy policy.toml --challenge challenge
-  pvmfw-tool attest request.pem --policy policy.toml --challenge challenge --ca ca.pem --ca-key ca.key --out-cert guest.pem --secret password --out-secret wrapped.pem")]
+  pvmfw-tool attest request.pem --policy policy.toml --challenge challenge --ca ca.pem --ca-key ca.key --out-cert guest.pem --name notes --secret password --out-secret wrapped.pem")]
 pub struct Attest {
     /// The request from `pvmfw-guest request`
     #[arg(value_name = "REQUEST")]
@@ -31,6 +29,9 @@ pub struct Attest {
     /// The random bytes that the guest was given. Never use them twice
     #[arg(long, value_name = "F")]
     challenge: PathBuf,
+    /// The name that the guest must have. --secret needs it if the policy has several [default: any]
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
     /// The instance ID that the guest must have [default: any]
     #[arg(long, value_name = "HEX", value_parser = values::instance_id)]
     instance_id: Option<[u8; 64]>,
@@ -69,7 +70,8 @@ impl Attest {
 
     fn attest(&self, facts: &mut Value) -> Result<()> {
         self.protect_files()?;
-        let policy = super::policy::read(&self.policy, Policy::parse)?;
+        // `admit` refuses a short challenge, in a way that --allow can lift.
+        let policy = super::policy::read(&self.policy, Policy::parse)?.allowing_short_challenges();
         let server = self.ca.as_deref().zip(self.ca_key.as_deref()).map(read_server).transpose()?;
         let guest = self.admit(&policy)?;
 
@@ -119,20 +121,38 @@ impl Attest {
         if self.instance_id.is_some_and(|id| guest.instance_hash != Some(instance_hash(&id))) {
             return Err(Rejection::from(bcc_handover::Rejection::Instance).into());
         }
-        warn_if_short(&challenge);
-        if guest.mode != Mode::Normal {
-            warning!(
-                "{} admits this debuggable guest, whose host can learn its key",
-                POLICY.describe(&self.policy)
-            );
+        if let Some(expected) = self.name.clone().filter(|name| *name != guest.name) {
+            let found = guest.name;
+            return Err(Rejection::from(bcc_handover::Rejection::Name { found, expected }).into());
         }
-        Ok(guest)
+
+        let (mut found, has_secret) = (Concerns::default(), self.secret.is_some());
+        let subject = POLICY.describe(&self.policy);
+        check_length(&challenge, &mut found);
+        if guest.mode != Mode::Normal {
+            let message = format!(
+                "{subject} admits this debuggable guest, whose host can learn its key and any \
+                 secret; list it in a policy of its own"
+            );
+            found.danger_if(has_secret, Code::DebugMode, message);
+        }
+        if has_secret && self.name.is_none() && policy.has_several_guests() {
+            let message = format!(
+                "{subject} lists more than one guest, and the secret would go to whichever asks; \
+                 say whose it is with --name"
+            );
+            found.danger(Code::SecretUnnamed, message);
+        }
+        Ok(found.raise().map(|()| guest)?)
     }
 }
 
-pub fn warn_if_short(challenge: &[u8]) {
-    if challenge.len() < SAFE_CHALLENGE {
-        warning!("the challenge should have {SAFE_CHALLENGE} random bytes or more");
+pub fn check_length(challenge: &[u8], found: &mut Concerns) {
+    if let Err(why) = check_challenge(challenge) {
+        found.danger(
+            Code::ShortChallenge,
+            format!("{why}; use {MIN_CHALLENGE} random ones or more"),
+        );
     }
 }
 

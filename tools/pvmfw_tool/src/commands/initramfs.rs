@@ -63,6 +63,6 @@ fn make_read_errors_fatal(modules: &mut Modules) -> Result<&'static [u8]> {
         return Ok(BY_MIRROR);
     }
     let lead = if has_option.is_some() { "this kernel is" } else { "if this kernel is" };
-    warning!("{lead} older than 6.12, without raid1 or dm-zero: {FAILS_OPEN}");
+    refuse!(RootFailsOpen, "{lead} older than 6.12, without raid1 or dm-zero: {FAILS_OPEN}")?;
     Ok(BY_OPTIONS)
 }

@@ -11,7 +11,7 @@ use files::signed::Signed;
 use files::{INITRD, KERNEL, Want, key};
 use pvmfw_core::{Initrd, Reason, Refusal, SignedKernel};
 use serde_json::{Value, json};
-use terminal::outline;
+use terminal::{Code, Concerns, outline};
 
 use crate::hazards::{self, SignedFacts};
 
@@ -31,49 +31,71 @@ pub struct Measure {
 
 impl Measure {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
-        (_, *facts) = predict(&self.kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
+        let release = predict(&self.kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
+        release.flaws.report();
+        *facts = release.facts;
         Ok(outline::print(facts)?)
     }
 }
 
-/// Measures a signed guest. Returns its DICE stage, without the hidden input, and the same
-/// measurements as JSON.
+/// A signed guest, as a server sees it.
+pub struct Measured {
+    /// Its DICE stage, without the hidden input.
+    pub stage: Stage,
+    /// The same measurements as JSON.
+    facts: Value,
+    /// What is wrong with the guest itself.
+    flaws: Concerns,
+    /// What else keeps a chain that ends in it from being a proof.
+    doubts: Concerns,
+}
+
+impl Measured {
+    /// All that speaks against it, for a command that is about to trust it.
+    pub fn dangers(mut self) -> Concerns {
+        self.flaws.extend(self.doubts);
+        self.flaws
+    }
+}
+
 pub fn predict(
     path: &Path,
     initrd: Option<&Path>,
     instance_id: Option<&[u8; 64]>,
-) -> Result<(Stage, Value)> {
+) -> Result<Measured> {
     let kernel = KERNEL.read(path).map_err(|it| KERNEL.explain(path, Want::SignedGuest, it))?;
     let initrd =
         initrd.map(|path| INITRD.size(path).map(|size| InitrdFile(path, size))).transpose()?;
-    let verify = || {
+    let (mut flaws, mut doubts) = (Concerns::default(), Concerns::default());
+    let mut verify = || {
         let signed = Signed::find(&kernel)?;
         if let Some(why) = hazards::inputs::no_footer(signed.as_ref(), &Content::of(&kernel)) {
             bail!(why);
         }
-        if let Some(why) = signed.as_ref().and_then(hazards::kernel::warn) {
-            warning!("{} is signed, but cannot run: {why}", KERNEL.describe(path));
+        if let Some(why) = signed.as_ref().and_then(|it| hazards::kernel::check(it, &mut flaws)) {
+            let message = format!("{} is signed, but cannot run: {why}", KERNEL.describe(path));
+            flaws.danger(Code::CannotRun, message);
         }
         let key = Unverified::parse_any(Footer::parse(&kernel)?.vbmeta())?.key().as_bytes();
         let initrd = initrd.as_ref().map(|it| it as _);
         anyhow::Ok(SignedKernel::verify(&kernel, key)?.with_initrd(initrd)?)
     };
     let signed = verify().with_context(|| KERNEL.describe(path))?;
-    hazards::secrets::warn_of_unattested_sealing(&SignedFacts::read(&kernel)?);
     let mut guest = signed.describe();
     guest.instance_hash = instance_id.map(instance_hash);
     let stage = guest.measure(&[0; 64]);
+    hazards::release::check(&SignedFacts::read(&kernel)?, stage.mode, &mut doubts);
     let facts = json!({
         "name": guest.name,
         "rollback_index": guest.rollback_index,
-        "key": key::show(guest.signer)?,
+        "key": key::fingerprint(guest.signer)?,
         "mode": stage.mode.to_string(),
         "code": hex::encode(stage.code),
         "authority": hex::encode(stage.authority),
         "config": hex::encode(&stage.config),
         "config_hash": hex::encode(stage.config_hash()),
     });
-    Ok((stage, facts))
+    Ok(Measured { stage, facts, flaws, doubts })
 }
 
 /// An initrd that is streamed from its file, with its size.

@@ -1,6 +1,6 @@
 //! One module for each command.
 
-mod arguments;
+pub mod arguments;
 pub mod attest;
 pub mod bcc;
 pub mod check;

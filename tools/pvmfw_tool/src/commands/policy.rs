@@ -1,17 +1,18 @@
 //! `policy add` and `policy revoke`, which keep the file that `attest` checks against.
 
-use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use bcc_handover::{Anchor, Mode};
 use command::values;
 use file_formats::chain;
-use files::{Access, HANDOVER, POLICY, Want};
+use files::{Access, HANDOVER, POLICY, Turn, Want};
 use pvmfw_attest::{Device, Error, PolicyEditor, Release};
 use serde_json::Value;
+use terminal::{Code, Concerns};
 
-use super::measure::predict;
+use super::measure::{Measured, predict};
 
 const HEADING: &str = "# The devices and releases that `pvmfw-tool attest` admits.\n";
 
@@ -32,7 +33,7 @@ struct Subjects {
     /// The policy's file
     #[arg(value_name = "POLICY")]
     file: PathBuf,
-    /// A device's chain, from `bcc export`. May be repeated
+    /// A device's chain, from `bcc export`, or a list of them. May be repeated
     #[arg(long, value_name = "CHAIN", group = "what")]
     device: Vec<PathBuf>,
     /// A release's signed kernel
@@ -88,7 +89,8 @@ fn claim(text: &str) -> Result<(String, String), &'static str> {
 
 fn minimum(text: &str) -> Result<(String, u64), String> {
     let (name, index) = text.rsplit_once(':').ok_or("it must be NAME:N")?;
-    Ok((name.into(), values::number(index)?))
+    // No release has an index below 0.
+    Ok((name.into(), values::between::<1, { u64::MAX }>(index)?))
 }
 
 /// Reads a policy's file, and gives its text to `parse`.
@@ -106,7 +108,17 @@ impl Policy {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let (Self::Add(Add { subjects, .. }) | Self::Revoke(Revoke { subjects, .. })) = self;
         let path = &subjects.file;
-        let _lock = lock_folder(path).with_context(|| POLICY.describe(path))?;
+        let _turn = Turn::for_output(path)?;
+        if let Ok(count @ 2..) = path.metadata().map(|it| it.nlink())
+            && path.is_file()
+        {
+            refuse!(
+                HardLinked,
+                "{} has {count} names, and the others would keep the old entries; make them \
+                 symbolic links",
+                POLICY.describe(path)
+            )?;
+        }
         let mut editor = match self {
             Self::Add(_) if !path.exists() => PolicyEditor::new(HEADING)?,
             _ => read(path, PolicyEditor::new)?,
@@ -123,17 +135,8 @@ impl Policy {
         }
         let text = editor.finish().with_context(|| POLICY.describe(path))?;
         let summary = format!("{count} new {}", if count == 1 { "entry" } else { "entries" });
-        super::deliver(path, text.as_bytes(), Access::Public, &summary, facts)
+        super::deliver(path, text.as_bytes(), Access::Edited, &summary, facts)
     }
-}
-
-/// Makes two commands on one policy take turns, so that neither loses the other's entries. The file
-/// itself is replaced, and so cannot hold the lock.
-fn lock_folder(path: &Path) -> Result<File> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let folder = File::open(path.parent().context("it is not a file's name")?)?;
-    folder.lock()?;
-    Ok(folder)
 }
 
 impl Subjects {
@@ -142,28 +145,32 @@ impl Subjects {
         &self,
         mut change: impl FnMut(&Anchor<'_>) -> Result<bool>,
     ) -> Result<Vec<bool>> {
-        let one = |path: &PathBuf| {
+        let mut changes = Vec::new();
+        for path in &self.device {
             let explain = |error| chain::explain(HANDOVER, path, Want::Anchor, error);
-            let file = chain::read(HANDOVER, path).map_err(explain)?;
-            let subject = || format!("device {}", path.display());
-            let anchor = chain::parse_anchor(&file).with_context(subject).map_err(explain)?;
-            change(&anchor).with_context(subject)
-        };
-        self.device.iter().map(one).collect()
+            let all = chain::read_all(HANDOVER, path).map_err(explain)?;
+            for (number, entry) in all.iter().enumerate() {
+                let number = if all.len() > 1 { format!(":{number}") } else { String::new() };
+                let subject = || format!("device {}{number}", path.display());
+                let anchor = chain::parse_anchor(entry).with_context(subject).map_err(explain)?;
+                changes.push(change(&anchor).with_context(subject)?);
+            }
+        }
+        Ok(changes)
     }
 
-    fn release(&self) -> Result<Option<(Release, Mode)>> {
-        let Some(kernel) = &self.kernel else { return Ok(None) };
-        let (stage, _) = predict(kernel, self.initrd.as_deref(), None)?;
-        Ok(Some((Release::new(&stage)?, stage.mode)))
+    fn release(&self) -> Result<Option<Measured>> {
+        self.kernel.as_ref().map(|it| predict(it, self.initrd.as_deref(), None)).transpose()
     }
 }
 
 impl Add {
     fn apply(&self, editor: &mut PolicyEditor) -> Result<Vec<bool>> {
         let mut changes: Vec<bool> = Vec::new();
-        if let Some((mut release, mode)) = self.subjects.release()? {
-            self.check_mode("the release", mode)?;
+        if let Some(measured) = self.subjects.release()? {
+            self.check_mode("the release", measured.stage.mode)?;
+            let mut release = Release::new(&measured.stage)?;
+            measured.dangers().raise()?;
             self.dns.iter().try_for_each(|name| release.add_dns(name))?;
             self.claim.iter().try_for_each(|(name, value)| release.allow_claim(name, value))?;
             changes.push(editor.add_release(release)?);
@@ -184,17 +191,18 @@ impl Add {
     }
 
     fn check_mode(&self, subject: &str, mode: Mode) -> Result<()> {
-        ensure!(
-            mode == Mode::Normal || self.allow_debug,
-            "{subject} is in {mode} mode, so the host may know its secrets; --allow-debug admits it"
-        );
+        if mode != Mode::Normal && !self.allow_debug {
+            refuse!(DebugMode, "{subject} is in {mode} mode, so the host may know its secrets")?;
+        }
         Ok(())
     }
 }
 
 impl Revoke {
-    /// A revocation of what is not listed is kept, but may be a mistake that leaves the real one in.
+    /// A revocation of what is not listed is most likely a mistake, which leaves the real one in.
     fn apply(&self, editor: &mut PolicyEditor) -> Result<Vec<bool>> {
+        let mut found = Concerns::default();
+        let mut unlisted = |message: String| found.danger(Code::RevocationUnlisted, message);
         let mut changes = self.subjects.each_device(|anchor| {
             let root = match anchor {
                 Anchor::RootKey(key) => key,
@@ -202,22 +210,28 @@ impl Revoke {
                 _ => bail!("it has no root key"),
             };
             if !editor.lists_device(root) {
-                warning!("the policy never admitted the device {}", root.id());
+                unlisted(format!(
+                    "the policy never admitted the device {}; check --device",
+                    root.id()
+                ));
             }
             Ok(editor.revoke_device(root)?)
         })?;
-        if let Some((release, _)) = self.subjects.release()? {
+        if let Some(measured) = self.subjects.release()? {
+            let release = Release::new(&measured.stage)?;
             if !editor.lists_release(&release) {
-                warning!("the policy never admitted this release; check --kernel and --initrd");
+                unlisted(
+                    "the policy never admitted this release; check --kernel and --initrd".into(),
+                );
             }
             changes.push(editor.revoke_release(&release)?);
         }
         for (name, index) in &self.min_rollback_index {
             if !editor.lists_name(name) {
-                warning!("the policy has no release of {name:?}");
+                unlisted(format!("the policy has no release of {name:?}; check its spelling"));
             }
             changes.push(editor.revoke_below(name, *index)?);
         }
-        Ok(changes)
+        Ok(found.raise().map(|()| changes)?)
     }
 }

@@ -9,7 +9,9 @@ use command::values::{between, one_of};
 use files::{IMAGE, Scratch};
 use pvmfw_core::{Platform, Slot};
 use serde_json::Value;
+use terminal::{Code, Concerns};
 
+use crate::hazards::inputs::{self, Findings};
 use crate::vmm::network::Network;
 use crate::vmm::pkvm::Pkvm;
 use crate::vmm::{Ending, Launch, VmFlags, crosvm, obstacles, qemu};
@@ -75,9 +77,7 @@ impl Run {
     pub fn boot(&self, facts: &mut Value) -> Result<Ending> {
         self.check_call();
         let path = &self.flags.image;
-        // crosvm reads qcow2 and other containers itself.
-        let findings = crate::hazards::inputs::examine(&self.flags, self.vmm == Vmm::Crosvm)?;
-        findings.no_footer.inspect(|why| warning!("{why}"));
+        let findings = self.examine()?;
         let image = IMAGE.read_secret(path)?;
         let platform = self.check_platform(&image).with_context(|| IMAGE.describe(path))?;
         obstacles::lasting(&self.flags, platform)?;
@@ -86,6 +86,7 @@ impl Run {
 
         // A VMM loads only regular files, and a pipe can be read only once.
         let mut flags = self.flags.clone();
+        flags.needed_mib = findings.memory_mib;
         let copy = (!path.is_file()).then(Scratch::new).transpose()?;
         if let Some(folder) = &copy {
             flags.image = folder.path.join("image");
@@ -99,6 +100,28 @@ impl Run {
             Vmm::Pkvm => self.pkvm.run(&launch, facts),
             Vmm::Crosvm => crosvm::run(&launch, self.protected),
         }
+    }
+
+    /// Refuses what this boot would harm or get wrong. Whether the guest is safe on a hostile host is
+    /// for `check` to say.
+    fn examine(&self) -> Result<Findings> {
+        let (mut files, mut guest) = (Concerns::default(), Concerns::default());
+        // crosvm reads qcow2 and other containers itself.
+        let findings =
+            inputs::examine(&self.flags, self.vmm == Vmm::Crosvm, &mut files, &mut guest)?;
+        findings.no_footer.iter().for_each(|why| guest.warning(Code::MayNotBoot, why));
+        if let Some((given, needed)) = self.flags.memory.zip(findings.memory_mib)
+            && findings.is_unsized
+            && given < needed
+        {
+            let message = format!(
+                "the initrd needs {needed} MiB, and Linux may unpack only a part of it in less; give \
+                 more --memory"
+            );
+            files.danger(Code::InitrdUnsized, message);
+        }
+        guest.report();
+        Ok(files.raise().map(|()| findings)?)
     }
 
     /// Ends the tool if a flag is for another VMM.

@@ -2,6 +2,7 @@
 //! virtio needs a pool of bounce buffers, and code that asks pKVM to share that pool with the host.
 
 use serde_json::{Value, json};
+use terminal::{Code, Concerns};
 
 use super::linux::{Linux, Source};
 
@@ -12,8 +13,8 @@ const DRIVER_SINCE: (u32, u32) = (6, 12);
 /// The `compatible` of the pool's node, which a kernel holds exactly if it has [`POOL`].
 const POOL_STRING: &str = "restricted-dma-pool";
 
-/// Warns unless the kernel is known to be able, and returns the finding for the JSON.
-pub fn warn(linux: &Linux<'_>) -> Value {
+/// Returns the finding for the JSON. A kernel that is not able is refused if the guest `has_disks`.
+pub fn check(linux: &Linux<'_>, has_disks: bool, found: &mut Concerns) -> Value {
     let (pool, sharing) = (has_pool(linux), can_share(linux));
     let needs = [(POOL, Some(pool)), (DRIVER, sharing)].into_iter();
     let missing: Vec<_> =
@@ -27,17 +28,19 @@ pub fn warn(linux: &Linux<'_>) -> Value {
             }
             Some(_) => String::new(),
         };
-        warning!(
+        let message = format!(
             "this kernel cannot do DMA in a protected VM, so no virtio device works there: going \
              by {going_by}, it lacks {}{more}. `./x kernel` builds one that can; see docs/kernel.md",
             missing.join(" and ")
         );
+        found.danger_if(has_disks, Code::NoProtectedDma, message);
     } else if sharing.is_none() {
-        warning!(
+        let message = format!(
             "cannot tell whether this kernel can do DMA in a protected VM: its strings show \
              CONFIG_{POOL}, but not whether it has CONFIG_{DRIVER}; give its configuration with \
              --kernel-config"
         );
+        found.warning(Code::Unchecked, message);
     }
     if linux.source == Source::File && pool && !linux.has_string(POOL_STRING) {
         note!(

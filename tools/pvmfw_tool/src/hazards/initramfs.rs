@@ -1,7 +1,7 @@
 //! Whether an initramfs of ours fits the kernel and the root that it is to boot.
 
 use file_formats::{initramfs, modules};
-use terminal::text;
+use terminal::{Code, Concerns, text};
 
 use super::linux::Linux;
 use super::{INITRD_HEAD, contains};
@@ -40,12 +40,12 @@ pub fn is_ours(initrd: &[u8]) -> bool {
     contains(head(initrd), OUR_INIT)
 }
 
-/// How many bytes the warnings need of an initrd that starts like this.
+/// How many bytes the checks need of an initrd that starts like this.
 pub fn bytes_needed(start: &[u8]) -> usize {
     if is_ours(start) { LIMIT } else { INITRD_HEAD }
 }
 
-/// Adds as much of an initrd's next piece to `kept` as the warnings need.
+/// Adds as much of an initrd's next piece to `kept` as the checks need.
 pub fn keep(kept: &mut Vec<u8>, piece: &[u8]) {
     let (first, rest) = piece.split_at(piece.len().min(INITRD_HEAD.saturating_sub(kept.len())));
     kept.extend(first);
@@ -53,17 +53,24 @@ pub fn keep(kept: &mut Vec<u8>, piece: &[u8]) {
     kept.extend(&rest[..rest.len().min(room)]);
 }
 
-/// `name` is what the warnings call the initrd. One that is not ours gets none.
-pub fn warn(name: &str, initrd: &[u8], linux: &Linux<'_>, root: &RootType<'_>) {
+/// `name` is what the messages call the initrd. One that is not ours is not looked into.
+pub fn check(
+    name: &str,
+    initrd: &[u8],
+    linux: &Linux<'_>,
+    root: &RootType<'_>,
+    found: &mut Concerns,
+) {
+    let mut misfit = |message: String| found.danger(Code::InitramfsMisfit, message);
     if !is_ours(initrd) {
         return;
     }
     let Some(files) = initramfs::files(initrd) else {
-        return warning!(
+        return misfit(format!(
             "cannot tell whether the {name} fits this kernel: it is damaged, cut short or larger \
              than {} MiB; make it again with `initramfs`",
             LIMIT >> 20
-        );
+        ));
     };
     let mut modules = files.iter().filter(|(name, _)| name.ends_with(".ko")).peekable();
     let risk = match modules.peek() {
@@ -75,38 +82,39 @@ pub fn warn(name: &str, initrd: &[u8], linux: &Linux<'_>, root: &RootType<'_>) {
     if let Some((made_for, release)) = made_for.zip(linux.release())
         && made_for != release
     {
-        warning!(
+        misfit(format!(
             "the {name} was made for Linux {made_for}, and this kernel is {release}, which \
              {risk}; make it again with `initramfs` and this kernel's --modules"
-        );
+        ));
     }
-    warn_of_root(name, linux, root, |module| files.contains_key(&format!("{module}.ko")));
+    check_root(name, linux, root, |module| files.contains_key(&format!("{module}.ko")), misfit);
 }
 
-fn warn_of_root(
+fn check_root(
     name: &str,
     linux: &Linux<'_>,
     root: &RootType<'_>,
     has_module: impl Fn(&str) -> bool,
+    mut misfit: impl FnMut(String),
 ) {
     // The driver of ext4 also mounts its two forerunners.
     let driver = |kind| if matches!(kind, "ext2" | "ext3") { "ext4" } else { kind };
     if let Some((found, stated)) = root.found.zip(root.stated)
         && found != driver(stated)
     {
-        warning!(
+        misfit(format!(
             "the root disk holds {found}, and with rootfstype={stated} the {name} does not mount \
              that; leave the argument out"
-        );
+        ));
     }
     let kind = root.found.or(root.stated.map(driver));
     let Some(&(kind, option, cache)) = FILE_SYSTEMS.iter().find(|it| Some(it.0) == kind) else {
         return;
     };
     if !has_module(kind) && !linux.option(option).unwrap_or_else(|| linux.has_string(cache)) {
-        warning!(
+        misfit(format!(
             "the root cannot be mounted: {kind} is neither in the {name} nor built into the \
              kernel; give `initramfs` --module {kind}, or build the kernel with CONFIG_{option}=y"
-        );
+        ));
     }
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 use file_formats::kernel_config::KernelConfig;
 use file_formats::linux::{Banner, series};
 use files::KERNEL_CONFIG;
+use terminal::{Code, Concerns};
 
 /// What the answers about a kernel go by, the preferred first.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,23 +35,28 @@ pub struct Linux<'a> {
 
 impl<'a> Linux<'a> {
     /// `None` if nothing says that `kernel` is Linux. `given` is the user's configuration, which is
-    /// left aside, with a warning, if it is another release's.
-    pub fn of(kernel: &'a [u8], given: Option<(&Path, KernelConfig)>) -> Option<Self> {
+    /// refused if it is another release's.
+    pub fn of(
+        kernel: &'a [u8],
+        given: Option<(&Path, KernelConfig)>,
+        found: &mut Concerns,
+    ) -> Option<Self> {
         let banner = Banner::find(kernel);
         let given = given.filter(|(path, config)| {
             let Some(banner) = &banner else { return true };
             let Some(other) = config.other_release_than(banner) else { return true };
-            warning!(
-                "{} is not used: it is for Linux {other}, and this kernel is {}; give this \
+            let message = format!(
+                "{} cannot be used: it is for Linux {other}, and this kernel is {}; give this \
                  kernel's own, or none",
                 KERNEL_CONFIG.describe(path),
                 banner.release()
             );
+            found.danger(Code::WrongInput, message);
             false
         });
-        let found = given.map(|(_, config)| (config, Source::File));
+        let given = given.map(|(_, config)| (config, Source::File));
         let embedded = || Some((KernelConfig::embedded(kernel)?, Source::Embedded));
-        let (config, source) = found.or_else(embedded).unzip();
+        let (config, source) = given.or_else(embedded).unzip();
         let source = source.unwrap_or(Source::Strings);
         (banner.is_some() || config.is_some()).then_some(Self { kernel, banner, config, source })
     }

@@ -6,11 +6,14 @@ use std::io::Read;
 use anyhow::{Result, ensure};
 use dtbo_apply::Tree;
 use files::{INITRD, KERNEL, MIB};
-use linker::RAM_START;
+use linker::{ADDRESS_LIMIT, RAM_START};
+use pvmfw_core::MEMORY_FOR_CPU;
 
 use super::VmFlags;
 
 const DEFAULT_MEMORY: u64 = 512 * MIB;
+/// The most that any of the VMMs takes for bounce buffers.
+const LARGEST_POOL: u64 = 64 * MIB;
 pub const TREE_ROOM: u64 = 2 * MIB;
 const INITRD_ALIGNMENT: u64 = 16 * MIB;
 
@@ -32,8 +35,11 @@ impl Layout {
         let end = initrd_size.map_or(kernel_size, |size| initrd_offset + size);
 
         let needed = (end + TREE_ROOM).next_multiple_of(MIB);
-        // An initramfs needs room to be unpacked.
-        let memory = flags.memory.map_or(DEFAULT_MEMORY.max(3 * needed), |mib| mib * MIB);
+        // A need that no VM could meet is left for the firmware to refuse.
+        let unpacking = flags.needed_mib.filter(|&mib| mib < ADDRESS_LIMIT / 2 / MIB).unwrap_or(0);
+        let unpacking = unpacking * MIB + LARGEST_POOL + flags.cpus * MEMORY_FOR_CPU;
+        let default = DEFAULT_MEMORY.max(3 * needed).max(unpacking.next_multiple_of(2 * MIB));
+        let memory = flags.memory.map_or(default, |mib| mib * MIB);
         ensure!(needed <= memory, "the guest's files need --memory {} or more", needed / MIB);
         let initrd = initrd_size.map(|size| (RAM_START + initrd_offset, size));
         Ok(Self { memory, kernel_size, initrd, tree: RAM_START + memory - TREE_ROOM })

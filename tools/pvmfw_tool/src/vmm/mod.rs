@@ -50,12 +50,15 @@ pub struct VmFlags {
     /// The number of CPUs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = between::<1, 512>)]
     pub cpus: u64,
-    /// The guest's RAM [default: 512, or more for large files]
+    /// The guest's RAM [default: 512, or more for a guest that needs it]
     #[arg(long, value_name = "MIB", value_parser = between::<4, { 1 << 20 }>)]
     pub memory: Option<u64>,
     /// A raw disk image or a block device, attached as virtio-blk on PCI; may be repeated
     #[arg(long = "disk", value_name = "F")]
     pub disks: Vec<PathBuf>,
+    /// The MiB of memory that the guest's initrd needs, once that is known.
+    #[arg(skip)]
+    pub needed_mib: Option<u64>,
 }
 
 impl VmFlags {

@@ -21,7 +21,10 @@ pub const PACK: &str = "pack --avb-key key --bcc bcc";
 
 /// A working folder with a key, a kernel, an initrd, a handover and an overlay in it.
 pub fn new() -> Folder {
-    let folder = Folder::of(TOOL);
+    fill(Folder::of(TOOL))
+}
+
+fn fill(folder: Folder) -> Folder {
     folder.write("key", &vector("keys/rsa2048.pem"));
     folder.write("kernel", &vector("guest/kernel-unsigned.bin"));
     folder.write("initrd", b"an initrd");
@@ -30,10 +33,10 @@ pub fn new() -> Folder {
     folder
 }
 
-/// Like [`new`], with a key that gets no warning. Every key in the repository is a published one.
+/// Like [`new`], with a key that is not a published one, and with no `--allow`.
 pub fn with_own_key() -> Folder {
     static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::generate(2048).unwrap());
-    let folder = new();
+    let folder = fill(Folder::plain(TOOL));
     folder.write("key", KEY.to_pem().unwrap().as_bytes());
     folder
 }

@@ -6,11 +6,11 @@ use anyhow::{Context, Result, bail};
 use bcc_handover::{Chain, Rejection};
 use command::values;
 use file_formats::chain;
-use files::{BINDING, CHALLENGE, HANDOVER, KEY, Mistake, SIGNATURE, Want};
+use files::{BINDING, CHALLENGE, HANDOVER, KEY, Mistake, SIGNATURE, Want, spelling};
 use serde_json::Value;
-use terminal::GOOD;
+use terminal::{Code, Concerns, GOOD};
 
-use crate::commands::attest::warn_if_short;
+use crate::commands::attest::check_length;
 use crate::commands::inspect::describe_chain;
 use crate::commands::measure::predict;
 
@@ -83,6 +83,7 @@ impl Verify {
     }
 
     fn attest(&self, chain: &Chain<'_>, proven: &mut Vec<&str>) -> Result<()> {
+        let mut found = Concerns::default();
         let explain = |path, error| chain::explain(KEY, path, Want::Anchor, error);
         let root = self.root.as_deref().map(|path| {
             chain::read(KEY, path).map(|it| (path, it)).map_err(|error| explain(path, error))
@@ -97,15 +98,20 @@ impl Verify {
             chain.check_origin(anchor)?;
             proven.push("it starts at the root");
         } else {
-            warning!("without --root this proves nothing, since anyone can make such a chain");
+            found.danger(
+                Code::AnyDevice,
+                "without --root this proves nothing, since anyone can make such a chain; give the \
+                 device's chain",
+            );
         }
         if !self.allow_debug {
             chain.check_modes()?;
             proven.push("every stage is in normal mode");
         }
         if let Some(kernel) = &self.kernel {
-            let (guest, _) = predict(kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
-            chain.check_guest(&guest, anchor.as_ref())?;
+            let release = predict(kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
+            chain.check_guest(&release.stage, anchor.as_ref())?;
+            found.extend(release.dangers());
             proven.push("it ends in this guest");
         }
         if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {
@@ -119,17 +125,24 @@ impl Verify {
                 }
                 None => chain.check_answer(&challenge, &signature),
             }?;
-            warn_if_short(&challenge);
+            check_length(&challenge, &mut found);
+            if self.kernel.is_none() {
+                found.danger(
+                    Code::AnyGuest,
+                    "without --kernel the answer of any guest passes; give the signed kernel that \
+                     you expect",
+                );
+            }
             proven.push("the challenge is answered");
             proven.extend(self.bind.as_ref().map(|_| "the answer is tied to this channel"));
         }
-        Ok(())
+        Ok(found.raise()?)
     }
 
     fn read_signature(&self, path: &Path) -> Result<Vec<u8>> {
         let bytes = chain::read(SIGNATURE, path)?.to_vec();
         let (size, name) = (bytes.len(), SIGNATURE.describe(path));
-        if !chain::SIGNATURE_SIZES.contains(&size) {
+        if !spelling::SIGNATURE_SIZES.contains(&size) {
             bail!(WrongSize {
                 message: format!("{name}: it has {size} bytes, and a guest's has 64"),
                 rejection: self.bind.as_ref().map_or(Rejection::Answer, |_| Rejection::BoundAnswer),

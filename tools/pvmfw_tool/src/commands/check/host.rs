@@ -43,7 +43,7 @@ impl Host {
         obstacles::lasting(flags, platform)?;
         // The VM that is running now may be the one that this guest is to replace.
         if let Err(error) = obstacles::present(flags) {
-            warning!("`run` would not start now: {error:#}");
+            warning!(DiskBusy, "`run` would not start now: {error:#}");
         }
         let layout = Layout::new(flags)?;
         let (own, origin) = if platform == Platform::QemuVirt && qemu::check_installed().is_ok() {
@@ -66,7 +66,10 @@ impl Host {
     /// A tree that is malformed is passed on as it is, for the firmware to refuse.
     fn from_file(flags: &VmFlags, platform: Platform, path: &Path) -> Result<Self> {
         if flags.cpus != 1 || flags.memory.is_some() {
-            warning!("--cpus and --memory have no effect, since the tree of --dtb says both");
+            warning!(
+                NoEffect,
+                "--cpus and --memory have no effect, since the tree of --dtb says both"
+            );
         }
         let mut bytes = tree::read_blob(path)?;
         if let Ok(tree) = Tree::parse(&bytes)
@@ -83,8 +86,10 @@ impl Host {
             let (size, name) = (kind.size(file)?, kind.describe(file));
             match claim.as_ref().map(|range| range.end.wrapping_sub(range.start)) {
                 Some(claimed) if claimed == size => {}
-                Some(claimed) => warning!("{name} has {size} bytes, and the tree says {claimed}"),
-                None => warning!("{name} has no place in the tree"),
+                Some(claimed) => {
+                    warning!(MayNotBoot, "{name} has {size} bytes, and the tree says {claimed}")
+                }
+                None => warning!(MayNotBoot, "{name} has no place in the tree"),
             }
         }
         Ok(Self {

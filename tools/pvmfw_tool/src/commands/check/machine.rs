@@ -148,7 +148,7 @@ impl Machine for Model<'_> {
         if message.to_string().ends_with("cannot assign devices") {
             note!("{message}; to judge it all the same, give --assume-tokens");
         } else {
-            warning!("{message}");
+            warning!(FirmwareWarning, "{message}");
         }
     }
 

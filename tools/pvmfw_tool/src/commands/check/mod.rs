@@ -2,6 +2,7 @@
 
 mod dropped;
 mod fixes;
+mod hazards;
 mod host;
 mod linux;
 mod machine;
@@ -9,7 +10,6 @@ mod steps;
 mod tokens;
 mod tree_fixes;
 mod tree_place;
-mod warnings;
 
 use std::path::PathBuf;
 
@@ -20,7 +20,7 @@ use file_formats::kernel_config::KernelConfig;
 use files::{Access, IMAGE};
 use pvmfw_core::{Cause, Plan, Refusal, Slot};
 use serde_json::Value;
-use terminal::{BAD, GOOD, NOTABLE};
+use terminal::{BAD, Code, Concerns, GOOD, NOTABLE};
 
 use self::host::Host;
 use self::machine::Model;
@@ -74,7 +74,11 @@ impl Check {
         }
         files::keep_apart(self.out_dtb.as_deref(), self.out_bcc.as_deref())?;
         let kernel_config = self.kernel_config.as_deref().map(KernelConfig::read).transpose()?;
-        let findings = inputs::examine(&self.flags, false)?;
+        let (mut files, mut found) = (Concerns::default(), Concerns::default());
+        let findings = inputs::examine(&self.flags, false, &mut files, &mut found)?;
+        found.extend(files);
+        let mut flags = self.flags.clone();
+        flags.needed_mib = findings.memory_mib;
         let path = &self.flags.image;
         let mut image = IMAGE.read_secret(path)?;
         let size = image.len();
@@ -84,6 +88,7 @@ impl Check {
         let (slot, binary) = parts().with_context(|| IMAGE.describe(path))?;
         if !contents::is_built_in(binary) {
             warning!(
+                Unchecked,
                 "{} has another build of the firmware; the verdict is this one's",
                 path.display()
             );
@@ -92,7 +97,7 @@ impl Check {
         keys::check(binary, slot.key, Config::parse(config).ok().as_ref())
             .with_context(|| IMAGE.describe(path))?;
 
-        let mut host = Host::new(&self.flags, slot.platform, self.dtb.as_deref())?;
+        let mut host = Host::new(&flags, slot.platform, self.dtb.as_deref())?;
         host.tree_address = self.tree_address.unwrap_or(host.tree_address);
         facts["tree_address"] = host.tree_address.into();
         facts["tokens_assumed"] = self.assume_tokens.into();
@@ -107,19 +112,50 @@ impl Check {
         steps::print(&seen, &outcome, facts)?;
         match outcome {
             Ok(plan) => {
-                warnings::print(&seen, binary, &plan)?;
+                hazards::check(&seen, binary, &plan, &mut found)?;
                 dropped::print(&host.tree, &plan.tree, facts)?;
                 let given = self.kernel_config.as_deref().zip(kernel_config);
-                linux::print(&seen, &self.flags.disks, given, facts)?;
-                self.accepted(&plan, &findings, facts)
+                linux::print(&seen, &flags.disks, given, plan.debuggable, &mut found, facts)?;
+                self.accepted(&plan, &findings, found, facts)
             }
-            Err(refusal) => refused(&refusal, &host, &findings, facts),
+            Err(refusal) => {
+                found.report();
+                refused(&refusal, &host, &findings, facts)
+            }
         }
     }
 
-    fn accepted(&self, plan: &Plan<'_>, findings: &Findings, facts: &mut Value) -> Result<()> {
+    fn accepted(
+        &self,
+        plan: &Plan<'_>,
+        findings: &Findings,
+        mut found: Concerns,
+        facts: &mut Value,
+    ) -> Result<()> {
+        if findings.is_unsized && !plan.debuggable {
+            found.danger(
+                Code::InitrdUnsized,
+                "the signature does not state the memory that the initrd needs, so a host can have \
+                 Linux unpack only a part of it; sign it again with --keep and --initrd",
+            );
+        }
+        facts["verdict"] = "boot".into();
+        facts["entry"] = plan.entry.into();
+        facts["debuggable"] = plan.debuggable.into();
+        facts["cannot_run"] = findings.cannot_run.is_some().into();
+        let outcome = found.raise();
+        let mode = if plan.debuggable { ", and be debuggable" } else { "" };
+        if findings.cannot_run.is_some() {
+            report!(BAD, "verdict: "; "the firmware would start the guest, but it cannot run")?;
+        } else if outcome.is_err() {
+            report!(BAD, "verdict: "; "the firmware would start the guest, but it is not fit to ship")?;
+        } else {
+            report!(GOOD, "verdict: "; "the guest would boot{mode}")?;
+        }
+        outcome?;
+
         // A later warning is of a file that was in an output's way, and says nothing of the guest.
-        let warnings = terminal::warning_count();
+        let strictness = if self.strict { strict::demand_none(facts) } else { Ok(()) };
         let outputs = [
             (&self.out_dtb, &plan.tree[..], Access::Public),
             (&self.out_bcc, &plan.handover[..], Access::Secret),
@@ -130,17 +166,7 @@ impl Check {
             note!("wrote {}: {} bytes", path.display(), bytes.len());
         }
         super::record_kept(&kept, facts);
-        facts["verdict"] = "boot".into();
-        facts["entry"] = plan.entry.into();
-        facts["debuggable"] = plan.debuggable.into();
-        let mode = if plan.debuggable { ", and be debuggable" } else { "" };
-        facts["cannot_run"] = findings.cannot_run.into();
-        if findings.cannot_run {
-            report!(BAD, "verdict: "; "the firmware would start the guest, but it cannot run")?;
-        } else {
-            report!(GOOD, "verdict: "; "the guest would boot{mode}")?;
-        }
-        if self.strict { strict::demand_none(warnings, facts) } else { Ok(()) }
+        strictness
     }
 }
 
@@ -149,7 +175,7 @@ fn refused(refusal: &Refusal, host: &Host, findings: &Findings, facts: &mut Valu
     let fix = match findings.no_footer.as_deref() {
         Some(why) if refusal.cause() == Cause::FooterMissing => why.into(),
         other => {
-            other.inspect(|why| warning!("{why}"));
+            other.inspect(|why| warning!(MayNotBoot, "{why}"));
             fix
         }
     };

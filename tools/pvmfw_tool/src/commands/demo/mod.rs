@@ -58,9 +58,7 @@ impl Demo {
         heading(
             "Sign the guest, and pack the firmware with the key, the handover and an overlay.",
         )?;
-        step(&format!(
-            "sign --key key.pem --kernel kernel{initrd}{cmdline} --console log -o kernel.signed"
-        ))?;
+        step(&format!("sign --key key.pem --kernel kernel{initrd}{cmdline} -o kernel.signed"))?;
         step(
             "pack --avb-key key.pem --platform qemu-virt --bcc device.bcc --dtbo demo.dtbo -o pvmfw.img",
         )?;

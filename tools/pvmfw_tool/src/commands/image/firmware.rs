@@ -7,10 +7,11 @@ use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
 use command::values::{self, between};
 use file_formats::android;
-use files::Access;
+use files::{Access, Turn};
 use pvmfw_core::Slot;
 use serde_json::Value;
 use signer::Helper;
+use terminal::Concerns;
 
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
@@ -52,6 +53,9 @@ impl Firmware {
         let mut bytes = super::BUILT_IN.to_vec();
         self.settings.write_into(&mut bytes)?;
         let description = describe(&Slot::read(&bytes)?, facts)?;
+        let (_turn, mut found) = (Turn::for_output(&self.output)?, Concerns::default());
+        super::previous::compare_output(&self.output, &bytes, &mut found);
+        found.raise()?;
         if self.partition_image {
             bytes = self.partition(android::boot(&bytes, &[], "")?)?;
         }

@@ -29,6 +29,7 @@ pub fn check(handover: &[u8], binary: &[u8]) -> Result<()> {
     );
     if version > LAST_KNOWN {
         warning!(
+            Unchecked,
             "the handover's chain ends in the profile android.{version}, so each guest's \
              certificate will name it too. The rules are known only up to android.{LAST_KNOWN}, \
              and a verifier may reject that certificate"

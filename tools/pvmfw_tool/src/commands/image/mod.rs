@@ -6,6 +6,7 @@ mod firmware;
 mod handover;
 pub mod keys;
 mod pack;
+mod previous;
 mod settings;
 
 pub use firmware::Firmware;

@@ -3,17 +3,18 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use avb::PublicKey;
 use config_header::{Builder, Config, Entry, Version};
 use file_formats::tree;
 use files::content::{Content, Family};
-use files::{Access, IMAGE};
+use files::{Access, IMAGE, Turn, key};
 use pvmfw_core::{Slot, SlotError};
 use serde_json::Value;
+use terminal::Concerns;
 use zeroize::Zeroizing;
 
 use super::blobs::Tables;
 use super::contents::split;
+use super::previous;
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
 use crate::hazards;
@@ -86,27 +87,30 @@ impl Pack {
         files::protect_inputs(inputs.chain(self.tables.files()), output)?;
 
         let old = firmware.map(|path| read_image(path, output)).transpose()?;
-        let (old_binary, old_config) =
-            split(old.as_ref().map_or(super::BUILT_IN, |image| image))
-                .with_context(|| firmware.map(|path| IMAGE.describe(path)).unwrap_or_default())?;
+        let (old_binary, _) = split(old.as_ref().map_or(super::BUILT_IN, |image| image))
+            .with_context(|| firmware.map(|path| IMAGE.describe(path)).unwrap_or_default())?;
         let mut binary = old_binary.to_vec();
         self.settings.write_into(&mut binary)?;
         let config = self.config(bcc, trees)?;
+        let mut found = Concerns::default();
+        hazards::secrets::check_config(&Config::parse(&config)?, &mut found);
         let description = match Slot::read(&binary) {
             Err(SlotError::Missing) => {
                 "with a firmware that is not ours, so nothing else is checked".into()
             }
             slot => {
                 let slot = slot?;
-                pvmfw_core::check_config(&slot, &config, &|warning| warning!("{warning}"))
-                    .context("the firmware would refuse this")?;
+                pvmfw_core::check_config(&slot, &config, &|warning| {
+                    warning!(FirmwareWarning, "{warning}")
+                })
+                .context("the firmware would refuse this")?;
                 let packed = Config::parse(&config)?;
                 super::keys::check(&binary, slot.key, Some(&packed))?;
                 super::handover::check(packed.handover(), &binary)?;
-                hazards::image::warn_of_unmeasured_settings(&slot, &packed);
-                hazards::image::warn_of_retired_extra_keys(&slot, &packed);
-                hazards::secrets::warn_of_config(&packed);
-                hazards::secrets::warn_of_rkp_policy(&slot, &packed);
+                key::check_published(slot.key, &mut found);
+                hazards::image::check_age(&binary, &mut found)?;
+                hazards::image::check_extra_keys(&slot, &packed, &mut found);
+                hazards::secrets::check_rkp_policy(&slot, &packed, &mut found);
                 describe(&slot, facts)?
             }
         };
@@ -121,11 +125,17 @@ impl Pack {
         let mut image = Zeroizing::new(vec![0; size.try_into()?]);
         image[..binary.len()].copy_from_slice(&binary);
         image[start.try_into()?..][..config.len()].copy_from_slice(&config);
+
+        let _turn = Turn::for_output(output)?;
+        let compare = |(path, old): (_, &Zeroizing<Vec<u8>>)| {
+            previous::compare(path, old, &image, &mut found)
+        };
+        let lost = firmware.zip(old.as_ref()).map(compare).unwrap_or_default();
+        previous::compare_output(output, &image, &mut found);
+        found.raise()?;
         deliver(output, &image, Access::Secret, &format!("{size} bytes, {description}"), facts)?;
         facts["config_version"] = Config::parse(&config)?.version().to_string().into();
-
-        let lost = [lost_settings(old_binary, &binary), lost_entries(old_config, &config)].concat();
-        lost.iter().for_each(|what| warning!("the new image lacks what the old one had: {what}"));
+        lost.iter().for_each(|what| note!("the new image lacks what the old one had: {what}"));
         facts["lost"] = lost.into();
         Ok(())
     }
@@ -158,39 +168,4 @@ fn read_image(path: &Path, output: &Path) -> Result<Zeroizing<Vec<u8>>> {
         files::protect_inputs([path], output)?;
     }
     file_formats::firmware::read(path)
-}
-
-/// The old slot's settings that the new one lacks. A key that is now retired is not lost, nor is a
-/// name's minimum that was raised.
-fn lost_settings(old: &[u8], new: &[u8]) -> Vec<String> {
-    let (Ok(old), Ok(new)) = (Slot::read(old), Slot::read(new)) else { return Vec::new() };
-    let Ok(key) = PublicKey::parse(old.key) else { return Vec::new() };
-    let has_key = old.key == new.key || new.retired_keys.iter().any(|it| it.matches(key));
-    let minimum = old.min_rollback_index;
-    let single = [
-        (!has_key).then(|| format!("key {}", key.id())),
-        (old.platform != new.platform).then(|| format!("--platform {}", old.platform)),
-        (minimum != 0 && minimum != new.min_rollback_index)
-            .then(|| format!("--min-rollback-index {minimum}")),
-        (old.rkp_rollback_index.filter(|&index| Some(index) != new.rkp_rollback_index))
-            .map(|index| format!("--rkp-rollback-index {index}")),
-    ];
-    let named = old.named_minimums.iter().filter(|&(name, n)| new.named_minimums.of(name) < n);
-    let retired = old.retired_keys.iter().filter(|key| !new.retired_keys.contains(key));
-    (single.into_iter().flatten())
-        .chain(named.map(|(name, index)| format!("--min-rollback-index {name}:{index}")))
-        .chain(retired.map(|key| format!("--retired-key {}", key.id())))
-        .collect()
-}
-
-/// The old config entries that the new image lacks. A replaced handover counts too, since the
-/// guests' secrets depend on it.
-fn lost_entries(old: &[u8], new: &[u8]) -> Vec<String> {
-    let (Ok(old), Ok(new)) = (Config::parse(old), Config::parse(new)) else { return Vec::new() };
-    note!("the firmware was packed already, and is packed afresh");
-    let is_lost = |entry: &&Entry| match **entry {
-        Entry::Handover => old.handover() != new.handover(),
-        entry => old.get(entry).is_some() && new.get(entry).is_none(),
-    };
-    Entry::ALL.iter().filter(is_lost).map(|entry| format!("its {entry}")).collect()
 }

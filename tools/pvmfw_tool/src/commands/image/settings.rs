@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use avb::PublicKey;
 use command::values;
-use file_formats::firmware::read_guest_key;
+use file_formats::firmware::{read_former_key, read_guest_key};
 use files::key;
 use pvmfw_core::{NamedMinimums, Platform, RetiredKey, Slot, SlotError};
 use serde_json::{Value, json};
@@ -89,7 +89,7 @@ impl Settings {
     fn retired_keys(&self, own: &[u8]) -> Result<Vec<RetiredKey>> {
         let mut all = Vec::new();
         for path in &self.retired_key {
-            let key = RetiredKey::new(PublicKey::parse(&read_guest_key(path)?)?);
+            let key = RetiredKey::new(PublicKey::parse(&read_former_key(path)?)?);
             let (path, id) = (path.display(), key.id());
             ensure!(
                 !key.matches(PublicKey::parse(own)?),

@@ -1,15 +1,13 @@
 //! The images of an Android device's partitions.
 
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use avb::Footer;
 use decompress::Format;
 use file_formats::android::{Boot, VendorBoot, dtbo_entries};
 use file_formats::tree_container;
 use files::content::{self, Content, Family};
-use files::signed::Signed;
+use files::signed::{Signed, vbmeta_at};
 use serde_json::{Value, json};
 
 use super::{Secrets, image, introduce, tree, vbmeta};
@@ -96,12 +94,8 @@ pub fn partition(signed: &Signed<'_>, name: &str, facts: &mut Value) -> Result<(
 /// Describes the file if it is a partition under a hash tree, and returns whether it is one. It may
 /// be large, so only its vbmeta is read.
 pub fn hash_tree_partition(path: &Path, facts: &mut Value) -> Result<bool> {
-    let ((file, size), mut tail) = (files::disk::open(path)?, [0; Footer::SIZE]);
-    let Some(start) = size.checked_sub(Footer::SIZE as u64) else { return Ok(false) };
-    file.read_exact_at(&mut tail, start)?;
-    let Ok(place) = Footer::locate(&tail, size) else { return Ok(false) };
-    let mut bytes = vec![0; (place.end - place.start) as usize];
-    file.read_exact_at(&mut bytes, place.start)?;
+    let (file, size) = files::disk::open(path)?;
+    let Some(bytes) = vbmeta_at(path) else { return Ok(false) };
     let Some((name, true)) = vbmeta::subject(&bytes) else { return Ok(false) };
     let content = Content::of_disk(&file, size)?;
     // A guest's vbmeta may start with a hash tree for its root.

@@ -8,6 +8,7 @@ use files::content::{Content, Family};
 use files::signed::Signed;
 use pvmfw_core::{SignedKernel, arm64_image_size};
 use serde_json::Value;
+use terminal::Concerns;
 
 use super::{introduce, vbmeta};
 use crate::hazards;
@@ -53,7 +54,10 @@ pub fn signed(signed: &Signed<'_>, facts: &mut Value) -> Result<()> {
         let key = vbmeta::describe(signed.footer.vbmeta(), facts)?;
         SignedKernel::verify(signed.image, key).context("the firmware would refuse it")?;
         facts["kernel"] = "matches its digest".into();
-        match (hazards::kernel::warn(signed), signed.misplaced()) {
+        let mut found = Concerns::default();
+        let cannot_run = hazards::kernel::check(signed, &mut found);
+        found.report();
+        match (cannot_run, signed.misplaced()) {
             (Some(why), _) => bail!("what is signed could not run: {why}"),
             (_, Some(why)) => bail!("the firmware would refuse it: {why}"),
             _ => Ok(()),

@@ -41,8 +41,9 @@ pub(super) fn firmware(file: &[u8], secrets: Secrets, facts: &mut Value) -> Resu
     if is_packed {
         facts["config"] = json!({});
         config(data, secrets, &mut facts["config"]).context("its config data")?;
-        let checked =
-            slot.map(|slot| pvmfw_core::check_config(&slot, data, &|it| warning!("{it}")));
+        let checked = slot.map(|slot| {
+            pvmfw_core::check_config(&slot, data, &|it| warning!(FirmwareWarning, "{it}"))
+        });
         checked.transpose().context("the firmware would refuse it")?;
     }
     Ok(())

@@ -51,6 +51,7 @@ impl Secrets {
 
 impl Inspect {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
+        terminal::concern::only_describe();
         let result = self.describe(facts);
         outline::print(facts)?;
         result
@@ -66,9 +67,12 @@ impl Inspect {
     }
 
     fn describe_bytes(&self, file: &Zeroizing<Vec<u8>>, facts: &mut Value) -> Result<()> {
+        use Family::{Chain, Handover, Request, RootKey, Text};
         let ((path, number), secrets) = (entry::split(&self.file), Secrets(self.show_secrets));
-        if file.len() as u64 <= HANDOVER.limit() && Content::of(file).family == Family::Text {
-            let decoded = chain::decode(file.clone(), &self.file)?;
+        let family = Content::of(file).family;
+        let may_be_a_list = matches!(family, Text | Handover | Chain | RootKey | Request);
+        if file.len() as u64 <= HANDOVER.limit() && may_be_a_list {
+            let decoded = chain::choose(file.clone(), &self.file)?;
             if Content::of(&decoded).family != Family::Unknown {
                 return describe(&decoded, path, secrets, facts);
             }
@@ -120,7 +124,6 @@ fn describe(file: &[u8], path: &Path, secrets: Secrets, facts: &mut Value) -> Re
             _ => guest::signed(&signed, facts),
         };
     }
-    chain::warn_of_rest(file, path);
     let fits = |kind: files::Kind| file.len() as u64 <= kind.limit();
     let source = || fits(TREE).then(|| file_formats::tree::source(file)).flatten();
     match content.family {
@@ -179,10 +182,10 @@ fn signing_key(file: &[u8], path: &Path, facts: &mut Value) -> Result<()> {
         Ok(_) => introduce(facts, "private key", "signs guests, as `sign --key`"),
         Err(_) => introduce(facts, "public key", "names whom to trust, as `pack --avb-key`"),
     }
-    key::warn_of_file(path, file, &public);
+    key::refuse_several(path, file, &public)?;
     let parsed = PublicKey::parse(&public)?;
     facts["algorithm"] = parsed.kind().to_string().into();
-    facts["key"] = key::fingerprint(&public)?.into();
+    facts["key"] = key::show(&public)?.into();
     facts["sha256"] = hex::encode(parsed.fingerprint()).into();
     Ok(())
 }

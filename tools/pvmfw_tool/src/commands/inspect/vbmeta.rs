@@ -60,7 +60,7 @@ pub fn footer(file: &[u8], facts: &mut Value) -> Result<()> {
 /// Fails if the vbmeta has digests of a kind that we can compute, and the file matches none.
 pub fn check_digest(signed: &Signed<'_>) -> Result<()> {
     if let Some(why) = signed.misplaced() {
-        warning!("{why}");
+        warning!(MayNotBoot, "{why}");
     }
     let covers = |it| matches!(it, Ok(Descriptor::Hash(hash)) if hash.matches(signed.image));
     ensure!(

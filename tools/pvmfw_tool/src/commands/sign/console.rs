@@ -56,7 +56,8 @@ pub fn arguments(console: Console, cmdline: &str) -> Result<Option<String>> {
         let prints = console == Console::None && name == "earlycon";
         ensure!(
             !CONFLICTS.contains(&&*name) && !prints,
-            "--cmdline has {argument}, which would get around --console; leave it out"
+            "--cmdline has {argument}, which would get around --console; leave it out, or give \
+             --console full"
         );
         let has = |ours| value.split(',').any(|theirs| theirs == ours);
         ensure!(

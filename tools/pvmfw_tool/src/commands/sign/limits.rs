@@ -49,6 +49,7 @@ pub fn check(signed: &[u8], guest: &SignedFacts<'_>, index: u64) -> Result<()> {
     );
     if guest.page_kib() > Some(LARGEST_PAGE_KIB) {
         warning!(
+            MayNotBoot,
             "arm64 has no page above {LARGEST_PAGE_KIB} KiB. crosvm aligns its bounce buffers to \
              no more, and the firmware refuses this guest there"
         );
@@ -59,6 +60,7 @@ pub fn check(signed: &[u8], guest: &SignedFacts<'_>, index: u64) -> Result<()> {
         check_updatable(index)?;
     } else if index == 0 && guest.has_capability("trusty_security_vm") {
         warning!(
+            MayNotBoot,
             "the capability trusty_security_vm needs a --rollback-index above 0, unless the image \
              pins this guest; the firmware refuses it otherwise"
         );

@@ -1,6 +1,7 @@
 //! `sign`, which signs a kernel, and with it an initrd, a command line and a root disk.
 
 mod console;
+mod initrds;
 mod limits;
 mod previous;
 mod root;
@@ -8,31 +9,32 @@ mod terms;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
-use avb::{HashAlgorithm, Hasher};
 use command::values::{self, one_of};
 use file_formats::kernel::Kernel;
 use files::output::{Output, commit};
 use files::signed::Signed;
-use files::{Access, INITRD, key};
+use files::{Access, key};
 use pvmfw_core::{Console, SignedKernel};
 use serde_json::Value;
 use signer::Helper;
+use terminal::{Code, Concerns};
 
 use self::root::Root;
 use self::terms::{Kept, Terms};
 use super::arguments::root_type;
 use crate::hazards::initramfs::{self, RootType};
 use crate::hazards::linux::Linux;
-use crate::hazards::{self, SignedFacts, inputs, strict};
+use crate::hazards::{self, SignedFacts, memory, strict};
 
 const HASHES: [HashAlgorithm; 2] = [HashAlgorithm::Sha256, HashAlgorithm::Sha512];
 const EXAMPLES: &str = "\
 Examples:
-  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img --console log -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel vmlinuz --initrd initrd.img -o Image.signed
   pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --debug-initrd debug.img --console none -o Image.signed
-  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 --console log -o Image.signed
+  pvmfw-tool sign --key key.pem --kernel Image --initrd initrd.img --rootfs root.img --out-rootfs root.verity --updatable --name web --rollback-index 2 -o Image.signed
   pvmfw-tool sign --key release.pem --kernel Image.signed --keep -o Image.release
   pvmfw-tool sign --key public.pem --signing-helper ./sign-with-pkcs11 --kernel Image -o Image.signed";
 
@@ -67,9 +69,8 @@ pub struct Sign {
     /// at most 1023
     #[arg(long, requires = "name")]
     updatable: bool,
-    /// The guest's security version; raise it when older releases must be shut out
-    #[arg(long, value_name = "N", default_value = "0", value_parser = values::number)]
-    #[arg(default_value_if("keep", "true", None))]
+    /// The guest's security version; raise it when older releases must be shut out [default: 0]
+    #[arg(long, value_name = "N", value_parser = values::number)]
     rollback_index: Option<u64>,
     /// The guest's name in its certificate
     #[arg(long, value_name = "NAME")]
@@ -82,8 +83,8 @@ pub struct Sign {
     cmdline: Option<String>,
     /// What the host gets of the console: nothing, the kernel's log, or input as well. With none
     /// and log the host cannot type into the guest. A debuggable guest always has a full console
-    #[arg(long, default_value = "full", value_parser = one_of(console::CHOICES))]
-    #[arg(default_value_if("keep", "true", None))]
+    /// [default: log]
+    #[arg(long, value_parser = one_of(console::CHOICES))]
     console: Option<Console>,
     /// The hash algorithm of the signature and of the digests
     #[arg(long, default_value = "sha256", value_parser = one_of(HASHES.map(|it| (it.name(), it))))]
@@ -117,7 +118,8 @@ impl Sign {
         let terms = Terms { flags: self, kept };
         let line = terms.command_line();
         let console = console::arguments(line.console, &line.own)?;
-        let (mut builder, initrds) = self.start_vbmeta(&kernel, &terms)?;
+        let mut found = Concerns::default();
+        let (mut builder, initrds) = Self::start_vbmeta(&kernel, &terms, &mut found)?;
         let output = Output::open(&self.output, Access::Public)?;
 
         // The root disk comes after every other input, since hashing it can take minutes.
@@ -133,13 +135,15 @@ impl Sign {
         let (guest, (index, location)) = (SignedFacts::read(&kernel)?, terms.rollback());
         limits::check(&kernel, &guest, if location == 0 { index } else { 0 })?;
         // That the kernel can run is known since it was read.
-        Signed::find(&kernel)?.as_ref().and_then(hazards::kernel::warn);
+        Signed::find(&kernel)?.and_then(|it| hazards::kernel::check(&it, &mut found));
         let key = key::fingerprint(signer.public_key())?;
-        self.warn(&guest, initrds.first().map(Vec::as_slice));
-        self.warn_of_misfits(&kernel, &initrds, &cmdline)?;
-        let lost = previous::report(old_vbmeta.as_deref(), &vbmeta, self.keep);
+        self.check_guest(&kernel, &Kept::read(Some(&vbmeta))?, &initrds, &cmdline, &mut found)?;
+        let compare = |old: &[u8]| previous::compare_input(self, old, &vbmeta, &mut found);
+        let lost = old_vbmeta.as_deref().map(compare).unwrap_or_default();
+        previous::compare_output(self, &self.output, &vbmeta, &mut found);
+        found.raise()?;
         if self.strict {
-            strict::demand_none(terminal::warning_count(), facts).context("nothing was written")?;
+            strict::demand_none(facts).context("nothing was written")?;
         }
 
         // No output has changed up to here. The kernel and its root disk now change together.
@@ -167,22 +171,35 @@ impl Sign {
         Ok(kernel)
     }
 
-    fn warn(&self, guest: &SignedFacts<'_>, initrd_head: Option<&[u8]>) {
-        if !self.debuggable {
-            guest.warn_of_ways_in(initrd_head);
+    /// Adds the dangers of the signed `kernel`, whose vbmeta says `signed`.
+    fn check_guest(
+        &self,
+        kernel: &[u8],
+        signed: &Kept<'_>,
+        initrds: &[Vec<u8>],
+        cmdline: &str,
+        found: &mut Concerns,
+    ) -> Result<()> {
+        let (guest, linux) = (SignedFacts::read(kernel)?, Linux::of(kernel, None, found));
+        if !signed.is_debuggable() {
+            let wants_console = self.console == Some(Console::Full);
+            guest.check_ways_in(initrds.first().map(Vec::as_slice), wants_console, found);
+            memory::check_clearing(&guest, linux.as_ref(), found);
         } else if self.console.is_some_and(|it| it != Console::Full) {
-            warning!("--console has no effect, since a debuggable guest always has a full one");
+            let message = "--console has no effect, since a debuggable guest always has a full one";
+            found.warning(Code::NoEffect, message);
         }
-        hazards::secrets::warn_of_built_in_pin(guest);
-    }
+        hazards::secrets::check_built_in_pin(&guest, found);
+        if self.root.rootfs.is_some() && !signed.has_initrd() {
+            let message = "no --initrd is there to open the root disk; `initramfs` makes one";
+            found.danger_if(guest.is_linux, Code::InitramfsMisfit, message);
+        }
 
-    /// Warns of each initrd that does not fit the kernel or the root.
-    fn warn_of_misfits(&self, kernel: &[u8], initrds: &[Vec<u8>], cmdline: &str) -> Result<()> {
-        let Some(linux) = Linux::of(kernel, None) else { return Ok(()) };
+        let Some(linux) = linux else { return Ok(()) };
         let stated = root_type(cmdline);
         let root = RootType { found: self.root.driver()?, stated: stated.as_deref() };
         for (name, initrd) in ["initramfs", "debug initramfs"].into_iter().zip(initrds) {
-            initramfs::warn(name, initrd, &linux, &root);
+            initramfs::check(name, initrd, &linux, &root, found);
         }
         Ok(())
     }
@@ -208,49 +225,19 @@ impl Sign {
     }
 
     /// Returns a vbmeta with all that the signature covers except the command line. Also returns
-    /// as much of each initrd as the warnings need.
-    fn start_vbmeta(&self, kernel: &[u8], terms: &Terms<'_>) -> Result<(Builder, Vec<Vec<u8>>)> {
+    /// as much of each initrd as the checks need.
+    fn start_vbmeta(
+        kernel: &[u8],
+        terms: &Terms<'_>,
+        found: &mut Concerns,
+    ) -> Result<(Builder, Vec<Vec<u8>>)> {
         let (mut builder, (index, location)) = (Builder::new(terms.hash()), terms.rollback());
         builder.rollback_index(index).rollback_location(location);
         builder.hash("boot", terms.salt("boot"), kernel);
-        let (mut before, mut initrds) = (None, Vec::new());
-        for (name, path) in self.initrds() {
-            let salt = terms.salt(name);
-            let (mut hasher, mut kept) = (Hasher::new(terms.hash(), salt), Vec::new());
-            let size = INITRD.stream(path, &mut |piece| {
-                hasher.update(piece);
-                initramfs::keep(&mut kept, piece);
-            })?;
-            inputs::warn_of_initrd(path, &kept);
-            initrds.push(kept);
-            ensure!(size > 0, "{}: the initrd is empty", path.display());
-            let digest = hasher.finish();
-            builder.digest(name, salt, size, &digest);
-            ensure!(
-                before.replace(digest.clone()) != Some(digest),
-                "the two initrds are the same, so the guest would never be debuggable"
-            );
-        }
-        if self.initrd.is_none() && !Self::keep_initrds(&mut builder, terms)? {
-            self.root.warn_of_no_initrd();
-        }
-        for (key, value) in terms.properties(kernel) {
+        let initrds = initrds::add(&mut builder, kernel, terms, found)?;
+        for (key, value) in terms.properties(kernel, initrds.memory_mib) {
             builder.property(key, &value);
         }
-        Ok((builder, initrds))
-    }
-
-    /// Adds the old digests of the initrds, and returns whether there are any.
-    fn keep_initrds(builder: &mut Builder, terms: &Terms<'_>) -> Result<bool> {
-        let old = ["initrd_normal", "initrd_debug"].map(|it| Some((it, terms.kept.hash(it)?)));
-        for (name, hash) in old.into_iter().flatten() {
-            ensure!(
-                hash.algorithm == terms.hash() && hash.salt == terms.salt(name),
-                "the old digest of {name} has another hash or salt than the new signature; give \
-                 --initrd, so that it can be hashed again"
-            );
-            builder.digest(name, hash.salt, hash.image_size, hash.digest);
-        }
-        Ok(old.iter().any(Option::is_some))
+        Ok((builder, initrds.heads))
     }
 }

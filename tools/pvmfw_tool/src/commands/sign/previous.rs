@@ -1,22 +1,89 @@
-//! What an earlier signature held that the new one lacks.
+//! What an earlier signature held that the new one lacks: the signature that `--kernel` came with,
+//! and that of the file which the output is about to replace.
+
+use std::path::Path;
 
 use avb::Descriptor;
 use avb::sign::Claims;
+use file_formats::arm64::PAGE_SIZE_PROPERTY;
 use files::key::fingerprint;
-use terminal::text;
+use pvmfw_core::{Console, MEMORY_PROPERTY};
+use terminal::{Code, Concerns, text};
 
-/// Warns of each statement of the `old` vbmeta that the `new` one lacks, and returns those
-/// statements.
-pub fn report(old: Option<&[u8]>, new: &[u8], has_keep: bool) -> Vec<String> {
-    let Some(old) = old else { return Vec::new() };
-    note!("the kernel was signed already, and is signed afresh");
+use super::Sign;
+use super::terms::{CommandLine, IDENTITY, Kept};
+
+/// Refuses to drop what the kernel's own `old` signature says, unless a flag replaces it. Returns each
+/// of its statements that the `new` one lacks, the replaced ones too.
+pub fn compare_input(flags: &Sign, old: &[u8], new: &[u8], found: &mut Concerns) -> Vec<String> {
     let (mut lost, kept) = (statements(old), statements(new));
     lost.retain(|statement| !kept.contains(statement));
-    lost.iter().for_each(|what| warning!("the new signature lacks what the old one had: {what}"));
-    if !has_keep && lost.iter().any(|what| !what.starts_with("key ")) {
-        note!("--keep carries the old signature's settings over");
+    note!("the kernel was signed already, and is signed afresh");
+    lost.iter().for_each(|what| note!("the new signature lacks what the old one had: {what}"));
+
+    let dropped = match Kept::read(Some(old)).and_then(|old| Ok((old, Kept::read(Some(new))?))) {
+        Ok((old, new)) => {
+            // These two follow from the files.
+            let is_own = |key: &str| ![PAGE_SIZE_PROPERTY, MEMORY_PROPERTY].contains(&key);
+            let unkept = old.unkept.iter().map(|&it| it.into());
+            [of_identity(flags, &old, &new, is_own), of_code(flags, &old, &new), unkept.collect()]
+                .concat()
+        }
+        Err(error) => vec![format!("something that cannot be read ({})", error.root_cause())],
+    };
+    if !dropped.is_empty() {
+        let advice =
+            if flags.keep { "which no flag can keep" } else { "which --keep carries over" };
+        let message = format!("signing again would drop {}, {advice}", dropped.join(", "));
+        found.danger(Code::DropsSetting, message);
     }
     lost
+}
+
+/// Refuses to replace a guest by one that has lost what its secrets and its revocation depend on.
+pub fn compare_output(flags: &Sign, path: &Path, new: &[u8], found: &mut Concerns) {
+    let old = files::signed::vbmeta_at(path).filter(|_| !files::is_same(path, &flags.kernel));
+    let (Ok(old), Ok(new)) = (Kept::read(old.as_deref()), Kept::read(Some(new))) else { return };
+    let dropped = of_identity(flags, &old, &new, |key| IDENTITY.contains(&key));
+    if !dropped.is_empty() {
+        let message = format!(
+            "{} is a guest with {}, which the new one would lack; give the same flags again, or \
+             another output",
+            path.display(),
+            dropped.join(", ")
+        );
+        found.danger(Code::DropsSetting, message);
+    }
+}
+
+/// The rollback index, a console that shows nothing, and the properties whose keys `count`.
+fn of_identity(
+    flags: &Sign,
+    old: &Kept<'_>,
+    new: &Kept<'_>,
+    counts: impl Fn(&str) -> bool,
+) -> Vec<String> {
+    let is_gone = |key| counts(key) && new.properties.iter().all(|it| it.0 != key);
+    let properties = old.properties.iter().filter(|it| is_gone(it.0));
+    let properties = properties.map(|(key, value)| format!("the property {key}:{}", text(value)));
+    let drops_index = flags.rollback_index.is_none() && old.rollback != new.rollback;
+    let [was_silent, is_silent] = [old, new].map(|it| it.command_line().console == Console::None);
+    let opens_console = was_silent && !is_silent && flags.console.is_none() && !flags.debuggable;
+    (properties.chain(drops_index.then(|| format!("the rollback index {}", old.rollback.0))))
+        .chain(opens_console.then(|| "--console none".into()))
+        .collect()
+}
+
+/// The initrd, the root disk and the user's own arguments.
+fn of_code(flags: &Sign, old: &Kept<'_>, new: &Kept<'_>) -> Vec<String> {
+    let [CommandLine { root, own, .. }, new_line] = [old, new].map(Kept::command_line);
+    let drops_own = !own.is_empty() && new_line.own.is_empty() && flags.cmdline.is_none();
+    let parts = [
+        (old.has_initrd() && !new.has_initrd()).then(|| "the initrd".into()),
+        (!root.is_empty() && new_line.root.is_empty()).then(|| "the verified root".into()),
+        drops_own.then(|| format!("the arguments \"{own}\"")),
+    ];
+    parts.into_iter().flatten().collect()
 }
 
 /// What a vbmeta states, in words: its key, its numbers that are not 0, and its descriptors.

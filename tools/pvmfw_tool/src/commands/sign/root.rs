@@ -46,12 +46,6 @@ impl Root {
         self.rootfs.as_deref().map_or(Ok(None), verity::file_system_driver)
     }
 
-    pub fn warn_of_no_initrd(&self) {
-        if self.rootfs.is_some() {
-            warning!("no --initrd is there to open the root disk; `initramfs` makes one");
-        }
-    }
-
     /// The whole command line to sign, and the root disk if there is one. `kept` has the arguments
     /// of an earlier root disk that stays. No file changes yet.
     pub fn prepare(&self, kept: &str, cmdline: &str) -> Result<(String, Option<Prepared<'_>>)> {

@@ -4,21 +4,25 @@ use anyhow::{Context, Result};
 use avb::sign::Claims;
 use avb::{Descriptor, HashAlgorithm, HashDescriptor};
 use file_formats::arm64::{DEFAULT_PAGE_KIB, Header, PAGE_SIZE_PROPERTY};
-use pvmfw_core::Console;
+use pvmfw_core::{Console, MEMORY_PROPERTY};
 
 use super::{Sign, root};
 
 const NAME: &str = "com.android.virt.name";
 const SEALING: &str = "pvmfw.sealing";
+/// The properties that decide which secrets a guest gets.
+pub const IDENTITY: [&str; 3] = [NAME, SEALING, "com.android.virt.cap"];
 
 /// What `--keep` takes from a vbmeta. Without that flag it is empty.
 #[derive(Default)]
 pub struct Kept<'a> {
     /// The index, and its location.
-    rollback: (u64, u32),
+    pub rollback: (u64, u32),
     hashes: Vec<HashDescriptor<'a>>,
-    properties: Vec<(&'a str, &'a [u8])>,
+    pub properties: Vec<(&'a str, &'a [u8])>,
     lines: Vec<&'a str>,
+    /// What the vbmeta has besides, in words.
+    pub unkept: Vec<&'static str>,
 }
 
 impl<'a> Kept<'a> {
@@ -27,6 +31,7 @@ impl<'a> Kept<'a> {
         let read = || {
             let claims = Claims::parse(vbmeta)?;
             let mut kept = Self { rollback: claims.rollback(), ..Self::default() };
+            kept.unkept.extend((claims.flags() != 0).then_some("the vbmeta's flags"));
             for descriptor in claims.descriptors() {
                 match descriptor? {
                     Descriptor::Hash(hash) => kept.hashes.push(hash),
@@ -37,7 +42,9 @@ impl<'a> Kept<'a> {
                     Descriptor::CommandLine(line) if line.applies(claims.flags() & 1 != 0) => {
                         kept.lines.push(line.text);
                     }
-                    _ => {}
+                    Descriptor::CommandLine(_) => {}
+                    Descriptor::HashTree { .. } => kept.unkept.push("a hash tree descriptor"),
+                    _ => kept.unkept.push("a descriptor that is not for a guest"),
                 }
             }
             anyhow::Ok(kept)
@@ -47,6 +54,22 @@ impl<'a> Kept<'a> {
 
     pub fn hash(&self, name: &str) -> Option<HashDescriptor<'a>> {
         self.hashes.iter().find(|hash| hash.partition == name.as_bytes()).copied()
+    }
+
+    pub fn has_initrd(&self) -> bool {
+        self.hash("initrd_normal").or(self.hash("initrd_debug")).is_some()
+    }
+
+    /// Whether the guest is debuggable with every initrd that it boots with.
+    pub fn is_debuggable(&self) -> bool {
+        self.has_initrd() && self.hash("initrd_normal").is_none()
+    }
+
+    pub fn command_line(&self) -> CommandLine {
+        let console = Console::of(self.lines.first().unwrap_or(&""));
+        let rest = self.lines[usize::from(console != Console::Full)..].join(" ");
+        let (root, own) = root::split_arguments(&rest);
+        CommandLine { console, root: root.into(), own: own.into() }
     }
 }
 
@@ -81,8 +104,9 @@ impl<'a> Terms<'a> {
         self.flags.salt.as_deref().or(old).unwrap_or_default()
     }
 
-    /// Each property, in order. A flag's takes the place of an old one with the same key.
-    pub fn properties(&self, kernel: &[u8]) -> Vec<(&'a str, Vec<u8>)> {
+    /// Each property, in order. A flag's takes the place of an old one with the same key, and so
+    /// does `memory_mib`, which is what new initrds need.
+    pub fn properties(&self, kernel: &[u8], memory_mib: Option<u64>) -> Vec<(&'a str, Vec<u8>)> {
         let Sign { name, properties, updatable, .. } = self.flags;
         let mut new: Vec<(&str, Vec<u8>)> = (name.iter().map(|name| (NAME, name)))
             .chain(properties.iter().map(|(key, value)| (key.as_str(), value)))
@@ -98,7 +122,10 @@ impl<'a> Terms<'a> {
             new.push((PAGE_SIZE_PROPERTY, kib.to_string().into()));
         }
         new.extend(updatable.then(|| (SEALING, "versioned".into())));
-        let mut all: Vec<_> = (self.kept.properties.iter())
+        new.extend(memory_mib.map(|mib| (MEMORY_PROPERTY, mib.to_string().into())));
+        let is_stale =
+            |key| key == MEMORY_PROPERTY && memory_mib.is_none() && self.flags.initrd.is_some();
+        let mut all: Vec<_> = (self.kept.properties.iter().filter(|it| !is_stale(it.0)))
             .map(|&(key, value)| match new.iter().position(|it| it.0 == key) {
                 Some(index) => new.remove(index),
                 None => (key, value.into()),
@@ -117,14 +144,15 @@ impl<'a> Terms<'a> {
 
     /// What the flags make of the command line. With [`Self::unchanged_lines`] it is empty.
     pub fn command_line(&self) -> CommandLine {
-        let old = if self.unchanged_lines().is_some() { &[][..] } else { &self.kept.lines };
-        let console = Console::of(old.first().unwrap_or(&""));
-        let rest = old[usize::from(console != Console::Full)..].join(" ");
-        let (root, own) = root::split_arguments(&rest);
+        let Sign { keep, debuggable, console, root, cmdline, .. } = self.flags;
+        let none = Kept::default();
+        let old = if self.unchanged_lines().is_some() { &none } else { &self.kept }.command_line();
+        // A debuggable guest has a full console in any case, and needs no arguments for that.
+        let default = if *keep || *debuggable { old.console } else { Console::Log };
         CommandLine {
-            console: self.flags.console.unwrap_or(console),
-            root: if self.flags.root.rootfs.is_some() { "" } else { root }.into(),
-            own: self.flags.cmdline.as_deref().unwrap_or(own).into(),
+            console: console.unwrap_or(default),
+            root: if root.rootfs.is_some() { String::new() } else { old.root },
+            own: cmdline.clone().unwrap_or(old.own),
         }
     }
 }

@@ -1,0 +1,63 @@
+//! Makes commands that write into one folder take turns, so that none replaces a file that it has
+//! not seen. A file that is replaced cannot hold a lock, so its folder does.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use anyhow::{Context, Result};
+
+use super::cannot_write;
+use crate::link;
+
+/// A folder's device and inode.
+type Id = (u64, u64);
+
+/// The folders that this process has locked. A second lock of its own would wait for ever.
+static HELD: Mutex<Vec<(Id, Weak<File>)>> = Mutex::new(Vec::new());
+
+/// Locks on some folders, until this is dropped.
+pub struct Turn(Vec<Arc<File>>);
+
+impl Turn {
+    /// Waits for the folder of the output `path`, wherever links lead. It is for a command whose new
+    /// content depends on the old, and must come before that is read.
+    pub fn for_output(path: &Path) -> Result<Self> {
+        let take = || {
+            let target = link::follow(path)?;
+            let is_file = !link::is_descriptor(&target) && (target.is_file() || !target.exists());
+            Self::take(target.parent().filter(|_| is_file))
+        };
+        take().with_context(|| cannot_write(path))
+    }
+
+    pub(super) fn take<'a>(folders: impl IntoIterator<Item = &'a Path>) -> io::Result<Self> {
+        let open = |path| {
+            let folder = File::open(path)?;
+            folder.metadata().map(|it| ((it.dev(), it.ino()), folder))
+        };
+        let mut folders = folders.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
+        // In one order, so that two commands never wait for each other.
+        folders.sort_by_key(|(id, _)| *id);
+        folders.into_iter().map(|(id, it)| lock(id, it)).collect::<io::Result<_>>().map(Self)
+    }
+
+    /// Waits until the names in the folders would survive a power cut.
+    pub(super) fn flush(&self) -> io::Result<()> {
+        self.0.iter().try_for_each(|folder| folder.sync_all())
+    }
+}
+
+fn lock(id: Id, folder: File) -> io::Result<Arc<File>> {
+    let held = || HELD.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(ours) = held().iter().filter(|it| it.0 == id).find_map(|it| it.1.upgrade()) {
+        return Ok(ours);
+    }
+    folder.lock()?;
+    let (folder, mut held) = (Arc::new(folder), held());
+    held.retain(|it| it.1.strong_count() > 0);
+    held.push((id, Arc::downgrade(&folder)));
+    Ok(folder)
+}
