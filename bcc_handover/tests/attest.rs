@@ -130,6 +130,45 @@ fn an_answer_fits_one_challenge_and_one_guest() {
 }
 
 #[test]
+fn a_right_answer_to_a_challenge_of_under_16_bytes_proves_nothing() {
+    let (device, stage) = (device(), guest(|_| ()));
+    let device = Handover::verify(&device).unwrap();
+    let bytes = device.derive(&stage).unwrap();
+    let running = Handover::verify(&bytes).unwrap();
+    let (chain, anchor) = (running.chain().to_bytes(), Anchor::Device(device.chain().clone()));
+    for (size, expected) in
+        [(1, Some("short-challenge")), (15, Some("short-challenge")), (16, None)]
+    {
+        let challenge = &CHALLENGE[..size];
+        let (plain, bound) = (running.answer(challenge), running.bound_answer(challenge, b"key"));
+        let verdicts = [
+            attest(&chain, &anchor, &stage, challenge, &plain).err(),
+            attest_bound(&chain, &anchor, &stage, challenge, b"key", &bound).err(),
+        ];
+        assert_eq!(verdicts.map(|it| it.as_ref().map(Rejection::code)), [expected; 2], "{size}");
+    }
+}
+
+#[test]
+fn a_guest_whose_start_has_moved_into_a_salt_does_not_pass_as_the_listed_one() {
+    let salted = |kernel: &'static str, initrd: &'static str| {
+        guest(|it| {
+            (it.command_line, it.initrd_digest) = (Some("quiet"), Some(&b"initrd"[..]));
+            (it.kernel_salt, it.initrd_salt) = (kernel.as_bytes(), initrd.as_bytes());
+        })
+    };
+    let salts = [("", ""), ("ab", ""), ("a", "b"), ("", "ab")];
+    for running in salts {
+        let proof = proof(&device(), &[salted(running.0, running.1)]);
+        for listed in salts {
+            let expected = (running != listed).then_some(Rejection::Config);
+            let found = verdicts(&device(), &proof, &salted(listed.0, listed.1));
+            assert_eq!(found, [expected.clone(), expected], "{running:?} as {listed:?}");
+        }
+    }
+}
+
+#[test]
 fn a_challenge_cannot_have_a_certificate_signed() {
     let device = device();
     let (chain, _) = proof(&device, &[guest(|_| ())]);
@@ -173,25 +212,32 @@ fn a_bound_answer_fits_one_channel_and_no_plain_answer_passes_for_it() {
     let judge = |challenge: &[u8], binding: &[u8], answer: &[u8]| {
         attest_bound(&chain, &anchor, &stage, challenge, binding, answer).err()
     };
-    let answer = running.bound_answer(b"challenge", b"key");
-    assert_eq!(judge(b"challenge", b"key", &answer), None);
-    for (challenge, binding) in [("challenge", "other"), ("other", "key"), ("challengek", "ey")] {
-        let verdict = judge(challenge.as_bytes(), binding.as_bytes(), &answer);
+    let answer = running.bound_answer(CHALLENGE, b"key");
+    assert_eq!(judge(CHALLENGE, b"key", &answer), None);
+    let longer = [CHALLENGE, b"k"].concat();
+    for (challenge, binding) in [(CHALLENGE, "other"), (&CHALLENGE[1..], "key"), (&longer, "ey")] {
+        let verdict = judge(challenge, binding.as_bytes(), &answer);
         assert_eq!(verdict, Some(Rejection::BoundAnswer));
     }
     assert_eq!(
         judge(b"", b"key", &running.bound_answer(b"", b"key")),
         Some(Rejection::EmptyChallenge)
     );
-    assert_eq!(judge(b"c", b"", &running.bound_answer(b"c", b"")), Some(Rejection::EmptyBinding));
+    assert_eq!(
+        judge(CHALLENGE, b"", &running.bound_answer(CHALLENGE, b"")),
+        Some(Rejection::EmptyBinding)
+    );
     let stranger = guest(|it| it.rollback_index = 1);
-    assert!(attest_bound(&chain, &anchor, &stranger, b"challenge", b"key", &answer).is_err());
+    assert!(attest_bound(&chain, &anchor, &stranger, CHALLENGE, b"key", &answer).is_err());
 
     // The host has the guest answer any tail of the bound message as a plain challenge.
-    let message = b"pvmfw bound challenge\0\0\0\0\0\0\0\0\x09challenge\0\0\0\0\0\0\0\x03key";
-    let forgeries = (0..message.len()).map(|at| &message[at..]).chain([&b"challengekey"[..]]);
+    let size = (CHALLENGE.len() as u64).to_be_bytes();
+    let message =
+        [b"pvmfw bound challenge\0", &size[..], CHALLENGE, b"\0\0\0\0\0\0\0\x03key"].concat();
+    let joined = [CHALLENGE, b"key"].concat();
+    let forgeries = (0..message.len()).map(|at| &message[at..]).chain([&joined[..]]);
     for forgery in forgeries {
-        let verdict = judge(b"challenge", b"key", &running.answer(forgery));
+        let verdict = judge(CHALLENGE, b"key", &running.answer(forgery));
         assert_eq!(verdict, Some(Rejection::BoundAnswer));
         assert_eq!(running.chain().check_answer(forgery, &answer), Err(Rejection::Answer));
     }

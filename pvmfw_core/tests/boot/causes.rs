@@ -73,6 +73,7 @@ fn in_the_host_s_tree() -> Vec<(&'static str, Vm)> {
         ("range-outside", kernel("kernel-address", 0x1000)),
         ("misaligned", Vm { granule: 1 << 30, ..vm() }),
         ("command-line-too-long", long.host("chosen { bootargs = \"hostname=a\"; };")),
+        ("memory-too-small", with_property("pvmfw.memory", "256")),
         ("instance-id-missing", vm().without("/avf/untrusted", "instance-id")),
     ]
 }

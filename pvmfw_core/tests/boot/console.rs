@@ -81,7 +81,7 @@ fn a_guest_gets_the_panic_argument_from_a_host_that_gives_no_arguments() {
 
 #[test]
 fn an_older_image_has_no_features_and_new_settings_change_none() {
-    assert_eq!((Slot::FEATURES_OFFSET, Slot::FEATURES), (52, 63));
+    assert_eq!((Slot::FEATURES_OFFSET, Slot::FEATURES), (52, 127));
     let mut image = vector("frozen/image-1.4.img");
     let all = [Feature::Console, Feature::PanicArgument, Feature::MixedEntropy];
     for (word, expected) in

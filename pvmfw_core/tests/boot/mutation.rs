@@ -24,7 +24,7 @@ fn allowed(platform: Platform, shape: &str) -> Option<String> {
         "" => format!("compatible interrupt-parent {CELLS}"),
         "/chosen" => {
             "bootargs stdout-path linux,pci-probe-only linux,initrd-start linux,initrd-end \
-                      kaslr-seed rng-seed avf,strict-boot avf,new-instance"
+                      kaslr-seed rng-seed avf,strict-boot avf,new-instance pvmfw,sealing"
                 .into()
         }
         "/avf" => String::new(),

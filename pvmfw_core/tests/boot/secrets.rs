@@ -8,7 +8,7 @@ use config_header::{Entry, RollbackPolicy, write_keys};
 use pvmfw_core::Reason::{
     InternalError, InvalidConfigData, InvalidFdt, InvalidPayload, PayloadVerificationFailed,
 };
-use test_support::vector;
+use test_support::{root_overlay, vector};
 
 use crate::vm::{KEY, Vm, sign};
 
@@ -53,6 +53,29 @@ fn deferral_needs_both_the_host_and_the_guest() {
     assert_eq!(behaviour(&deferring(1).without(UNTRUSTED, DEFER)), (false, true, false));
     assert_eq!(behaviour(&guest(NAME, "plain", 1)), (false, true, false));
     assert_eq!(behaviour(&deferring(0).without("/", "avf")), (false, true, false));
+}
+
+#[test]
+fn the_guest_is_told_its_kind_of_sealing_and_neither_the_host_nor_the_overlay_can_change_that() {
+    let disk = Some(Arc::new(Mutex::new(instance_disk::create(&[1; 32]))));
+    let versioned = Vm::crosvm()
+        .signed(|vbmeta| vbmeta.property(NAME, b"web").property("pvmfw.sealing", b"versioned"));
+    let pinned = guest(NAME, "pinned", 7).blob(Entry::RollbackPolicies, policies(&[(7, 0xffff)]));
+    for (kind, vm) in [
+        ("fresh", guest(NAME, "plain", 1)),
+        ("fresh", deferring(1).without(UNTRUSTED, DEFER)),
+        ("instance-disk", Vm { disk, ..guest(NAME, "plain", 1) }),
+        ("deferred", deferring(1)),
+        ("fixed", pinned),
+        ("versioned", versioned),
+    ] {
+        let lie = if kind == "fresh" { "versioned" } else { "fresh" };
+        let lie = format!("chosen {{ pvmfw,sealing = \"{lie}\"; }};");
+        for vm in [vm.clone().host(&lie), vm.clone().blob(Entry::Overlay, root_overlay(&lie)), vm] {
+            let told = vm.guest_property("/chosen", "pvmfw,sealing");
+            assert_eq!(told, Some(format!("{kind}\0").into()), "{kind}");
+        }
+    }
 }
 
 #[test]

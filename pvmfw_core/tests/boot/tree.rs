@@ -17,7 +17,7 @@ fn assert_each_refused(vm: &Vm, rows: &[(&str, &str)]) {
 }
 
 /// crosvm's tree with this many CPUs, named in decimal as an older crosvm did.
-fn with_cpus(count: u32) -> Vm {
+pub fn with_cpus(count: u32) -> Vm {
     let size = 0x2_0000 * u64::from(count);
     let vm = Vm::crosvm().edit("/intc", |gic| {
         _ = gic.set_u64s("reg", &[0x3fff_0000, 0x1_0000, 0x3fff_0000 - size, size])

@@ -74,7 +74,7 @@ fn the_host_can_neither_turn_versioned_sealing_off_nor_claim_it() {
     vm.without(UNTRUSTED, "instance-id").assert_refused(InvalidFdt, "needs an instance-id");
 
     let plain = guest(2, &[cap]).host("chosen { pvmfw,sealing = \"versioned\"; };");
-    assert_eq!(plain.guest_property("/chosen", "pvmfw,sealing"), None);
+    assert_eq!(plain.guest_property("/chosen", "pvmfw,sealing").unwrap(), b"deferred\0");
 }
 
 #[test]
