@@ -115,12 +115,13 @@ impl Call {
 }
 
 fn main() -> ExitCode {
-    let outcome = parse().map(|call| {
-        match Redirection::find().filter(|_| call.gives_a_secret() && call.output.is_none()) {
-            Some(file) => file.guard(|| run(&call)),
-            None => run(&call),
-        }
-    });
+    let outcome =
+        parse().inspect_err(|_| discard_redirection()).map(|call| {
+            match Redirection::find().filter(|_| call.gives_a_secret() && call.output.is_none()) {
+                Some(file) => file.guard(|| run(&call)),
+                None => run(&call),
+            }
+        });
     // Linux does not clear a process's pages when it ends, and copies of a CDI in the old stack
     // frames of the hash functions would outlive a wipe.
     zeroize::zeroize_stack::<{ 64 * 1024 }>();
@@ -135,6 +136,14 @@ fn main() -> ExitCode {
 
 fn note(message: &str) {
     let _ = writeln!(io::stderr(), "pvmfw-guest: {message}");
+}
+
+/// After a wrong call, only its words say whether the output was to be a secret.
+fn discard_redirection() {
+    let is_for_secret = std::env::args_os().any(|word| word == "secret" || word == "unwrap");
+    if let Some(file) = Redirection::find().filter(|_| is_for_secret) {
+        drop(file.remove());
+    }
 }
 
 fn parse() -> Result<Call> {
@@ -271,8 +280,11 @@ fn run(call: &Call) -> Result<()> {
 /// Refuses an output that would replace one of the inputs.
 fn protect(inputs: &[&Path], output: Option<&Path>) -> Result<()> {
     let Some(Ok(output)) = output.map(Path::metadata) else { return Ok(()) };
-    match inputs.iter().find(|it| it.metadata().is_ok_and(|it| secret_file::is_same(&it, &output)))
-    {
+    let is_output = |input: &Path| {
+        let file = if input == "-" { Path::new("/proc/self/fd/0") } else { input };
+        file.metadata().is_ok_and(|it| secret_file::is_same(&it, &output))
+    };
+    match inputs.iter().find(|input| is_output(input)) {
         Some(input) => Err(format!("the output would replace {input:?}").into()),
         None => Ok(()),
     }

@@ -51,7 +51,7 @@ impl Redirection {
         result.and_then(|()| work()).inspect_err(|_| drop(self.remove()))
     }
 
-    fn remove(&self) -> io::Result<()> {
+    pub fn remove(&self) -> io::Result<()> {
         let path = fs::read_link("/proc/self/fd/1")?;
         if is_same(&fs::metadata(&path)?, &self.0.metadata()?) {
             fs::remove_file(path)?;
