@@ -1,10 +1,14 @@
 //! The command, over files that stand for Linux's. It runs in a real guest in `crosvm_tests`.
 
+#[path = "command/keys.rs"]
+mod keys;
+#[path = "command/outputs.rs"]
+mod outputs;
 #[path = "command/server.rs"]
 mod server;
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
@@ -43,6 +47,22 @@ impl Linux {
         fs::write(self.path(name), bytes).unwrap();
     }
 
+    fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).expect(name)
+    }
+
+    fn mode(&self, name: &str) -> u32 {
+        self.path(name).metadata().expect(name).permissions().mode() & 0o777
+    }
+
+    /// The exit status of a script, in which `guest` is the command, and new files are public.
+    fn shell(&self, script: &str) -> Option<i32> {
+        let script = format!("umask 022; guest() {{ \"$GUEST\" --sysroot . \"$@\"; }}; {script}");
+        let mut shell = Command::new("sh");
+        shell.current_dir(&self.0).stdin(Stdio::null()).env("GUEST", GUEST);
+        shell.args(["-ec", &script]).output().unwrap().status.code()
+    }
+
     fn call(&self, arguments: &str) -> Output {
         let mut command = Command::new(GUEST);
         command.current_dir(&self.0).stdin(Stdio::null()).args(["--sysroot", "."]);
@@ -77,7 +97,8 @@ fn the_driver_comes_before_memory() {
     assert_eq!(linux.run("chain"), vector(HANDOVER)[72..]);
     let text = String::from_utf8(linux.run("show")).unwrap();
     assert!(text.contains("\n3: web, normal mode, key "), "{text}");
-    assert!(text.ends_with("rollback index: 2\nupdatable: yes\nnew instance: no\n"), "{text}");
+    let end = "rollback index: 2\nupdatable: yes\nsealing: versioned\nnew instance: no\n";
+    assert!(text.ends_with(end), "{text}");
     linux.write("dev/open-dice0", &page("dice/p384-normal.next.bcc"));
     assert_eq!(linux.run("chain"), vector("dice/p384-normal.next.bcc")[72..]);
 }
@@ -99,6 +120,37 @@ fn a_secret_is_the_one_that_openssl_derives_from_the_format() {
     assert!(linux.call("secret a").stderr.is_empty());
     linux.write(&format!("{TREE}/chosen/avf,new-instance"), b"");
     assert!(String::from_utf8(linux.call("secret a").stderr).unwrap().contains("new instance"));
+}
+
+#[test]
+fn a_secret_that_ends_with_this_boot_is_given_only_to_a_guest_that_asks_for_that() {
+    let (linux, sealing) = (Linux::new(), format!("{TREE}/chosen/pvmfw,sealing"));
+    let secret = linux.run("secret a");
+    let outcome = |arguments| {
+        let Output { status, stdout, stderr } = linux.call(arguments);
+        assert_eq!((status.code(), &stdout), (Some(0), &secret));
+        String::from_utf8(stderr).unwrap()
+    };
+    linux.write(&format!("{TREE}/chosen/avf,new-instance"), b"");
+    for lasting in ["instance-disk\0", "deferred\0", "fixed\0", "versioned\0"] {
+        linux.write(&sealing, lasting.as_bytes());
+        assert_eq!(outcome("secret a"), "", "{lasting}");
+    }
+
+    linux.write(&sealing, b"fresh\0");
+    for flags in ["", "--hex", "--rollback-index 2", "--allow foreign-key", "-o out"] {
+        linux.fails(1, &format!("secret a {flags}"), "To go on anyway: --allow fleeting-secret\n");
+    }
+    assert!(!linux.path("out").exists());
+    assert_eq!(outcome("secret a --allow fleeting-secret"), "");
+    // An answer to a challenge need not last.
+    linux.run("sign challenge");
+    linux.run("request --challenge challenge --key key");
+
+    // Android's firmware names no kind.
+    fs::remove_file(linux.path(&sealing)).unwrap();
+    assert!(outcome("secret a").ends_with("[fleeting-secret]\n"));
+    assert_eq!(outcome("secret a --allow fleeting-secret"), "");
 }
 
 #[test]
@@ -216,6 +268,9 @@ fn each_failure_names_its_cause() {
         "sign - --bind -",
         "sign challenge --bind challenge --bind challenge",
         "wipe now",
+        "secret a --allow everything",
+        "secret a -o a -o b",
+        "chain -o out",
         "--what",
     ] {
         linux.fails(2, arguments, "see --help");
@@ -248,6 +303,7 @@ fn a_wrong_disk_command_is_named() {
         ("disk open device name --force", "not for `disk open`"),
         ("disk open device name --rollback-index 1", "not for `disk open`"),
         ("disk open device name --floor 2 --floor 1", "give --floor once"),
+        ("disk open device name --label a --label b", "give --label once"),
         ("disk close name --label data", "not for `disk close`"),
         ("disk format device --floor 1", "not for `disk format`"),
         ("disk format device --label=", "cannot be empty"),

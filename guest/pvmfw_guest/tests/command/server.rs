@@ -1,29 +1,31 @@
 //! `request` and `unwrap`.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
 use pvmfw_attest::{Policy, Request};
 use test_support::vector;
 
 use crate::Linux;
 
-const REQUEST: &str = "request --challenge challenge --key key";
-const UNWRAP: &str = "unwrap wrapped --challenge challenge --key key --ca ca";
+pub const REQUEST: &str = "request --challenge challenge --key key";
+pub const UNWRAP: &str = "unwrap wrapped --challenge challenge --key key --ca ca";
 
 #[test]
 fn a_request_makes_its_key_once_and_is_admitted() {
     let linux = Linux::new();
+    let challenge = b"sixteen or more random bytes";
+    linux.write("challenge", challenge);
     let request = linux.run(&format!("{REQUEST} --claim region=north --claim sum=a=b"));
     let policy = Policy::parse(str::from_utf8(&vector("frozen/policy-1.toml")).unwrap()).unwrap();
-    let guest = policy.check(&Request::parse(&request).unwrap(), b"a challenge").unwrap();
+    let guest = policy.check(&Request::parse(&request).unwrap(), challenge).unwrap();
     assert_eq!(Vec::from_iter(guest.claims.iter()), [("region", "north"), ("sum", "a=b")]);
-    assert_eq!(linux.path("key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(linux.mode("key"), 0o600);
     // Both signatures are deterministic, so the same key gives the same request.
     assert_eq!(linux.run(&format!("{REQUEST} --claim sum=a=b --claim region=north")), request);
 
     linux.write("key", &vector("frozen/request-1.key"));
-    let request = linux.run(&format!("{REQUEST} --claim region=north"));
+    linux.write("challenge", b"a challenge");
+    let request = linux.run(&format!("{REQUEST} --claim region=north --allow foreign-key"));
     assert_eq!(request, vector("frozen/request-1.pem"));
 }
 
