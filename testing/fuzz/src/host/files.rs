@@ -1,6 +1,7 @@
 //! The files that a user gives to a command, and the values of its flags.
 
 use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 
 use avb::sign::append_footer;
@@ -8,6 +9,7 @@ use command::values;
 use decompress::Format;
 use file_formats::kernel::Kernel;
 use file_formats::modules::Modules;
+use file_formats::unpacked::Survey;
 use file_formats::{chain, tree};
 use files::disk::Snapshot;
 use files::{HANDOVER, MIB, key, without_bom};
@@ -23,7 +25,7 @@ use crate::{packing, scratch};
 const LIMIT: u64 = MIB;
 
 /// The readers under test. The input's first byte chooses one.
-const READERS: [fn(&[u8]) -> bool; 6] = [kernel, module, key, chain, root, text];
+const READERS: [fn(&[u8]) -> bool; 7] = [kernel, module, key, chain, root, text, initrd];
 
 pub fn run(data: &[u8]) -> bool {
     let [reader, file @ ..] = data else { return false };
@@ -46,7 +48,7 @@ fn module(file: &[u8]) -> bool {
     scratch::file("ext4.ko", file);
     scratch::file("jbd2.ko", &elf(b"depends=virtio_blk\0"));
     let list: PathBuf =
-        scratch::file("modules.builtin", b"virtio_pci.ko\nvirtio_blk.ko\ndm-verity.ko");
+        scratch::file("modules.builtin", b"virtio_pci.ko\nvirtio_blk.ko\nloop.ko\ndm-verity.ko");
     let Ok(modules) = Modules::for_root(list.parent().unwrap(), []) else { return false };
     let names: Vec<&str> = modules.chosen.iter().map(|it| &*it.0).collect();
     assert!(matches!(names[..], ["ext4"] | ["jbd2", "ext4"]), "{names:?}");
@@ -54,7 +56,9 @@ fn module(file: &[u8]) -> bool {
 }
 
 fn key(file: &[u8]) -> bool {
-    let Ok(public) = key::read_public(&scratch::file("key", file)) else { return false };
+    // Unlike `read_public`, this takes the seeds' keys, which are published ones.
+    let public = key::read_public_or(&scratch::file("key", file), |_| Ok(None));
+    let Ok(public) = public else { return false };
     assert_eq!(key::parse_public(&public).as_ref(), Ok(&public));
     let _ = key::parse_private(file);
     true
@@ -88,6 +92,52 @@ fn text(file: &[u8]) -> bool {
     }
     assert_eq!(values::instance_id(&text).is_ok(), bytes.as_ref().is_ok_and(|it| it.len() == 64));
     tree::source(file).is_some() | number.is_ok() | bytes.is_ok()
+}
+
+/// The input is the size of the pieces in which an initrd is read, and then that initrd.
+fn initrd(input: &[u8]) -> bool {
+    const PAGE: u64 = 4096;
+    let [size, file @ ..] = input else { return false };
+    let is_bomb = |mut rest: &[u8]| {
+        let outcome = Format::of(rest).map(|it| it.unpack_first(&mut rest, &mut io::sink(), LIMIT));
+        outcome.is_some_and(|it| it.is_err_and(|why| format!("{why:#}").contains("past the limit")))
+    };
+    if (0..file.len()).any(|at| is_bomb(&file[at..])) {
+        return false;
+    }
+    let [whole, in_pieces] = [usize::MAX, usize::from(*size) + 1].map(|size| {
+        let mut survey: Survey = Survey::new(PAGE);
+        file.chunks(size).for_each(|piece| survey.take(piece));
+        survey.finish().map_err(|why| format!("{why:#}"))
+    });
+    assert_eq!(whole, in_pieces);
+    let Ok(Some(unpacked)) = whole else { return false };
+    assert!(unpacked > 0 && unpacked.is_multiple_of(PAGE));
+    true
+}
+
+/// An archive in cpio's format newc, with one file.
+fn archive() -> Vec<u8> {
+    let entry = |name: &str, content: &[u8]| {
+        let sizes = format!("{:08x}{:032}{:08x}", content.len(), 0, name.len() + 1);
+        let header: String = format!("070701{:048}{sizes}{:08}{name}\0", 0, 0);
+        [header.as_bytes(), content].map(|it| padded(it, it.len().next_multiple_of(4))).concat()
+    };
+    [entry("init", b"#!/bin/sh\n"), entry("TRAILER!!!", b"")].concat()
+}
+
+/// Archives alone and in rows, each behind a size for its pieces.
+fn initrds() -> Vec<Vec<u8>> {
+    use packing::{gzip, xz, zstd};
+
+    let plain: Vec<u8> = archive();
+    let row: Vec<u8> =
+        [&plain[..], &[0; 8], &gzip(&plain), &zstd(&plain), &[0; 3], &xz(&plain)].concat();
+    let configured: Vec<u8> =
+        [&plain[..], b"a = 1\n\0\0\x08\0\0\0\xf9\0\0\0#BOOTCONFIG\n"].concat();
+    let all =
+        [gzip(&plain), zstd(&plain), xz(&plain), legacy_lz4::pack(&plain), row, configured, plain];
+    all.iter().flat_map(|file| [0, 108].map(|size| [&[size], &file[..]].concat())).collect()
 }
 
 /// An arm64 object with one section beside the names, `.modinfo`.
@@ -137,7 +187,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let exported: Vec<u8> = chain::parse(&handover).unwrap().to_bytes();
     let spelled: String = exported.iter().map(|byte| format!("{byte:02x} ")).collect();
 
-    let files: [Vec<Vec<u8>>; 6] = [
+    let files: [Vec<Vec<u8>>; 7] = [
         kernels,
         vec![xz(&module), module],
         [utf16(&pem), pem, public, [&spki[..], &pkcs1].concat(), pkcs1, signed]
@@ -147,6 +197,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         vec![handover, exported, spelled.into(), vector("dice/mldsa65-normal.bcc")],
         roots().into(),
         vec![b"0x1_000".into(), b"0a:".repeat(64), utf16(b"/dts-v1/; /plugin/;")],
+        initrds(),
     ];
     let with_reader = |(reader, files): (u8, Vec<Vec<u8>>)| {
         files.into_iter().map(move |file| [vec![reader], file].concat())

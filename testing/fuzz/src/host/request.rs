@@ -31,8 +31,10 @@ pub fn run(data: &[u8]) -> bool {
 }
 
 fn request(file: &[u8]) -> bool {
-    static POLICY: LazyLock<Policy> =
-        LazyLock::new(|| Policy::parse(&text("frozen/policy-1.toml")).unwrap());
+    // The frozen request's challenge is a short one.
+    static POLICY: LazyLock<Policy> = LazyLock::new(|| {
+        Policy::parse(&text("frozen/policy-1.toml")).unwrap().allowing_short_challenges()
+    });
     match Request::parse(file).and_then(|request| POLICY.check(&request, CHALLENGE)) {
         Ok(guest) => {
             assert_eq!(Vec::from_iter(guest.claims.iter()), [("region", "north")], "it is forged");
