@@ -102,10 +102,17 @@ fn the_page_of_codes_is_equal_to_the_source() {
         ("## The verifier", bcc_handover::Rejection::CODES),
         ("## Requests", pvmfw_attest::Rejection::CODES),
         ("## The loader", &loader[..]),
+        ("## In the guest", pvmfw_guest::Danger::CODES),
     ] {
         assert_eq!(listed::<Vec<_>>(&page("docs/codes.md"), heading), codes);
         assert_eq!(BTreeSet::from_iter(codes).len(), codes.len(), "two have the same code");
     }
+    let tables = ["## Dangers", "## Warnings"];
+    let mut of_tools = tables.map(|it| listed::<Vec<_>>(&page("docs/codes.md"), it)).concat();
+    let mut codes = terminal::Code::ALL.to_vec();
+    of_tools.sort();
+    codes.sort();
+    assert_eq!(of_tools, codes);
 }
 
 /// With a folder for each build script, a new checkout would build the firmware six times.
