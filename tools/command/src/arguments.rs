@@ -4,14 +4,17 @@
 use std::ffi::OsString;
 use std::process;
 
-use clap::Parser;
 use clap::builder::Styles;
 use clap::error::ContextValue;
-use terminal::{note, printable};
+use clap::{Args, Parser};
+use terminal::{concern, note, printable};
+
+use crate::Common;
 
 /// Like [`Parser::parse_from`]: it ends the process after `--help` or a wrong call.
 pub fn parse<T: Parser>(arguments: impl IntoIterator<Item = OsString>) -> T {
     let arguments: Vec<_> = arguments.into_iter().collect();
+    allow_leading(&arguments);
     T::try_parse_from(&arguments).unwrap_or_else(|error| {
         let mut texts = arguments.iter().map(|it| it.to_string_lossy());
         if !error.use_stderr() || texts.all(|it| printable(&it) == it) {
@@ -21,6 +24,14 @@ pub fn parse<T: Parser>(arguments: impl IntoIterator<Item = OsString>) -> T {
         let plain = T::command().styles(Styles::plain()).try_get_matches_from(&arguments);
         exit_escaped(plain.err().unwrap_or(error))
     })
+}
+
+/// Heeds each `--allow` before the subcommand. clap drops those if there is another behind it.
+fn allow_leading(arguments: &[OsString]) {
+    let leading = Common::augment_args(clap::Command::new("")).allow_external_subcommands(true);
+    if let Ok(matches) = leading.try_get_matches_from(arguments) {
+        matches.get_many("allow").into_iter().flatten().copied().for_each(concern::allow);
+    }
 }
 
 fn exit_escaped(mut error: clap::Error) -> ! {

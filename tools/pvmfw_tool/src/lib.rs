@@ -120,13 +120,15 @@ impl Command {
     }
 }
 
-/// Android's packer has our name and no subcommand. A call in its form is a `pack`.
+/// Android's packer has our name and no subcommand. A call in its form is a `pack`, also with flags
+/// behind its files.
 fn arguments() -> Vec<OsString> {
     let mut arguments: Vec<_> = std::env::args_os().collect();
-    if let [_, first, inputs @ ..] = &arguments[..]
+    if let [_, first, rest @ ..] = &arguments[..]
         && !first.to_str().is_some_and(|word| {
             word.starts_with('-') || word == "help" || Command::has_subcommand(word)
         })
+        && let Some(inputs) = rest.split(|it| it.as_encoded_bytes().starts_with(b"--")).next()
         && inputs.len() >= 2
         && inputs.iter().all(|input| Path::new(input).is_file())
     {
