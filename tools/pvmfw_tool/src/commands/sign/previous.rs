@@ -66,7 +66,9 @@ fn of_identity(
     let is_gone = |key| counts(key) && new.properties.iter().all(|it| it.0 != key);
     let properties = old.properties.iter().filter(|it| is_gone(it.0));
     let properties = properties.map(|(key, value)| format!("the property {key}:{}", text(value)));
-    let drops_index = flags.rollback_index.is_none() && old.rollback != new.rollback;
+    // With --keep the index comes from the kernel's own signature, and may well be a higher one.
+    let is_lower = new.rollback.0 < old.rollback.0 || new.rollback.1 != old.rollback.1;
+    let drops_index = flags.rollback_index.is_none() && is_lower;
     let [was_silent, is_silent] = [old, new].map(|it| it.command_line().console == Console::None);
     let opens_console = was_silent && !is_silent && flags.console.is_none() && !flags.debuggable;
     (properties.chain(drops_index.then(|| format!("the rollback index {}", old.rollback.0))))
