@@ -91,18 +91,20 @@ fn examine_kernel(flags: &VmFlags, found: &mut Concerns) -> Option<Findings> {
     if let Ok(guest) = SignedFacts::read(&file) {
         findings.memory_mib = guest.memory_mib();
         if findings.memory_mib.is_none() {
-            findings.memory_mib = flags.initrd.as_deref().and_then(|it| needed_mib(&file, it));
-            findings.is_unsized = guest.is_linux && findings.memory_mib.is_some();
+            let needed = flags.initrd.as_deref().and_then(|it| needed_mib(&file, it));
+            findings.is_unsized = guest.is_linux && needed.is_some();
+            findings.memory_mib = needed.and_then(Result::ok);
         }
     }
     Some(findings)
 }
 
-/// The memory that `sign` would have stated for this kernel and this initrd.
-fn needed_mib(kernel: &[u8], initrd: &Path) -> Option<u64> {
+/// The memory that `sign` would have stated for this kernel and this initrd, or why it cannot tell.
+/// `None` if Linux would not unpack the initrd.
+fn needed_mib(kernel: &[u8], initrd: &Path) -> Option<Result<u64>> {
     let (size, mut survey) = (INITRD.size(initrd).ok()?, Survey::new(memory::page_size(kernel)));
     INITRD.stream(initrd, &mut |piece| survey.take(piece)).ok()?;
-    Some(memory::needed_mib(kernel, size, survey.finish().ok()??))
+    Some(survey.finish().transpose()?.map(|unpacked| memory::needed_mib(kernel, size, unpacked)))
 }
 
 /// Why a file that should be a signed guest has no footer at its end, if there is more to say than

@@ -33,12 +33,12 @@ pub fn needed_mib(kernel: &[u8], size: u64, unpacked: u64) -> u64 {
 /// of a read's target into a bounce buffer, so the host would see what those pages held before.
 pub fn check_clearing(guest: &SignedFacts<'_>, linux: Option<&Linux<'_>>, found: &mut Concerns) {
     const LEAK: &str = "so reads and the network would show the host what the guest's memory held";
-    let last = |wanted: &str| {
+    let last = |wanted: &str, harmful| {
         let named = settings(&guest.command_line).filter(|(_, name, _)| name == wanted);
-        named.filter_map(|(argument, _, value)| Some((switch(&value)?, argument))).last()
+        named.filter_map(|(argument, _, value)| Some((switch(&value, harmful)?, argument))).last()
     };
     let is_default_off = linux.and_then(|it| it.option("INIT_ON_ALLOC_DEFAULT_ON")) == Some(false);
-    match (last("init_on_alloc"), last("page_poison")) {
+    match (last("init_on_alloc", false), last("page_poison", true)) {
         (Some((false, argument)), _) | (_, Some((true, argument))) => found.danger(
             Code::UnclearedMemory,
             format!("with {argument} Linux does not clear what it allocates, {LEAK}; leave it out"),
@@ -54,11 +54,14 @@ pub fn check_clearing(guest: &SignedFacts<'_>, linux: Option<&Linux<'_>>, found:
     }
 }
 
-/// A value as Linux's `kstrtobool` reads it. Linux ignores an argument with any other.
-fn switch(value: &str) -> Option<bool> {
+/// A value as Linux's `kstrtobool` reads it. Linux ignores an argument with any other. Only newer
+/// kernels know "enable" and "disable", so each counts only where it is the `harmful` one.
+fn switch(value: &str, harmful: bool) -> Option<bool> {
     match value.to_ascii_lowercase().as_bytes() {
         [b'y' | b't' | b'1', ..] | [b'o', b'n', ..] => Some(true),
-        [b'n' | b'f' | b'0' | b'd', ..] | [b'o', b'f', ..] => Some(false),
+        [b'n' | b'f' | b'0', ..] | [b'o', b'f', ..] => Some(false),
+        [b'e', ..] if harmful => Some(true),
+        [b'd', ..] if !harmful => Some(false),
         _ => None,
     }
 }

@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use avb::Hasher;
 use avb::sign::Builder;
+use file_formats::linux::Banner;
 use file_formats::unpacked::Survey;
 use files::INITRD;
 use pvmfw_core::MEMORY_PROPERTY;
@@ -46,7 +47,8 @@ pub fn add(
                 let needed = unpacked.map(|unpacked| memory::needed_mib(kernel, size, unpacked));
                 all.memory_mib = all.memory_mib.max(needed);
             }
-            Err(why) => found.danger(
+            Err(why) => found.danger_if(
+                Banner::find(kernel).is_some(),
                 Code::InitrdUnsized,
                 format!(
                     "{}: {why:#}, so Linux may unpack only a part of it; make it again, or state \
