@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dtbo_apply::{Node, Tree};
+use files::content::tree_source::{is_part, is_source};
 use files::{REPORT, Scratch, TREE, Want, entry, without_bom};
 use processes::child::Running;
 
 use crate::tree_container;
-use crate::tree_hints::{is_fragment, is_part, is_source, why_inert};
+use crate::tree_hints::{is_fragment, why_inert};
 
 pub const MAGIC: &[u8] = b"\xd0\x0d\xfe\xed";
 const NO_DTC: &str = "is needed for source; on Debian it is in the package device-tree-compiler";

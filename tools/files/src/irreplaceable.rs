@@ -12,6 +12,7 @@ use memchr::memmem;
 use zeroize::Zeroizing;
 
 use super::content::cbor::is_handover;
+use super::content::tree_source::is_source;
 use super::content::{Content, Family};
 use super::disk::Snapshot;
 use super::{HANDOVER, key, spelling, without_bom};
@@ -26,10 +27,10 @@ const MAGICS: [(&[u8], &str); 3] = [
 /// Marks in text that someone has written or must keep to themselves, and what that text is.
 const MARKS: [(&str, &str); 5] = [
     (" PRIVATE KEY-----", "a private key"),
-    ("/dts-v1/", "a tree's source"),
     ("[[device]]", "a policy"),
     ("[[release]]", "a policy"),
     ("[[revoked-", "a policy"),
+    ("[[minimum]]", "a policy"),
 ];
 
 /// What `path` holds, in words, if that would be lost for good once `new` took its place.
@@ -109,7 +110,9 @@ fn marked_text(file: &[u8]) -> Option<&'static str> {
     let plain = without_bom(file);
     // Text ends at the first NUL, so an archive that has a key among its files is not one.
     let text = plain.split(|&byte| byte == 0).next().unwrap_or_default();
-    MARKS.iter().find(|it| memmem::find(text, it.0.as_bytes()).is_some()).map(|it| it.1)
+    let marked = MARKS.iter().find(|it| memmem::find(text, it.0.as_bytes()).is_some());
+    let source = || is_source(&String::from_utf8_lossy(text)).then_some("a tree's source");
+    marked.map(|it| it.1).or_else(source)
 }
 
 /// A private key of any algorithm is a sequence that starts with a small version number: in PKCS#1,

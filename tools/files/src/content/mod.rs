@@ -7,6 +7,7 @@ pub mod cbor;
 pub mod file_system;
 mod general;
 mod magics;
+pub mod tree_source;
 
 use std::borrow::Cow;
 use std::fs::File;

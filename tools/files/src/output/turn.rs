@@ -41,6 +41,7 @@ impl Turn {
         let mut folders = folders.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
         // In one order, so that two commands never wait for each other.
         folders.sort_by_key(|(id, _)| *id);
+        folders.dedup_by_key(|(id, _)| *id);
         folders.into_iter().map(|(id, it)| lock(id, it)).collect::<io::Result<_>>().map(Self)
     }
 
