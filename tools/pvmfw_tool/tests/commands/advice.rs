@@ -2,6 +2,7 @@
 
 use test_support::{dtc, filter, vector};
 
+use crate::concerns::assert_refuses;
 use crate::folder::{self, Folder, PACK, SIGN};
 
 /// A folder with a signed `guest`, and an image for each platform under the platform's name.
@@ -44,7 +45,7 @@ fn a_missing_label_is_blamed_on_what_is_at_fault() {
             "no labels in bare-adds: if the source has this one",
         ),
         ("overlay base uses adds -o out", "adds has that label, so give it earlier"),
-        ("overlay dtbo uses -o out", "dtbo is itself an overlay"),
+        ("overlay dtbo uses -o out --allow wrong-input", "dtbo is itself an overlay"),
         ("check --image crosvm.img --kernel guest --overlay uses", "name the node by its path"),
         ("check --image crosvm.img --kernel guest --dtb base --overlay uses", "base has only bus"),
     ] {
@@ -62,18 +63,17 @@ fn an_overlay_that_changes_nothing_is_told_why() {
     folder.write("base", &dtc("/ { bus: bus { }; };"));
     let fragment = |name, content| format!("{name} {{ target = <&bus>; {content} {{ a; }}; }};");
     let (dormant, active) = (fragment("f@0", "__dormant__"), fragment("f@1", "__overlay__"));
-    for (content, warning) in [
+    for (content, why) in [
         (dormant.clone(), Some("to turn f@0 on, rename its __dormant__ to __overlay__")),
         (fragment("f@0", "_overlay_"), Some("f@0 has a target, and no node named __overlay__")),
         ("a;".into(), Some("has its changes inside `&label { };`")),
         (dormant.clone() + &active, None),
     ] {
         folder.write("overlay", &dtc(&format!("/plugin/; / {{ {content} }};")));
-        let facts = folder.json("overlay base overlay -o out");
-        let said = facts["warnings"][0].as_str();
-        assert_eq!(said.is_some(), warning.is_some(), "{facts}");
-        let said = said.unwrap_or_default();
-        assert!(said.contains(warning.unwrap_or_default()) && !said.contains("/plugin/"), "{said}");
+        let refused = why.map(|why| format!("no-effect: {why}"));
+        let call = "overlay base overlay -o out";
+        let facts = assert_refuses(&folder, call, refused.as_deref().as_slice());
+        assert!(!facts["warnings"].to_string().contains("/plugin/"), "{facts}");
     }
     folder.write("overlay", &dtc(&format!("/plugin/; / {{ {dormant} }};")));
     assert_eq!(folder.json("inspect overlay")["kind"], "overlay");

@@ -4,6 +4,7 @@ use bcc_handover::Handover;
 use serde_json::json;
 use test_support::{filter, guest_cases, vector};
 
+use crate::concerns::{assert_refuses, assert_warns};
 use crate::folder::{self, Folder, PACK, SIGN};
 
 const GUEST: &str = " --initrd initrd --updatable --name web --rollback-index 2";
@@ -85,10 +86,29 @@ fn an_honest_guest_is_attested_from_files_without_secrets() {
     for name in ["root", "chain", "signature"] {
         folder.write(name, format!("\u{feff}{}\r\n", hex::encode(folder.read(name))).as_bytes());
     }
-    let warnings = folder.json(VERIFY)["warnings"].as_array().unwrap().clone();
-    assert!(matches!(&warnings[..], [only] if only.to_string().contains("cover --updatable")));
-    assert!(folder.run(&VERIFY.replace(" --root root", "")).contains("proves nothing"));
+    assert_warns(&folder, VERIFY, &[]);
     folder.fails(1, "bcc export bcc -o bcc", "would replace");
+}
+
+#[test]
+fn an_answer_that_proves_nothing_is_refused() {
+    let folder = server();
+    let any_device = VERIFY.replace(" --root root", "");
+    let [any_guest, neither] =
+        [VERIFY, &any_device].map(|it| it.replace(" --kernel guest --initrd initrd", ""));
+    assert_refuses(&folder, &any_device, &["any-device"]);
+    assert_refuses(&folder, "bcc verify chain --kernel guest --initrd initrd", &["any-device"]);
+    assert_refuses(&folder, &any_guest, &["any-guest"]);
+    assert_refuses(&folder, &neither, &["any-device", "any-guest"]);
+    assert_eq!(folder.json(&neither)["valid"], false);
+    // Without an answer, this claims no more than where the chain starts.
+    assert_warns(&folder, "bcc verify chain --root root", &[]);
+
+    for (size, refused) in [(1, &["short-challenge"][..]), (15, &["short-challenge"]), (16, &[])] {
+        folder.write("challenge", &vec![5; size]);
+        boot(&folder, GUEST);
+        assert_refuses(&folder, VERIFY, refused);
+    }
 }
 
 #[test]
@@ -149,8 +169,8 @@ fn each_way_to_fail_has_its_own_message() {
         (GUEST.replace("web", "db"), "is named \"db\", not \"web\"", "guest-name"),
         (GUEST.replace('2', "1"), "has rollback index 1, not 2", "guest-version"),
         (format!("{GUEST} --cmdline ro"), "has other code", "guest-code"),
-        (format!("{GUEST} --console log"), "has other code", "guest-code"),
-        (format!("{GUEST} --debuggable"), "stage 3 is in debug mode", "stage-mode"),
+        (format!("{GUEST} --console none"), "has other code", "guest-code"),
+        (format!("{GUEST} --debuggable --console log"), "stage 3 is in debug mode", "stage-mode"),
     ] {
         boot(&folder, &flags);
         rejects(&folder, VERIFY, message, code);

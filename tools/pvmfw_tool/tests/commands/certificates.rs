@@ -66,7 +66,7 @@ fn the_certificate_names_the_guest_and_lives_as_long_as_it_should() {
     folder.run(&format!("{SIGN} {} -o odd", WEB.replace("web", &name)));
     folder.run("policy add policy --kernel odd --initrd initrd");
     boot(&folder, "bcc", "odd");
-    folder.run(&format!("{ATTEST} {GIVE}"));
+    folder.run(&format!("{ATTEST} {GIVE} --name {name}"));
     let said = text(&folder, "openssl x509 -noout -text -nameopt RFC2253 -in cert");
     let escaped = "a%2CCN%3Db%26index%3D9%2F%C3%A9";
     assert!(said.contains(&format!("CN={escaped}{} release 2,", "x".repeat(23))), "{said}");

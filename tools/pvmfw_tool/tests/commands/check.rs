@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 use test_support::{dtc, root_overlay, vector};
 
 use crate::containers::add_footer;
-use crate::folder::{self, Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN, Without};
 
 const CHECK: &str = "check --image image --kernel guest";
 
 /// Packs and signs with these flags, then checks with the others.
 fn check(folder: &Folder, pack: &str, sign: &str, flags: &str) -> Value {
-    folder.run(&format!("{PACK}{pack} -o image"));
+    folder.without("image guest").run(&format!("{PACK}{pack} -o image"));
     match sign.strip_prefix("avbtool ").and_then(|it| it.split_once(':')) {
         // `sign` refuses a property under which no guest boots, but another signer may not.
         Some((key, value)) => {
@@ -71,7 +71,7 @@ fn each_fix_is_given_for_a_real_mistake() {
     folder.write("used", &vector("frozen/instance-1.img"));
     folder.run("bcc new -o device");
     let deferring = format!("{} --defer-rollback-protection", id());
-    let long = format!(" --cmdline {}", "a".repeat(2047));
+    let long = format!(" --console full --cmdline {}", "a".repeat(2047));
 
     let mut fixes = BTreeSet::new();
     let mut expect = |facts: Value, advice: &str| {
@@ -90,10 +90,11 @@ fn each_fix_is_given_for_a_real_mistake() {
         ("", "", " --overlay inside", "one of the two ranges"),
         ("", "", " --overlay outside", "move that range"),
         ("", "", " --overlay absent", "more RAM than the VM has"),
+        ("", " --prop pvmfw.memory:512", " --memory 512", "for each CPU do not count"),
         ("", &long, " --append hostname=longer", "shorten"),
         ("", " --initrd initrd", "", "give the --initrd"),
         ("", "", " --initrd initrd", "leave out --initrd"),
-        ("", " --initrd initrd", " --initrd bcc", "the very --initrd"),
+        ("", " --initrd initrd", " --initrd used", "the very --initrd"),
         (" --min-rollback-index 1", "", "", "a higher --rollback-index"),
         (" --min-rollback-index a:1", " --name a", "", "this release is revoked"),
         ("", " --prop com.android.virt.cap:secretkeeper_protection", &deferring, "1 or higher"),
@@ -113,7 +114,7 @@ fn each_fix_is_given_for_a_real_mistake() {
     expect(folder.json("check --image image --kernel kernel"), "the output of `sign`");
     folder.run("pack --avb-key other --retired-key key --bcc bcc -o image");
     expect(folder.json(CHECK), "must not be a --retired-key");
-    folder.run("pack --avb-key other --bcc bcc -o image");
+    folder.without("image").run("pack --avb-key other --bcc bcc -o image");
     for (name, advice) in [
         ("wrong-key", "sign the guest with the trusted key"),
         ("algorithm-none", "--algorithm"),
@@ -146,8 +147,9 @@ fn what_the_guest_does_not_get_is_listed() {
     folder.write("more", &root_overlay("rogue { a; }; chosen { extra; };"));
     for platform in ["crosvm", "qemu-virt"] {
         let pack = format!(" --platform {platform}");
-        let plain = check(&folder, &pack, "", "");
-        let facts = check(&folder, &pack, " --cmdline ro", " --overlay more --append init=/bin/sh");
+        let plain = check(&folder, &pack, " --console full", "");
+        let sign = " --console full --cmdline ro";
+        let facts = check(&folder, &pack, sign, " --overlay more --append init=/bin/sh");
         let added = |list: &str| {
             let before = plain["dropped"][list].as_array().unwrap();
             let all = facts["dropped"][list].as_array().unwrap().iter();

@@ -1,12 +1,13 @@
-//! Android's containers, and files that have more behind their end.
+//! Android's containers, and kernels that have more behind their end.
 
 use avb::sign::{Builder, SigningKey, append_footer};
 use avb::{HashAlgorithm, HashTree};
 use serde_json::{Value, json};
-use test_support::{DESCRIPTORS_2048, debian, dtc, filter, resign, root_overlay, vector};
+use test_support::{DESCRIPTORS_2048, debian, filter, resign, root_overlay, vector};
 
-use crate::folder::{self, Folder, PACK, SIGN};
-use crate::hazards::{UPDATABLE, assert_warns, check, packed};
+use crate::concerns::{assert_refuses, assert_warns, assert_warns_and_refuses};
+use crate::folder::{self, Folder, PACK, SIGN, Without};
+use crate::hazards::{UPDATABLE, check, packed};
 
 /// Gives the file `name` a footer for `partition`, as avbtool does, signed with the folder's key.
 pub fn add_footer(folder: &Folder, name: &str, partition: &str, more: impl FnOnce(&mut Builder)) {
@@ -32,17 +33,22 @@ fn the_kernel_of_a_boot_image_signs_as_the_plain_one_does() {
         folder.shell(&format!(
             "mkbootimg --header_version {version} --kernel kernel.gz {tree} -o boot"
         ));
-        let facts = folder.json("sign --key key --kernel boot -o out");
+        let refused = (version == 2).then_some("input-left-out: not its device tree");
+        let facts =
+            assert_refuses(&folder, "sign --key key --kernel boot -o out", refused.as_slice());
         assert_eq!(facts["unpacked"], json!(["boot image", "gzip"]), "{facts}");
-        assert_eq!(facts["warnings"].as_array().unwrap().len(), usize::from(version == 2));
         assert!(folder.read("out") == expected, "{version}");
     }
     folder.shell(
         "mkbootimg --header_version 3 --kernel kernel --ramdisk initrd --cmdline ro -o boot",
     );
-    let left = "not its ramdisk (--initrd) or its command line (--cmdline)";
-    assert_warns(&folder, "sign --key key --kernel boot -o out", &[left]);
-    folder.fails(1, "sign --key key --kernel boot -o boot", "would replace boot");
+    let left = "input-left-out: not its ramdisk (--initrd) or its command line (--cmdline)";
+    assert_refuses(&folder, "sign --key key --kernel boot -o out", &[left]);
+    folder.fails(
+        1,
+        "sign --key key --kernel boot --allow input-left-out -o boot",
+        "would replace boot",
+    );
     let facts = folder.json("inspect boot");
     assert_eq!(facts["kernel"]["content"], "unsigned arm64 kernel");
     assert_eq!([&facts["ramdisk"]["size"], &facts["command_line"]], [&json!(9), &json!("ro")]);
@@ -65,10 +71,9 @@ fn check_does_not_predict_a_boot_of_what_cannot_run() {
     ] {
         folder.shell(make);
         add_footer(&folder, "guest", "boot", |_| {});
-        let facts = folder.json(&check(""));
-        assert_has(&facts["warnings"], &format!("is signed, but cannot run: it is {what}"));
-        assert_eq!(facts["cannot_run"], true);
-        assert!(!folder.run(&check("")).contains("would boot"));
+        let refused = format!("cannot-run: is signed, but cannot run: it is {what}");
+        assert_eq!(assert_refuses(&folder, &check(""), &[&refused])["cannot_run"], true);
+        assert!(!folder.run(&check("--allow cannot-run")).contains("would boot"));
     }
 }
 
@@ -76,8 +81,12 @@ fn check_does_not_predict_a_boot_of_what_cannot_run() {
 fn a_guest_without_a_header_is_allowed_with_a_warning() {
     let folder = packed();
     folder.write("kernel", &vector("guest/kernel-unsigned.bin")[64..]);
-    assert_warns(&folder, &format!("{SIGN} {UPDATABLE} -o guest"), &["no arm64 Image header"]);
-    assert_warns(&folder, &check(""), &["no arm64 Image header"]);
+    assert_warns(
+        &folder,
+        &format!("{SIGN} {UPDATABLE} -o guest"),
+        &["unusual-input: no arm64 Image header"],
+    );
+    assert_warns(&folder, &check(""), &["unusual-input: no arm64 Image header"]);
     assert_eq!(folder.json(&check(""))["cannot_run"], false);
 }
 
@@ -100,7 +109,7 @@ fn a_linux_that_is_cut_short_is_refused() {
 fn a_footer_before_padding_is_found() {
     let folder = packed();
     let signed = folder.make(&format!("{SIGN} --rollback-index 7"));
-    let plain = folder.make(SIGN);
+    let plain = folder.without("out").make(SIGN);
     let way_out = format!("cut them off with `truncate -s {}`", signed.len());
     for (rest, left) in [(&[0; 70_000][..], 0), (&[0xff; 4096], 0), (b"\n", 1)] {
         folder.write("guest", &[&signed, rest].concat());
@@ -110,10 +119,14 @@ fn a_footer_before_padding_is_found() {
         assert!(facts["kind"] == "signed guest" && facts["rollback_index"] == 7, "{facts}");
         assert_has(&facts["error"], &way_out);
 
-        let warnings = ["1 bytes that its old signature did not cover", "rollback index 7"];
-        assert_warns(&folder, "sign --key key --kernel guest -o out", &warnings[1 - left..]);
+        let (again, stray) = ("sign --key key --kernel guest -o out", "input-left-out: 1 bytes");
+        let keep = format!("{again} --keep");
+        assert_refuses(folder.without("out"), &keep, &[stray][..left]);
+        assert!(folder.read("out") == signed);
+        let again = format!("{again} --allow input-left-out");
+        let dropped = ["drops-setting: rollback index 7"];
+        assert_warns_and_refuses(folder.without("out"), &again, &[stray][..left], &dropped);
         assert!(folder.read("out") == plain);
-        assert!(folder.make("sign --key key --kernel guest --keep") == signed);
     }
     // A kernel may have a signed file inside.
     folder.write("kernel", &[&folder.read("kernel")[..], &signed, b"more"].concat());
@@ -121,7 +134,7 @@ fn a_footer_before_padding_is_found() {
 }
 
 #[test]
-fn bytes_that_the_descriptor_does_not_cover_are_a_warning() {
+fn bytes_that_the_descriptor_does_not_cover_are_a_warning_and_are_not_signed_away() {
     let folder = packed();
     let signed = folder.make(&format!("{SIGN} {UPDATABLE}"));
     let (size, vbmeta) =
@@ -129,7 +142,8 @@ fn bytes_that_the_descriptor_does_not_cover_are_a_warning() {
     let mut grown = [&signed[..size], &[b'Z'; 8192]].concat();
     append_footer(&mut grown, vbmeta);
     folder.write("guest", &grown);
-    let warning = format!("8192 bytes behind the kernel's first {size} are unsigned");
+    let warning =
+        format!("unsigned-bytes: 8192 bytes behind the kernel's first {size} are unsigned");
     assert_warns(&folder, &check(""), &[&warning]);
     assert_warns(&folder, "inspect guest", &[&warning]);
     let both = format!("`head -c {}`, and otherwise that of `head -c {size}`", size + 8192);
@@ -138,8 +152,9 @@ fn bytes_that_the_descriptor_does_not_cover_are_a_warning() {
     let mut patched = signed;
     patched[size..][..5].copy_from_slice(b"patch");
     folder.write("guest", &patched);
-    assert_warns(&folder, &check(""), &["5 bytes behind the kernel's first"]);
-    assert_warns(&folder, "sign --key key --kernel guest --keep -o out", &["5 bytes that its old"]);
+    assert_warns(&folder, &check(""), &["unsigned-bytes: 5 bytes behind the kernel's first"]);
+    let again = "sign --key key --kernel guest --keep -o out";
+    assert_refuses(&folder, again, &["input-left-out: 5 bytes that its old"]);
 }
 
 /// A dtbo table of version 1, whose entries have these compressions.
@@ -200,27 +215,6 @@ fn an_entry_of_a_dtbo_table_packs_as_its_own_file_does() {
 }
 
 #[test]
-fn what_lies_behind_a_tree_is_a_warning_unless_it_is_padding() {
-    let folder = packed();
-    let [one, two] = ["one;", "two;"].map(root_overlay);
-    folder.write("base", &dtc("/ { };"));
-    folder.write("two", &two);
-    for (rest, warnings) in [
-        (two.clone(), &["has 2 trees end to end"][..]),
-        ([&[0; 7][..], &two].concat(), &["name one, as both:0 to both:1"]),
-        (two[..50].into(), &["50 bytes behind the tree"]),
-        (vec![0; 4096], &[]),
-    ] {
-        folder.write("both", &[&one[..], &rest].concat());
-        assert_warns(&folder, "overlay base both -o out", warnings);
-        assert_warns(&folder, "inspect both", warnings);
-    }
-    folder.write("both", &[one, two].concat());
-    assert_eq!(folder.make("overlay base both:1"), folder.make("overlay base two"));
-    assert_warns(&folder, "overlay two two -o out", &["two is an overlay"]);
-}
-
-#[test]
 fn the_chain_in_a_certificate_request_is_read_however_it_is_spelled() {
     let folder = folder::new();
     let chain = folder.make("bcc export bcc");
@@ -255,23 +249,8 @@ fn the_chain_in_a_certificate_request_is_read_however_it_is_spelled() {
 }
 
 #[test]
-fn a_second_chain_or_key_in_a_file_is_a_warning() {
-    let folder = packed();
-    folder.write("other", &vector("keys/rsa4096.pem"));
-    folder.shell(
-        "pvmfw-tool bcc export bcc -o chain; cat chain chain >chains; cat bcc bcc >handovers
-        cp bcc page; truncate -s 4096 page; cat key other >keys
-        { openssl req -x509 -key key -subj /CN=test; cat key; } >pair",
-    );
-    assert_warns(&folder, "bcc verify chains", &["bytes behind the chain are not read"]);
-    assert_warns(&folder, "pack --avb-key key --bcc handovers -o out", &["behind the handover"]);
-    assert_warns(&folder, "pack --avb-key keys --bcc page -o out", &["keys holds several keys"]);
-    assert_warns(&folder, "pack --avb-key pair --bcc page -o out", &[]);
-}
-
-#[test]
 fn a_firmware_gives_the_key_that_it_trusts_and_no_partition_gives_its_signer_s() {
-    let folder = packed();
+    let folder = packed().allowing("published-key");
     folder.write("oem", &vector("keys/rsa4096.pem"));
     folder.run(
         "firmware --avb-key key --partition-image --key oem --partition-size 0x400000 -o stock",

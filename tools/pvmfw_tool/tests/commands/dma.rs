@@ -8,26 +8,27 @@ use file_formats::linux::Banner;
 use serde_json::{Value, json};
 use test_support::{debian, filter, vector};
 
+use crate::concerns::{assert_refuses, assert_warns, assert_warns_and_refuses};
 use crate::folder::{Folder, PACK, SIGN};
-use crate::hazards::{ABLE, UPDATABLE, assert_warns, check, packed};
+use crate::hazards::{ABLE, UPDATABLE, check, packed};
 
 const POOL: &str = "CONFIG_DMA_RESTRICTED_POOL";
 const DRIVER: &str = "CONFIG_ARM_PKVM_GUEST";
-const BOTH: &str = "CONFIG_DMA_RESTRICTED_POOL=y\nCONFIG_ARM_PKVM_GUEST=y\n";
+pub const BOTH: &str = "CONFIG_DMA_RESTRICTED_POOL=y\nCONFIG_ARM_PKVM_GUEST=y\n";
 
 /// Signs the sample kernel with the banner of `release` and with `more` in it.
 fn sign_linux(folder: &Folder, release: &str, more: &[u8]) {
     let banner = format!("Linux version {release} (a@b) (gcc 14.2.0) #1\n\0");
     folder
         .write("kernel", &[&vector("guest/kernel-unsigned.bin"), banner.as_bytes(), more].concat());
-    folder.run(&format!("{SIGN} {UPDATABLE} -o guest"));
+    folder.run(&format!("{SIGN} {UPDATABLE} --cmdline init_on_alloc=1 -o guest"));
 }
 
-fn config(version: &str, lines: &str) -> String {
+pub fn config(version: &str, lines: &str) -> String {
     format!("#\n# Linux/arm64 {version} Kernel Configuration\n#\nCONFIG_ARM64=y\n{lines}")
 }
 
-fn embedded(config: &str) -> Vec<u8> {
+pub fn embedded(config: &str) -> Vec<u8> {
     [&b"IKCFG_ST"[..], &filter(&["gzip", "-c"], config.as_bytes()), b"IKCFG_ED"].concat()
 }
 
@@ -43,14 +44,21 @@ fn assert_finds(
     let facts = folder.json(&check(flags));
     let expected = json!({ "able": able, "missing": missing, "source": source });
     assert_eq!(facts["linux"]["protected_dma"], expected, "{facts:#}");
-    let warnings = facts["warnings"].as_array().unwrap();
-    assert_eq!(warnings.len(), usize::from(able != Some(true)), "{facts:#}");
-    let texts = match able {
-        Some(true) => vec![],
-        Some(false) => [&["cannot do DMA", "`./x kernel`", "docs/kernel.md"], missing].concat(),
-        None => vec!["cannot tell", "--kernel-config"],
+    let (code, texts) = match able {
+        Some(true) => (None, vec![]),
+        Some(false) => {
+            (Some("no-protected-dma"), [&["`./x kernel`", "docs/kernel.md"], missing].concat())
+        }
+        None => (Some("unchecked"), vec!["cannot tell", "--kernel-config"]),
     };
-    assert!(texts.iter().all(|it| warnings[0].as_str().unwrap().contains(it)), "{facts:#}");
+    assert!(
+        facts["error"].is_null() && facts["warning_codes"] == json!(code.as_slice()),
+        "{facts:#}"
+    );
+    assert!(
+        texts.iter().all(|it| facts["warnings"][0].as_str().unwrap().contains(it)),
+        "{facts:#}"
+    );
     facts
 }
 
@@ -74,7 +82,9 @@ fn debian_s_kernels_lack_both_options_by_their_strings_as_by_their_configuration
         assert_finds(&folder, flag, "kernel-config", Some(false), &[POOL, DRIVER]);
         if let Some(other) = other.replace(folder.read("config")) {
             folder.write("config", &other);
-            assert_warns(&folder, &check(flag), &["config is not used", "by its strings"]);
+            let (warned, refused) =
+                ("no-protected-dma: by its strings", "wrong-input: config cannot");
+            assert_warns_and_refuses(&folder, &check(flag), &[warned], &[refused]);
         }
     }
 }
@@ -172,14 +182,15 @@ fn a_configuration_is_held_against_the_release() {
 }
 
 #[test]
-fn only_linux_on_a_crosvm_image_is_judged() {
+fn only_linux_on_a_crosvm_image_is_judged_and_only_one_with_a_disk_is_refused() {
     let folder = packed();
     folder.run(&format!("{SIGN} {UPDATABLE} -o guest"));
     assert_warns(&folder, &check(""), &[]);
     assert_eq!(folder.json(&check("")).get("linux"), None);
 
     sign_linux(&folder, "6.12.9", b"");
-    assert_warns(&folder, &check(""), &["cannot do DMA"]);
+    assert_warns(&folder, &check(""), &["no-protected-dma"]);
+    assert_refuses(&folder, &check("--disk initrd"), &["no-protected-dma"]);
     folder.run(&format!("{PACK} --platform qemu-virt -o image"));
     let facts = folder.json(&check("--strict"));
     assert_eq!([&facts["linux"], &facts["error"]], [&json!({ "release": "6.12.9" }), &Value::Null]);

@@ -22,6 +22,10 @@ fn with_files() -> Folder {
     folder
 }
 
+fn allowing_partitions(folder: Folder, make: &str) -> Folder {
+    if make.starts_with("sgdisk") { folder.allowing("wrong-input") } else { folder }
+}
+
 fn size(folder: &Folder) -> u64 {
     folder.0.path().join("root").metadata().unwrap().len()
 }
@@ -64,7 +68,7 @@ fn a_root_that_was_shrunk_keeps_its_files() {
 #[test]
 fn a_new_file_system_on_an_old_signed_disk_is_covered_whole() {
     for (old_size, make) in MAKERS.into_iter().filter(|(size, _)| *size != "0") {
-        let folder = folder::new();
+        let folder = allowing_partitions(folder::new(), make);
         folder.shell(&format!("truncate -s {old_size} root"));
         folder.run(IN_PLACE);
         let whole = size(&folder);
@@ -91,16 +95,14 @@ fn data_of_an_unknown_kind_that_was_written_over_the_tree_is_kept() {
 #[test]
 fn a_whole_image_is_signed_as_it_is_and_one_that_lacks_a_byte_is_refused() {
     for (made_size, make) in MAKERS {
-        let folder = with_files();
+        let folder = allowing_partitions(with_files(), make);
         folder.shell(&format!("truncate -s {made_size} root && {make}"));
         let whole = size(&folder);
         let facts = folder.json(IN_PLACE);
         assert_eq!(facts["rootfs"]["hash_offset"], whole.next_multiple_of(4096), "{make}");
-        // Those of the console and of the initrd are there for any disk.
-        let warnings = facts["warnings"].as_array().unwrap();
-        let starts = warnings.iter().map(|it| &it.as_str().unwrap()[..17]);
-        let are_usual = starts.eq(["the host can type", "the initrd is not"]);
-        assert!(are_usual || make.starts_with("sgdisk"), "{facts}");
+        // That of the initrd is there for any disk.
+        let is_usual = facts["warning_codes"] == serde_json::json!(["root-fails-open"]);
+        assert!(is_usual || make.starts_with("sgdisk"), "{facts}");
         assert_eq!(folder.json(IN_PLACE), facts);
 
         folder.shell(&format!("truncate -s {} root", whole - 1));

@@ -2,7 +2,7 @@
 
 use bcc_handover::Handover;
 use pvmfw_attest::{Claims, GuestKey};
-use serde_json::Value;
+use serde_json::{Value, json};
 use test_support::repository;
 
 use crate::folder::{self, Folder, SIGN};
@@ -80,4 +80,24 @@ pub fn python(folder: &Folder) -> Result<Value, String> {
         true => Ok(serde_json::from_slice(&output.stdout).unwrap()),
         false => Err(String::from_utf8(output.stderr).unwrap()),
     }
+}
+
+/// Demands that both verifiers admit the request, and say the same of it.
+#[track_caller]
+pub fn admits(folder: &Folder) -> Value {
+    let facts = folder.json(ATTEST);
+    assert_eq!(facts["valid"], true, "{facts}");
+    let theirs = python(folder).unwrap();
+    assert_eq!(theirs.as_object().unwrap().len(), 6);
+    theirs.as_object().unwrap().iter().for_each(|(name, value)| assert_eq!(facts[name], *value));
+    facts
+}
+
+/// Demands that both verifiers give this code, and that the guest gets neither of the outputs.
+#[track_caller]
+pub fn rejects(folder: &Folder, code: &str) {
+    folder.fails(1, &format!("{ATTEST} {GIVE}"), &format!("code: {code}\n"));
+    let facts = folder.json(ATTEST);
+    assert_eq!((&facts["valid"], &facts["code"]), (&json!(false), &json!(code)));
+    assert_eq!(python(folder), Err(format!("rejected: {code}\n")));
 }

@@ -1,5 +1,6 @@
 //! A place to run the tool in.
 
+use std::fs;
 use std::sync::LazyLock;
 
 use avb::sign::SigningKey;
@@ -39,4 +40,16 @@ pub fn with_own_key() -> Folder {
     let folder = fill(Folder::plain(TOOL));
     folder.write("key", KEY.to_pem().unwrap().as_bytes());
     folder
+}
+
+pub trait Without {
+    /// Removes these files, if they are there. `sign` and `pack` hold a new output against an old one.
+    fn without(&self, names: &str) -> &Self;
+}
+
+impl Without for Folder {
+    fn without(&self, names: &str) -> &Self {
+        names.split(' ').for_each(|name| drop(fs::remove_file(self.0.path().join(name))));
+        self
+    }
 }

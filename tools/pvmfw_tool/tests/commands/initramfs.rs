@@ -28,6 +28,17 @@ fn modules_come_after_those_that_they_need() {
 }
 
 #[test]
+fn debian_s_kernel_gets_a_loop_device_and_for_dm_crypt_the_cpu_s_own_aes() {
+    let folder = with_debian();
+    for (flags, has_aes) in [("", false), (" --module dm-crypt", true)] {
+        let archive = folder.make(&format!("initramfs --modules linux{flags}"));
+        let files = file_formats::initramfs::files(&archive).unwrap();
+        let has = ["loop.ko", "aes_ce_blk.ko"].map(|name| files.contains_key(name));
+        assert_eq!(has, [true, has_aes], "{:?}", files.keys());
+    }
+}
+
+#[test]
 fn packed_modules_and_any_folder_above_them_give_the_same_bytes() {
     let folder = with_debian();
     let plain = folder.make("initramfs --modules linux");
@@ -57,11 +68,13 @@ fn a_kernel_with_all_built_in_needs_no_module() {
     let folder = folder::new();
     folder.shell(
         "mkdir -p linux/lib/modules/6.12.9-own
-        printf 'kernel/%s.ko\\n' virtio_pci virtio_blk dm-verity dm-crypt \\
+        printf 'kernel/%s.ko\\n' virtio_pci virtio_blk loop dm-verity dm-crypt \\
             >linux/lib/modules/6.12.9-own/modules.builtin",
     );
     let facts = folder.json("initramfs --modules linux --module dm-crypt --module dm_crypt -o out");
     assert_eq!([&facts["modules"], &facts["warnings"]], [&json!([]); 2], "{facts}");
     assert_eq!(facts["release"], "6.12.9-own");
     folder.fails(1, "initramfs --modules linux --module xts -o out", "neither a module nor built");
+    folder.shell("sed -i /loop/d linux/lib/modules/*/modules.builtin");
+    folder.fails(1, "initramfs --modules linux -o out", "loop is neither a module nor built");
 }

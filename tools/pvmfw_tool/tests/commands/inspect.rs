@@ -10,8 +10,8 @@ use crate::folder::{self, Folder, PACK, SIGN};
 fn samples() -> (Folder, Vec<(&'static str, &'static str, &'static str, serde_json::Value)>) {
     let folder = folder::new();
     let key = folder.json(&format!("{SIGN} --initrd initrd --name vm -o guest"))["key"].clone();
-    folder
-        .run(&format!("{PACK} --dtbo dtbo --reserved-memory a:b:initrd --extra-key key -o image"));
+    let tables = "--reserved-memory a:b:initrd --extra-key key --rollback-policy a:0";
+    folder.run(&format!("{PACK} --dtbo dtbo {tables} -o image"));
     folder.run("firmware --avb-key key -o bin");
     folder.run("firmware --avb-key key --partition-image --key key -o partition");
     folder.run("instance new -o disk");

@@ -4,7 +4,7 @@
 use serde_json::Value;
 use test_support::{dtc, vector};
 
-use crate::folder::{Folder, SIGN};
+use crate::folder::{Folder, SIGN, Without};
 use crate::hazards::packed;
 
 /// Makes a file of each kind, with the program that users make it with.
@@ -91,7 +91,7 @@ fn samples() -> Folder {
 fn try_all(folder: &Folder, call: &str, wanted: &str, takes: &str) -> String {
     let mut passed = Vec::new();
     for (file, names) in KINDS {
-        let facts = folder.json(&call.replace('F', file));
+        let facts = folder.without("out").json(&call.replace('F', file));
         let warnings = facts["warnings"].as_array().unwrap().iter();
         let mut messages = warnings.chain([&facts["fix"], &facts["error"]]).flat_map(Value::as_str);
         if takes.split(' ').any(|it| it == file) {
@@ -128,11 +128,14 @@ fn each_kind_goes_to_each_flag_of_sign() {
     let call = format!("{SIGN} --rootfs F --out-rootfs disk -o out");
     let roots = "ext4 squashfs erofs gpt";
     let passed = try_all(&folder, &call, "a raw disk image", &format!("empty {roots}"));
-    assert_eq!(passed, format!("text {roots}"));
+    assert_eq!(passed, "text ext4 squashfs erofs");
+    assert_eq!(folder.json(&call.replace('F', "gpt"))["code"], "wrong-input");
 
-    // A guest that is not Linux may take any bytes as its initrd, so the rest only get a warning.
     let initrds = "empty text bzip2 cpio ext4 squashfs erofs fixed-vhd";
-    let passed = try_all(&folder, &format!("{SIGN} --initrd F -o out"), "an initrd", initrds);
+    let call = format!("{SIGN} --initrd F -o out");
+    assert_eq!(try_all(&folder, &call, "an initrd", initrds), initrds.replace("empty ", ""));
+    // A guest that is not Linux may take any bytes as its initrd.
+    let passed = try_all(&folder, &format!("{call} --allow wrong-input"), "an initrd", initrds);
     assert_eq!(passed.split(' ').count(), KINDS.len() - 1);
 }
 
@@ -168,7 +171,9 @@ fn each_kind_goes_to_each_flag_of_check() {
 
     let disks = "empty text tar zip cpio ext4 squashfs erofs gpt";
     let call = "check --image image --kernel guest --disk F";
-    let passed = try_all(&folder, call, "a raw disk image", disks);
+    assert_eq!(try_all(&folder, call, "a raw disk image", disks), disks);
+    let passed =
+        try_all(&folder, &format!("{call} --allow wrong-input"), "a raw disk image", disks);
     let refused =
         KINDS.map(|it| it.0).into_iter().filter(|it| !passed.split(' ').any(|other| other == *it));
     let containers = "qcow2 vmdk flat-vmdk vdi vpc fixed-vhd vhdx qed parallels sparse composite";

@@ -3,7 +3,7 @@
 use bcc_handover::{Algorithm, Handover, MAX_CERTIFICATES, Mode, Stage};
 use fastrand::Rng;
 
-use crate::folder::{PACK, SIGN};
+use crate::folder::{PACK, SIGN, Without};
 use crate::hazards::{check, packed};
 
 /// A handover with a chain of each length, from 1 certificate to the most.
@@ -45,7 +45,7 @@ fn choose<T: Clone>(rng: &mut Rng, usual: &[T], edges: &[T]) -> T {
 
 #[test]
 fn whatever_sign_accepts_boots() {
-    let (folder, mut rng, mut accepted) = (packed(), Rng::with_seed(4), 0);
+    let (folder, mut rng, mut accepted) = (packed().allowing("small-pages"), Rng::with_seed(4), 0);
     let mut kernel = folder.read("kernel");
     for _ in 0..80 {
         let memory: u64 = choose(&mut rng, &[0, 1 << 16, 1 << 24], &[1 << 28, 1 << 39, u64::MAX]);
@@ -60,13 +60,13 @@ fn whatever_sign_accepts_boots() {
             choose(&mut rng, &["", "--name web"], &[&long, &longer, "--name desktop-trusty"]),
             choose(&mut rng, &["", "--cmdline ro"], &[&full, &fuller, "--cmdline \""]),
             choose(&mut rng, &[""], &pages.each_ref().map(String::as_str)),
-            choose(&mut rng, &["", "--console log", "--hash sha512"], &["--console none"]),
+            choose(&mut rng, &["", "--console full", "--hash sha512"], &["--console none"]),
             choose(&mut rng, &["", "--rollback-index 1023"], &["--rollback-index 1024"]),
             choose(&mut rng, &[""], &["--prop pvmfw.sealing:versioned", "--prop pvmfw.sealing:x"]),
         ];
         let sign = format!("{SIGN} {} -o guest", flags.join(" "));
         let sign = sign.split_whitespace().collect::<Vec<_>>().join(" ");
-        let signed = folder.json(&sign);
+        let signed = folder.without("guest").json(&sign);
         // Pages above 64 KiB depend on the host, and have their warning.
         if signed["error"].is_null() && !signed["warnings"].to_string().contains("refuses") {
             let facts = folder.json(&check(""));
@@ -90,7 +90,9 @@ fn whatever_pack_accepts_boots_a_guest() {
         let count = choose(&mut rng, &[0, 1, 3, 4], &[30, 31, 32, 60, 63, 64]);
         let blobs = " --reserved-memory web:x,y:blob".repeat(count);
         let version = choose(&mut rng, &["", " --config-version 1.4"], &[" --config-version 1.0"]);
-        if folder.json(&format!("{PACK}{blobs}{version} -o image"))["error"].is_null() {
+        if folder.without("image").json(&format!("{PACK}{blobs}{version} -o image"))["error"]
+            .is_null()
+        {
             let kib = if count > 0 { kib } else { 4 };
             folder.run(&format!(
                 "{SIGN} --name web --prop com.android.virt.page_size:{kib} -o guest"

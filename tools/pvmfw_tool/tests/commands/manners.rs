@@ -25,6 +25,8 @@ fn a_wrong_call_has_status_2() {
     let run = "run --image a --kernel b";
     for (arguments, message) in [
         ("frobnicate", "unrecognized subcommand"),
+        ("keygen --allow all -o out", "invalid value 'all' for '--allow <CODE>'"),
+        ("keygen --allow open_console -o out", "a similar value exists: 'open-console'"),
         ("keygen --bits 1024 -o out", "2048, 4096, 8192"),
         (&format!("{SIGN} --debuggable -o out"), "--initrd"),
         (&format!("{SIGN} --prop novalue -o out"), "KEY:VALUE"),
@@ -60,7 +62,7 @@ fn every_command_reports_in_json() {
         ("firmware --avb-key key -o out", "platform"),
         (&format!("{PACK} -o image"), "config_version"),
         ("instance new -o disk", "output"),
-        ("overlay dtbo dtbo -o out", "size"),
+        ("overlay dtbo dtbo --allow wrong-input -o out", "size"),
         ("check --image image --kernel guest", "steps"),
         ("run --vmm crosvm --image image --kernel guest", "ending"),
         ("inspect image", "kind"),
@@ -76,7 +78,7 @@ fn every_command_reports_in_json() {
 
 #[test]
 fn colour_and_progress_are_for_a_terminal_alone() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.shell("truncate -s 64M large");
     folder.run(&format!("{SIGN} --initrd large -o guest"));
     folder.run(&format!("{PACK} -o image"));

@@ -4,7 +4,7 @@ use pvmfw_core::{Feature, Slot};
 use serde_json::json;
 use test_support::{openssl_3_5, vector};
 
-use crate::folder::{self, Folder, PACK, SIGN};
+use crate::folder::{self, Folder, PACK, SIGN, Without};
 
 const LEVELS: [(&str, &str); 2] = [("mldsa65", "ML-DSA-65"), ("mldsa87", "ML-DSA-87")];
 
@@ -49,7 +49,8 @@ fn a_new_key_signs_a_guest_that_boots_and_is_attested() {
 fn sign_writes_the_frozen_guests_which_get_the_secret_of_the_rsa_key_before() {
     for (name, _) in LEVELS {
         let folder = with_key(name);
-        let guest = folder.make(&format!("{SIGN} --updatable --name web --rollback-index 2"));
+        let guest = folder
+            .make(&format!("{SIGN} --console full --updatable --name web --rollback-index 2"));
         assert!(guest == vector(&format!("frozen/{name}-1.img")));
         folder.run(&format!("{PACK} --retired-key rsa -o image"));
         let id = hex::encode(Vec::from_iter(0..64));
@@ -67,7 +68,7 @@ fn such_a_key_may_be_an_extra_one_or_be_retired() {
         (" --extra-key key", json!(null)),
         (" --retired-key key", json!("key-retired")),
     ] {
-        folder.run(&format!("pack --avb-key rsa{flags} --bcc bcc -o image"));
+        folder.without("image").run(&format!("pack --avb-key rsa{flags} --bcc bcc -o image"));
         assert_eq!(folder.json("check --image image --kernel guest")["code"], code);
     }
 }

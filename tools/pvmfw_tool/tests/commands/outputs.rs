@@ -3,7 +3,8 @@
 use serde_json::json;
 use test_support::vector;
 
-use crate::folder::{self, IN_PLACE, PACK, SIGN, TO_A_COPY};
+use crate::concerns::assert_warns;
+use crate::folder::{self, IN_PLACE, PACK, SIGN, TO_A_COPY, Without};
 
 #[test]
 fn bcc_new_keeps_every_earlier_device_secret_and_says_where() {
@@ -49,18 +50,76 @@ fn no_output_destroys_a_handover_a_private_key_or_an_instance_disk() {
 }
 
 #[test]
+fn a_secret_in_any_form_is_kept_and_so_is_what_someone_wrote() {
+    let folder = folder::with_own_key();
+    folder.write("data-disk", &vector("frozen/disk-1.img"));
+    folder.write("device.tar.xz", &vector("frozen/device-2.tar.xz"));
+    folder.write("config", &vector("frozen/device-2.config"));
+    folder.write("policy", &vector("frozen/policy-1.toml"));
+    folder.write("ml-dsa", &vector("keys/mldsa65.pem"));
+    folder.shell(
+        r#"tar -xf device.tar.xz --strip-components 1 d/fuses d/secure-element
+        od -An -v -tx1 bcc >hex && base64 bcc >base64 && basenc --base64url -w0 bcc >url
+        iconv -t UTF-16 hex >utf16 && grep -v -e ----- ml-dsa | base64 -d >ml-dsa.der
+        openssl genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-256 -outform der -out sec1
+        openssl pkcs8 -topk8 -nocrypt -inform der -in sec1 -outform der -out pkcs8
+        openssl pkcs8 -topk8 -inform der -in sec1 -passout pass:x -outform der -out encrypted
+        openssl genpkey -algorithm ed25519 -outform der -out ed25519
+        openssl pkcs12 -export -nocerts -inkey key -passout pass:x -out pkcs12
+        pvmfw-tool pack --avb-key key --bcc bcc -o image && pvmfw-tool pack foreign kernel bcc
+        mkbootimg --header_version 3 --kernel image -o partition
+        echo '/dts-v1/; / { };' >source && echo '/include/ "source"' >board && echo '&bus { a; };' >part
+        printf '[[minimum]]\nname = "web"\nindex = 2\n' >minimum"#,
+    );
+    for (names, what) in [
+        ("hex base64 url utf16", "a handover"),
+        ("sec1 pkcs8 encrypted ed25519 pkcs12 ml-dsa.der", "a private key"),
+        ("image foreign partition config", "an image with its own secrets"),
+        ("fuses", "a device's fuses"),
+        ("secure-element", "a device's secure element"),
+        ("data-disk", "a data disk"),
+        ("source board part", "a tree's source"),
+        ("policy minimum", "a policy"),
+    ] {
+        for name in names.split(' ') {
+            let (old, kept) = (folder.read(name), format!("file-kept: {name} held {what}"));
+            assert_warns(&folder, &format!("bcc export bcc -o {name}"), &[&kept]);
+            assert!(folder.read(&format!("{name}.old-1")) == old, "{name}");
+        }
+    }
+}
+
+#[test]
+fn an_image_is_kept_if_the_new_one_lacks_its_handover_or_its_blobs() {
+    let folder = folder::new();
+    folder.run("bcc new -o other");
+    let pack = |bcc, blob| format!("pack --avb-key key --bcc {bcc} --reserved-memory a:b:{blob}");
+    let mut old = folder.make(&pack("bcc", "initrd"));
+    for (bcc, blob, is_kept) in
+        [("bcc", "initrd", false), ("other", "initrd", true), ("other", "dtbo", true)]
+    {
+        let new = folder.without("out.old-1").make(&pack(bcc, blob));
+        let kept = std::fs::read(folder.0.path().join("out.old-1")).ok();
+        assert!(kept == is_kept.then_some(old), "{bcc} {blob}");
+        old = new;
+    }
+}
+
+#[test]
 fn what_can_be_made_again_is_simply_replaced() {
     let folder = folder::new();
-    folder.shell("openssl pkey -in key -pubout -out out && tar -cf disk key");
+    folder.shell("openssl pkey -in key -pubout -out image && tar -cf disk key");
     for command in [
-        format!("{SIGN} --rootfs initrd --out-rootfs disk"),
-        PACK.into(),
-        "bcc extend bcc --name first --code kernel".into(),
-        "bcc extend bcc --name second --code initrd".into(),
+        format!("{SIGN} --rootfs initrd --out-rootfs disk -o image"),
+        "bcc extend bcc --name first --code kernel -o out".into(),
+        "pack --avb-key key --bcc out -o image".into(),
+        "pack --avb-key key --bcc out --dtbo dtbo -o image".into(),
+        "bcc extend bcc --name second --code initrd -o out".into(),
+        "pack --avb-key key --bcc out --dtbo dtbo -o image".into(),
     ] {
-        assert!(!folder.run(&format!("{command} -o out")).contains("kept"), "{command}");
+        assert_eq!(folder.json(&command)["kept"], json!([]), "{command}");
     }
-    assert_eq!(folder.shell("ls -A"), b"bcc\ndisk\ndtbo\ninitrd\nkernel\nkey\nout\n");
+    assert_eq!(folder.shell("ls -A"), b"bcc\ndisk\ndtbo\nimage\ninitrd\nkernel\nkey\nout\n");
     // A parent cannot be made again from its child.
     folder.run("bcc extend out --name third --code kernel -o bcc");
     assert_eq!(folder.read("bcc.old-1"), vector("dice/ed25519-normal.bcc"));
@@ -69,7 +128,7 @@ fn what_can_be_made_again_is_simply_replaced() {
 /// Links of the test's own stand for /dev/stdout and its like, which a fault could replace.
 #[test]
 fn an_output_to_a_descriptor_is_added_to_what_is_there() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.run(&format!("{SIGN} -o guest --rootfs initrd --out-rootfs disk"));
     folder.shell(&format!(
         "ln -s /proc/self/fd/1 stdout && ln -s /proc/self/fd fd && ln -s stdout indirect
@@ -104,7 +163,7 @@ fn a_link_stays_even_if_it_leads_nowhere_yet() {
 
 #[test]
 fn an_output_keeps_a_stricter_mode_and_never_a_wider_one() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.shell(&format!(
         "umask 022 && cp kernel root && touch guest disk image open
         chmod 600 guest root && chmod 440 disk && chmod 400 image && chmod 777 open

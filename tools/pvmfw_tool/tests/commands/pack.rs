@@ -7,7 +7,7 @@ use config_header::{Config, Entry, ReservedBlob, RollbackPolicy, Version};
 use pvmfw_core::{Platform, Slot};
 use test_support::{dtc, root_overlay, vector};
 
-use crate::folder::{self, PACK};
+use crate::folder::{self, PACK, Without};
 
 fn config(image: &[u8]) -> Config<'_> {
     Config::parse(&image[Slot::binary_size(image).unwrap().next_multiple_of(4096) as usize..])
@@ -35,24 +35,26 @@ fn pack_is_the_firmware_then_config_data_at_the_next_page() {
     assert_eq!(config.get(Entry::Overlay).unwrap(), folder.read("dtbo"));
     assert_eq!(folder.mode("out"), 0o600);
 
-    let plain = folder.make(PACK);
+    let plain = folder.without("out").make(PACK);
     assert_eq!(Slot::read(&plain), Ok(Slot::new(Platform::Crosvm, &key)));
     folder.write("packed", &image);
-    assert_eq!(folder.make(&format!("{PACK} --firmware packed")), plain);
+    let again = format!("{PACK} --firmware packed --allow drops-minimum --allow drops-setting");
+    assert!(folder.make(&again) == plain);
 }
 
 #[test]
 fn pack_picks_the_lowest_version_unless_told() {
     let folder = folder::new();
+    folder.write("tree", &dtc("/ { };"));
     for (flags, minor) in [
         ("--vm-dtbo dtbo", 1),
-        ("--reference-dt dtbo", 2),
+        ("--reference-dt tree", 2),
         ("--reserved-memory a:b:initrd", 3),
         ("--extra-key key", 4),
         ("--config-version 1.4", 4),
     ] {
         assert_eq!(
-            config(&folder.make(&format!("{PACK} {flags}"))).version(),
+            config(&folder.without("out").make(&format!("{PACK} {flags}"))).version(),
             Version::new(1, minor)
         );
     }
@@ -88,7 +90,8 @@ fn pack_writes_the_records_of_entries_4_to_6() {
     folder.write("a:file", b"xyz");
     let reserved = "--reserved-memory vm:x,a:no-map:initrd --reserved-memory vm2:x,b:a:file";
     let image = folder.make(&format!(
-        "{PACK} {reserved} --extra-key key --rollback-policy a:0x10:0 --rollback-policy b:forbidden"
+        "{PACK} {reserved} --extra-key key --rollback-policy a:0x10:0 --rollback-policy b:forbidden \
+         --allow blob-exposed"
     ));
     let blob = |entry| config(&image).get(entry).unwrap();
     let blobs = [
@@ -123,7 +126,12 @@ fn pack_takes_android_s_positional_form() {
             assert_eq!(folder.read("android"), expected, "{form}{files}");
         }
     }
-    assert!(folder.run("pack android kernel bcc").contains("not ours"));
+    let flags = "--allow drops-setting --json";
+    folder.shell(&format!(
+        "pvmfw-tool android bin bcc --allow published-key {flags} | grep drops-setting"
+    ));
+    folder.fails(2, "sing bin --key key", "unrecognized subcommand");
+    assert!(folder.without("android").run("pack android kernel bcc").contains("not ours"));
     assert_eq!(
         Config::parse(&folder.read("android")[8192..]).unwrap().handover(),
         folder.read("bcc")
@@ -170,18 +178,4 @@ fn instance_new_makes_a_disk_and_never_overwrites_one() {
     let folder = folder::new();
     assert!(instance_disk::Partition::find(&mut folder.make("instance new")).unwrap().is_some());
     folder.fails(1, "instance new -o out", "never overwritten");
-}
-
-#[test]
-fn packing_afresh_reports_what_is_lost() {
-    let folder = folder::new();
-    folder.run(&format!("{PACK} --min-rollback-index 3 --dtbo dtbo -o old"));
-    let facts = folder.json(&format!("{PACK} --firmware old -o out"));
-    assert_eq!(
-        facts["lost"],
-        serde_json::json!(["--min-rollback-index 3", "its entry 1 (overlay)"])
-    );
-    folder.run("bcc new -o bcc");
-    let text = folder.run("pack --firmware out --bcc bcc -o out");
-    assert!(text.contains("lacks what the old one had: its entry 0"), "{text}");
 }

@@ -1,7 +1,9 @@
 //! `policy add` and `policy revoke`, and the file that they keep.
 
+use crate::concerns::assert_refuses;
+use crate::containers::add_footer;
 use crate::fleet::{ATTEST, WEB, server, text};
-use crate::folder::{SIGN, TOOL};
+use crate::folder::{self, SIGN, TOOL, Without};
 
 const ADD: &str = "policy add policy --kernel guest --initrd initrd";
 
@@ -63,7 +65,11 @@ fn a_mistake_in_a_policy_is_named_and_admits_nobody() {
     folder.fails(1, "policy add key --device device", "not a policy");
     folder.fails(1, "policy revoke absent --device device", "No such file");
     folder.write("policy", b"revoked-device = []\n");
-    folder.fails(1, "policy revoke policy --device device", "lines such as [[device]]");
+    folder.fails(
+        1,
+        "policy revoke policy --device device --allow revocation-unlisted",
+        "lines such as [[device]]",
+    );
 }
 
 #[test]
@@ -87,9 +93,7 @@ fn add_refuses_what_would_open_the_fleet_or_do_nothing() {
         folder.fails(1, &command, message);
     }
 
-    let said = folder
-        .run("policy revoke policy --kernel newer --initrd initrd --min-rollback-index wbe:1");
-    assert!(said.contains("never admitted this release") && said.contains("no release of \"wbe\""));
+    folder.run("policy revoke policy --kernel newer --initrd initrd --allow revocation-unlisted");
     folder.run("policy revoke policy --device device --min-rollback-index web:3");
     for command in [ADD, &ADD.replace("guest", "newer"), "policy add policy --device device"] {
         folder.fails(1, command, "to admit it again, first take that out of the file");
@@ -97,10 +101,31 @@ fn add_refuses_what_would_open_the_fleet_or_do_nothing() {
 }
 
 #[test]
+fn add_refuses_a_release_that_its_host_or_a_key_s_thief_could_take_over() {
+    let folder = folder::with_own_key();
+    for (flags, refused) in [
+        ("--console full --cmdline ro", &["open-console"][..]),
+        ("--console full", &["open-console", "salt-unmeasured"]),
+        ("--console full --salt 01", &["open-console", "salt-unmeasured"]),
+        ("--debuggable", &["debug-mode"]),
+        ("--console none", &[]),
+        ("--salt 01", &[]),
+    ] {
+        folder.without("guest").run(&format!("{SIGN} {WEB} {flags} -o guest"));
+        assert_eq!(assert_refuses(folder.without("policy"), ADD, refused)["new_entries"], 1);
+        assert_refuses(&folder, &ADD.replace("add", "revoke"), &[]);
+    }
+    folder.shell("gzip <kernel >guest");
+    add_footer(&folder, "guest", "boot", |it| _ = it.command_line("pvmfw.console=none"));
+    assert_refuses(&folder, "policy add policy --kernel guest", &["cannot-run"]);
+}
+
+#[test]
 fn commands_that_run_at_once_lose_no_entry() {
     let folder = server();
     folder.shell(&format!(
-        "for n in $(seq 12); do {TOOL} policy revoke policy --min-rollback-index guest$n:1 & done; wait"
+        "for n in $(seq 12); do {TOOL} policy revoke policy --min-rollback-index guest$n:1 \
+         --allow revocation-unlisted & done; wait"
     ));
     assert_eq!(text(&folder, "grep -c minimum policy"), "12\n");
 }

@@ -3,8 +3,8 @@
 use bcc_handover::{Handover, MAX_CERTIFICATES, Mode, Stage};
 use test_support::vector;
 
+use crate::concerns::{assert_refuses, assert_warns};
 use crate::folder::{self, Folder, PACK};
-use crate::hazards::assert_warns;
 
 fn under_android_18() -> Folder {
     let folder = folder::new();
@@ -23,7 +23,8 @@ fn a_guest_under_android_18_gets_the_frozen_handover_and_is_attested() {
     assert!(folder.read("next") == vector("frozen/profile-18.next.bcc"));
 
     folder.run("bcc export bcc -o device");
-    let facts = folder.json(&format!("bcc verify next --root device {guest}"));
+    let verify = format!("bcc verify next --root device {guest}");
+    let facts = assert_refuses(&folder, &verify, &["open-console", "salt-unmeasured"]);
     assert_eq!(facts["valid"], true, "{facts:#}");
     assert_eq!(facts["certificates"][3]["profile"], "android.18");
 }
@@ -40,7 +41,7 @@ fn an_older_firmware_is_not_packed_with_a_profile_that_it_refuses() {
 fn a_profile_whose_rules_are_unknown_is_a_warning() {
     let folder = folder::new();
     folder.write("bcc", &vector("dice/ed25519-android19.bcc"));
-    assert_warns(&folder, &format!("{PACK} -o image"), &["android.19, so each guest's"]);
+    assert_warns(&folder, &format!("{PACK} -o image"), &["unchecked: android.19, so each guest's"]);
 }
 
 #[test]

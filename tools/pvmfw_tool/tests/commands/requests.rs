@@ -2,30 +2,14 @@
 
 use bcc_handover::{Guest, Handover, Mode, Stage, instance_hash};
 use pvmfw_attest::{Policy, Request};
-use serde_json::{Value, json};
+use serde_json::json;
 use test_support::vector;
 
-use crate::fleet::{self, ATTEST, GIVE, INSTANCE, P256, WEB, boot, python, request, server, text};
-use crate::folder::{Folder, SIGN};
-
-#[track_caller]
-fn admits(folder: &Folder) -> Value {
-    let facts = folder.json(ATTEST);
-    assert_eq!(facts["valid"], true, "{facts}");
-    let theirs = python(folder).unwrap();
-    assert_eq!(theirs.as_object().unwrap().len(), 6);
-    theirs.as_object().unwrap().iter().for_each(|(name, value)| assert_eq!(facts[name], *value));
-    facts
-}
-
-/// Demands that both verifiers give this code, and that the guest gets neither of the outputs.
-#[track_caller]
-fn rejects(folder: &Folder, code: &str) {
-    folder.fails(1, &format!("{ATTEST} {GIVE}"), &format!("code: {code}\n"));
-    let facts = folder.json(ATTEST);
-    assert_eq!((&facts["valid"], &facts["code"]), (&json!(false), &json!(code)));
-    assert_eq!(python(folder), Err(format!("rejected: {code}\n")));
-}
+use crate::concerns::assert_refuses;
+use crate::fleet::{
+    self, ATTEST, GIVE, INSTANCE, P256, WEB, admits, boot, python, rejects, request, server, text,
+};
+use crate::folder::{Folder, SIGN, Without};
 
 /// The request's extension, in hex.
 fn extension(folder: &Folder) -> String {
@@ -193,10 +177,12 @@ fn a_debuggable_build_another_device_or_a_revoked_release_gets_nothing() {
         rejects(&folder, code);
         folder.write("policy", &policy);
     }
-    folder.run("policy revoke policy --kernel other --initrd initrd --device stranger");
-    folder.run("policy revoke policy --min-rollback-index web:2 --min-rollback-index mail:9");
+    let revoke = "policy revoke policy --allow revocation-unlisted";
+    folder.run(&format!("{revoke} --kernel other --initrd initrd --device stranger"));
+    folder.run(&format!("{revoke} --min-rollback-index web:2 --min-rollback-index mail:9"));
     admits(&folder);
 
+    let folder = folder.allowing("published-key");
     folder.write("key", &vector("keys/rsa2048.pem"));
     folder.run(&format!("{SIGN} {WEB} -o other"));
     boot(&folder, "bcc", "other");
@@ -210,15 +196,59 @@ fn a_debuggable_build_is_admitted_only_where_the_policy_says_so() {
     let folder = server();
     folder.run(&format!("{SIGN} {} --debuggable -o debug", WEB.replace("web", "test")));
     let add = "policy add policy --kernel debug --initrd initrd";
-    folder.fails(1, add, "--allow-debug admits it");
-    folder.run(&format!("{add} --allow-debug"));
+    assert_refuses(&folder, add, &["debug-mode"]);
+    assert_eq!(folder.json(&format!("{add} --allow-debug"))["new_entries"], 0);
     boot(&folder, "bcc", "debug");
-    assert!(admits(&folder)["warnings"][0].to_string().contains("debuggable"));
-    folder.run(&format!("{ATTEST} {GIVE}"));
+    assert_eq!(admits(&folder)["warning_codes"], json!(["debug-mode"]));
+    assert_refuses(&folder, &format!("{ATTEST} {GIVE} --name test"), &["debug-mode"]);
     let certificate = text(&folder, "openssl x509 -noout -text -in cert");
     assert!(certificate.contains("test debug 2") && certificate.contains("&mode=debug&"));
     // This release has no DNS name, so it is no server.
     assert!(certificate.contains("Client Auth") && !certificate.contains("Server Auth"));
+}
+
+#[test]
+fn a_challenge_of_under_16_bytes_gets_nothing() {
+    let folder = server();
+    let policy = || Policy::parse(&text(&folder, "cat policy")).unwrap();
+    for size in [1, 15, 16] {
+        let challenge = vec![5; size];
+        folder.write("challenge", &challenge);
+        request(&folder, &[("region", "north")]);
+        let request = Request::parse(&folder.read("request")).unwrap();
+        let code = policy().check(&request, &challenge).err().map(|it| it.code());
+        assert_eq!(code, (size < 16).then_some("short-challenge"));
+        assert!(policy().allowing_short_challenges().check(&request, &challenge).is_ok());
+        assert_refuses(&folder, &format!("{ATTEST} {GIVE}"), code.as_slice());
+        assert_eq!(python(&folder).err(), code.map(|code| format!("rejected: {code}\n")));
+    }
+}
+
+#[test]
+fn a_secret_goes_only_to_the_guest_that_it_is_for() {
+    let (folder, give) = (server(), format!("{ATTEST} {GIVE}"));
+    let add = |flags: &str| {
+        folder.without("other").run(&format!("{SIGN} {flags} -o other"));
+        folder.run("policy add policy --kernel other --initrd initrd");
+    };
+    add(&WEB.replace('2', "3"));
+    assert_refuses(&folder, &give, &[]);
+    add(&WEB.replace("web", "toy"));
+    boot(&folder, "bcc", "other");
+    folder.fails(1, &format!("{give} --name web"), "code: guest-name\n");
+    folder.fails(1, &format!("{ATTEST} --name web"), "is named \"toy\", not \"web\"");
+    assert_refuses(&folder, &give, &["secret-unnamed"]);
+    assert_refuses(&folder, &format!("{give} --name toy"), &[]);
+    // A certificate names its guest, so it is of no use to another.
+    assert_refuses(&folder, &format!("{ATTEST} --ca ca --ca-key ca.key --out-cert cert"), &[]);
+
+    // Nothing says that two releases without a name are the same guest.
+    folder.without("policy").run("policy add policy --device device");
+    for (cmdline, refused) in [("one", &[][..]), ("two", &["secret-unnamed"])] {
+        add(&format!("--initrd initrd --cmdline {cmdline}"));
+        boot(&folder, "bcc", "other");
+        assert_refuses(&folder, &give, refused);
+    }
 }
 
 #[test]
@@ -329,7 +359,9 @@ fn the_frozen_request_is_admitted_by_the_frozen_policy() {
     folder.write("request", &vector("frozen/request-1.pem"));
     folder.write("policy", &vector("frozen/policy-1.toml"));
     folder.write("challenge", b"a challenge");
-    let facts = admits(&folder);
+    let facts = assert_refuses(&folder, ATTEST, &["short-challenge"]);
+    // That is the last of its checks.
+    assert_eq!(python(&folder), Err("rejected: short-challenge\n".into()));
     assert_eq!(
         (&facts["dns"], &facts["claims"]),
         (&json!(["notes.example"]), &json!({"region": "north"}))

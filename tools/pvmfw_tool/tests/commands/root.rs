@@ -2,7 +2,7 @@
 
 use std::iter::repeat_with;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::folder::{self, Folder, PACK, SIGN};
 
@@ -62,8 +62,10 @@ fn blocks_are_no_larger_than_ext4_s() {
 #[test]
 fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it() {
     let folder = folder::new();
-    let facts =
-        sign(&folder, "--rootfs initrd --out-rootfs disk --root-device /dev/vdb --cmdline ro");
+    let facts = sign(
+        &folder,
+        "--rootfs initrd --out-rootfs disk --root-device /dev/vdb --console full --cmdline ro",
+    );
     folder.run(&format!("{PACK} -o image"));
     let check = "check --image image --kernel guest --initrd initrd";
     let line = folder.json(&format!("{check} --append roothash=0"))["command_line"].clone();
@@ -73,14 +75,14 @@ fn the_root_hash_is_signed_under_systemd_s_names_and_the_host_cannot_replace_it(
          systemd.verity_root_options=hash-offset={offset} ro"
     );
     assert_eq!(line, expected);
-    let warning = "no --disk has the signed root hash";
-    assert!(!folder.run(&format!("{check} --disk initrd --disk disk")).contains(warning));
-    assert!(folder.run(&format!("{check} --disk kernel")).contains(warning));
+    let codes = |disks| folder.json(&format!("{check} {disks}"))["refusal_codes"].take();
+    assert_eq!(codes("--disk initrd --disk disk"), Value::Null);
+    assert_eq!(codes("--disk initrd"), json!(["root-missing"]));
 }
 
 #[test]
 fn a_large_disk_is_streamed_and_its_holes_stay_holes() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     let used = folder.shell(&format!(
         "truncate -s 4G data && echo end >>data
         (ulimit -d 65536 && pvmfw-tool {SIGN} -o guest --rootfs data --out-rootfs disk)

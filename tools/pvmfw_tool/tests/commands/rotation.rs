@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 use test_support::vector;
 
-use crate::folder::{self, Folder, PACK};
+use crate::concerns::assert_warns;
+use crate::folder::{self, Folder, PACK, Without};
 
 const ROTATE: &str = "pack --avb-key new --retired-key key --bcc bcc";
 
@@ -16,7 +17,7 @@ fn with_new_key() -> (Folder, Value) {
 }
 
 fn check(folder: &Folder, image: &str, sign: &str) -> Value {
-    folder.run(&format!("sign --kernel kernel {sign} -o guest"));
+    folder.without("guest").run(&format!("sign --kernel kernel {sign} -o guest"));
     let id = "11".repeat(64);
     folder.json(&format!("check --image {image} --kernel guest --instance-id {id} --out-bcc next"))
 }
@@ -44,15 +45,14 @@ fn each_command_shows_the_settings() {
     assert_eq!(folder.json("inspect bin")["slot_version"], 2);
     let text = folder.run(&format!("pack {slot} --bcc bcc -o image"));
     let summary = format!("retiring key {}, refusing a:b below 16", id.as_str().unwrap());
-    assert!(text.contains(&summary) && text.contains("rollback indexes, retired keys"), "{text}");
+    assert!(text.contains(&summary), "{text}");
 }
 
 #[test]
 fn check_says_who_gets_a_retired_key_s_secret_and_inspect_hides_it() {
     let (folder, id) = with_new_key();
-    let facts =
-        folder.json(&format!("{ROTATE} --extra-key key --min-rollback-index web:2 -o image"));
-    assert!(facts["warnings"].to_string().contains("is retired, so no guest"), "{facts}");
+    let pack = format!("{ROTATE} --extra-key key --min-rollback-index web:2 -o image");
+    assert_warns(&folder, &pack, &["no-effect: is retired, so no guest"]);
     let web = |key, index| format!("--key {key} --updatable --name web --rollback-index {index}");
     assert_eq!(check(&folder, "image", &web("key", 2))["code"], "key-retired");
     assert_eq!(check(&folder, "image", &web("new", 1))["code"], "rollback-too-low-for-name");
@@ -107,21 +107,12 @@ fn an_image_of_slot_version_1_is_packed_again_only_with_the_settings_that_it_has
     for flags in ["--retired-key key", "--min-rollback-index web:2"] {
         folder.fails(1, &format!("{pack} {flags} -o out"), "slot of version 1, which cannot hold");
     }
-    let image = folder.make(&format!("{pack} --min-rollback-index 2"));
+    let allowed = "--allow old-firmware --allow drops-setting";
+    let image =
+        folder.make(&format!("{pack} --min-rollback-index 2 --rkp-rollback-index 2 {allowed}"));
     let facts = folder.json("inspect out");
     let code = 2112..facts["firmware_size"].as_u64().unwrap() as usize;
     assert!(image[code.clone()] == frozen[code]);
     assert_eq!((&facts["slot_version"], &facts["min_rollback_index"]), (&json!(1), &json!(2)));
     assert_eq!((&facts["retired_keys"], &facts["named_minimums"]), (&json!([]), &json!([])));
-}
-
-#[test]
-fn packing_afresh_reports_a_lost_minimum_or_retired_key() {
-    let (folder, id) = with_new_key();
-    let minimums = |a, b| format!("--min-rollback-index a:{a} --min-rollback-index b:{b}");
-    let facts = folder.json(&format!("{ROTATE} {} --firmware old -o image", minimums(2, 2)));
-    assert_eq!(facts["lost"], json!([]));
-    let pack = format!("pack --avb-key new --bcc bcc {} --firmware image -o out", minimums(1, 3));
-    let key = format!("--retired-key {}", id.as_str().unwrap());
-    assert_eq!(folder.json(&pack)["lost"], json!(["--min-rollback-index a:2", key]));
 }

@@ -68,28 +68,12 @@ fn sign_refuses_what_could_not_boot() {
 #[test]
 fn signing_is_repeatable_and_replaces_an_old_signature() {
     let folder = folder::new();
-    let signed = folder.make(&format!("{SIGN} --initrd initrd"));
-    assert_eq!(signed, vector("frozen/signed-1.img"));
+    let sign = format!("{SIGN} --initrd initrd --console full");
+    let signed = folder.make(&sign);
+    assert!(signed == vector("frozen/signed-1.img"));
     folder.write("kernel", &vector("guest/properties.img"));
-    assert!(
-        folder.run(&format!("{SIGN} --initrd initrd -o kernel")).contains("was signed already")
-    );
-    assert_eq!(folder.read("kernel"), signed);
-}
-
-#[test]
-fn signing_afresh_reports_what_is_lost() {
-    let folder = folder::new();
-    let kept = "--name vm --prop a:b";
-    folder.run(&format!("{SIGN} {kept} --initrd initrd --rollback-index 7 --cmdline ro -o old"));
-    let facts = folder.json(&format!("sign --key key --kernel old {kept} -o out"));
-    let lost = ["rollback index 7", "a digest of initrd_normal", "the command line \"ro\""];
-    assert_eq!(facts["lost"], json!(lost));
-    assert_eq!(folder.read("out"), folder.make(&format!("{SIGN} {kept}")));
-
-    let text = folder.run("sign --key key --kernel out -o again");
-    assert!(text.contains("lacks what the old one had: the property a:b"), "{text}");
-    assert_eq!(folder.json("sign --key key --kernel again -o out")["lost"], json!([]));
+    let text = folder.run(&format!("{sign} --allow drops-setting -o kernel"));
+    assert!(text.contains("was signed already") && folder.read("kernel") == signed);
 }
 
 #[test]
@@ -110,7 +94,7 @@ fn one_kernel_covers_a_normal_and_a_debug_initrd() {
 /// The limit counts the heap and every other private mapping.
 #[test]
 fn a_large_initrd_is_signed_and_checked_in_little_memory() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.run(&format!("{PACK} -o image"));
     let report = folder.shell(&format!(
         "truncate -s 1G large; ulimit -d 32768

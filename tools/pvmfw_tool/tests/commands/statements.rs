@@ -5,9 +5,10 @@ use std::fs;
 use serde_json::json;
 use test_support::{guest_cases, vector, vector_path};
 
-use crate::containers::{add_footer, assert_has};
-use crate::folder::{self, Folder, PACK, SIGN};
-use crate::hazards::{UPDATABLE, assert_warns, check, packed};
+use crate::concerns::{assert_refuses, assert_warns};
+use crate::containers::add_footer;
+use crate::folder::{self, Folder, PACK, SIGN, Without};
+use crate::hazards::{UPDATABLE, check, packed};
 
 const KEEP: &str = "sign --key key --kernel old --keep";
 
@@ -37,14 +38,14 @@ fn the_header_s_page_size_is_signed_so_that_no_blob_shares_a_page_with_the_secre
     }
     let stated = format!("{SIGN} {UPDATABLE} --prop com.android.virt.page_size");
     assert!(folder.make(&format!("{stated}:64")) == folder.read("guest"));
-    let warning = "the kernel has pages of 64 KiB, and is signed for 16 KiB";
-    assert_warns(&folder, &format!("{stated}:16 -o guest"), &[warning]);
-    assert_warns(&folder, &check(""), &[warning]);
+    let refused = ["small-pages: the kernel has pages of 64 KiB, and is signed for 16 KiB"];
+    assert_refuses(&folder, &format!("{stated}:16 -o guest"), &refused);
+    assert_refuses(&folder, &check(""), &refused);
 }
 
 #[test]
 fn keep_signs_our_own_guests_to_the_same_bytes_under_any_key() {
-    let folder = packed();
+    let folder = packed().allowing("published-key");
     folder.write("first", &vector("keys/rsa4096.pem"));
     folder.shell("truncate -s 1M root && echo debug >debug");
     for flags in [
@@ -55,7 +56,7 @@ fn keep_signs_our_own_guests_to_the_same_bytes_under_any_key() {
             "--initrd initrd --rootfs root --out-rootfs disk --console log --cmdline ro {UPDATABLE}"
         ),
     ] {
-        folder.run(&format!("sign --key first --kernel kernel {flags} -o old"));
+        folder.without("old out").run(&format!("sign --key first --kernel kernel {flags} -o old"));
         let expected = folder.make(&format!("{SIGN} {flags}"));
         let facts = folder.json(&format!("{KEEP} -o out"));
         assert_eq!(facts["lost"], json!(["key 6b517762f006cac5"]), "{flags}");
@@ -83,8 +84,8 @@ fn a_flag_replaces_its_own_part_of_what_is_kept() {
         ("--initrd initrd", "--initrd other"),
         ("--rootfs root --out-rootfs disk", "--rootfs larger --out-rootfs disk"),
     ] {
-        let expected = folder.make(&old.replace(before, after));
-        assert!(folder.make(&format!("{KEEP} {after}")) == expected, "{after}");
+        let expected = folder.without("out").make(&old.replace(before, after));
+        assert!(folder.without("out").make(&format!("{KEEP} {after}")) == expected, "{after}");
     }
     for (flags, message) in [
         ("--rollback-index 1024", "at most 1023"),
@@ -106,7 +107,8 @@ fn keep_leaves_the_measurements_of_avbtool_s_guests_as_they_are() {
             folder.write("initrd", &bytes);
             " --initrd initrd"
         });
-        folder.run(&format!("{KEEP} -o new"));
+        // A guest may have a hash tree for its root, which nothing measures.
+        folder.without("new").run(&format!("{KEEP} --allow drops-setting -o new"));
         let [old, new] =
             ["old", "new"].map(|it| folder.json(&format!("measure --kernel {it}{initrd}")));
         for field in ["name", "rollback_index", "mode", "code", "config"] {
@@ -120,15 +122,15 @@ fn keep_leaves_the_measurements_of_avbtool_s_guests_as_they_are() {
 }
 
 #[test]
-fn a_placeholder_of_libavb_is_a_warning() {
+fn a_placeholder_of_libavb_is_refused() {
     let folder = packed();
     for name in ["$(ANDROID_SYSTEM_PARTUUID)", "$(ANDROID_VERITY_MODE)", "$(AVB_ROOT_ROOT_DIGEST)"]
     {
-        let warning = format!("has {name}, a placeholder");
+        let found = format!("placeholder: has {name}, a placeholder");
         let sign = format!("{SIGN} {UPDATABLE} --cmdline root=PARTUUID={name} -o guest");
-        for call in [&sign, &check(""), "inspect guest"] {
-            assert_warns(&folder, call, &[&warning]);
-        }
+        assert_refuses(&folder, &sign, &[&found]);
+        assert_refuses(&folder, &check(""), &[&found]);
+        assert_warns(&folder, "inspect guest", &[&found]);
     }
     folder.shell("cp kernel guest");
     add_footer(&folder, "guest", "boot", |it| _ = it.command_line("a=$(date) b=$ANDROID_HOME"));
@@ -136,10 +138,12 @@ fn a_placeholder_of_libavb_is_a_warning() {
 }
 
 #[test]
-fn a_published_key_is_a_warning_wherever_it_is_trusted_or_shown() {
-    let folder = folder::new();
-    folder.run("keygen --bits 2048 -o own");
-    let warning = ["key 2e07e3d3de22c52d is a published test key"];
+fn a_published_key_is_refused_wherever_it_is_trusted_and_a_warning_where_it_is_shown() {
+    let folder = folder::with_own_key();
+    folder.shell("mv key own");
+    folder.write("key", &vector("keys/rsa2048.pem"));
+    folder.run("sign --key own --kernel kernel -o mine");
+    let published = ["published-key: key 2e07e3d3de22c52d is a published test key"];
     for call in [
         &format!("{SIGN} --name web --prop pvmfw.sealing:versioned -o guest"),
         &format!("{PACK} -o image"),
@@ -148,24 +152,26 @@ fn a_published_key_is_a_warning_wherever_it_is_trusted_or_shown() {
         "firmware --avb-key own --partition-image --key key -o partition",
         "pack --firmware bin --bcc bcc -o out",
         "bcc extend bcc --name a --code bin --authority key -o next",
-        "inspect key",
-        "inspect guest",
-        "inspect image",
-        "inspect partition",
+        "policy add policy --kernel guest",
+        "pack --avb-key own --extra-key key --bcc bcc -o extra",
+        "check --image extra --kernel mine",
     ] {
-        assert_warns(&folder, call, &warning);
+        assert_refuses(&folder, call, &published);
     }
-    folder.run("sign --key own --kernel kernel -o mine");
+    for file in ["key", "guest", "image", "partition", "extra"] {
+        assert_warns(&folder, &format!("inspect {file}"), &published);
+    }
+    assert_warns(&folder, "measure --kernel guest", &published);
+    // Leaving such a key behind is what its user should do.
     for call in [
-        "measure --kernel guest",
-        "pack --avb-key own --extra-key key --bcc bcc -o image",
-        "inspect image",
-        "check --image image --kernel mine",
+        "pack --avb-key own --retired-key key --bcc bcc -o rotated",
+        "sign --key own --kernel guest --keep -o rotated-guest",
+        "policy revoke policy --kernel guest",
     ] {
-        assert_has(&folder.json(call)["warnings"], warning[0]);
+        assert_eq!(assert_warns(&folder, call, &[])["warning_codes"], json!([]), "{call}");
     }
     for key in fs::read_dir(vector_path("keys")).unwrap() {
         folder.write("any", &fs::read(key.unwrap().path()).unwrap());
-        assert_warns(&folder, "inspect any", &["is a published test key"]);
+        assert_warns(&folder, "inspect any", &["published-key"]);
     }
 }

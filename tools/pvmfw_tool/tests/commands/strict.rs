@@ -5,18 +5,19 @@ use std::fs;
 use test_support::{dtc, repository, root_overlay};
 
 use crate::folder::{PACK, SIGN};
-use crate::hazards::{UPDATABLE, check, packed};
+use crate::hazards::{UPDATABLE, built_in_modules, check, packed};
 
 #[test]
 fn check_fails_on_a_warning_and_still_gives_every_fact() {
     let folder = packed();
-    folder.run(&format!("{SIGN} {UPDATABLE} --initrd initrd -o guest"));
+    folder.run(&format!("{SIGN} {UPDATABLE} --initrd initrd --console full -o guest"));
     let lenient = folder.json(&check("--initrd initrd"));
     let mut strict = folder.json(&check("--initrd initrd --strict"));
     let [code, error] = ["code", "error"].map(|it| strict.as_object_mut().unwrap().remove(it));
     assert_eq!(code.unwrap(), "strict-warnings");
     assert_eq!(error.unwrap(), "there is 1 warning, and --strict allows none");
     assert_eq!(strict, lenient);
+    folder.run(&check("--initrd initrd --strict --allow open-console"));
     assert!(fs::read_to_string(repository("docs/codes.md")).unwrap().contains("`strict-warnings`"));
     assert_eq!(folder.json(&check("--strict"))["code"], "initrd-missing");
 }
@@ -40,19 +41,18 @@ fn what_says_nothing_of_the_guest_does_not_fail_check() {
 #[test]
 fn sign_writes_nothing_after_a_warning() {
     let folder = packed();
-    folder.shell(
-        "truncate -s 1M root && mkdir 6.12.9
-        printf '%s.ko\n' virtio_pci virtio_blk dm-verity >6.12.9/modules.builtin",
-    );
+    folder.shell("truncate -s 1M root");
+    built_in_modules(&folder, "6.12.9");
     folder.run("initramfs --modules 6.12.9 -o initrd");
     let sign = format!("{SIGN} --initrd initrd --rootfs root --out-rootfs root --strict -o guest");
-    folder.fails(1, &sign, "nothing was written: there is 1 warning");
-    let facts = folder.json(&sign);
+    let open = format!("{sign} --console full");
+    folder.fails(1, &open, "nothing was written: there is 1 warning");
+    let facts = folder.json(&open);
     assert_eq!(facts["code"], "strict-warnings");
-    assert!(facts["warnings"][0].as_str().unwrap().contains("--console log"), "{facts}");
+    assert_eq!(facts["warning_codes"], serde_json::json!(["open-console"]));
     assert_eq!(folder.read("root").len(), 1 << 20);
 
-    folder.run(&format!("{sign} --console log"));
+    folder.run(&sign);
     let again = "sign --key key --kernel guest --strict -o guest";
-    folder.fails(1, again, "the new signature lacks what the old one had");
+    folder.fails(1, again, "--allow drops-setting");
 }

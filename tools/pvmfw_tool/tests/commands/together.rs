@@ -5,7 +5,7 @@ use crate::folder::{self, Folder, IN_PLACE, TO_A_COPY};
 
 /// A folder with the outputs of an earlier `sign`, and a root that has changed since.
 fn signed_before() -> Folder {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     folder.shell("head -c 1M /dev/urandom >root");
     folder.run(TO_A_COPY);
     folder.run(IN_PLACE);
@@ -19,7 +19,8 @@ fn contents(folder: &Folder) -> String {
 }
 
 /// Injects `fault` into each sync and each rename of `sign` in turn. Every run must leave all files
-/// as they were, or after a signal, all as a clean run does.
+/// as they were, or after a signal, all as a clean run does. So does a failure of the last sync,
+/// which is the folder's, and it says so.
 fn assert_all_or_nothing(sign: &str, fault: &str) {
     let (folder, saved) = (signed_before(), tempfile::tempdir().unwrap());
     let saved = saved.path().display();
@@ -40,12 +41,14 @@ fn assert_all_or_nothing(sign: &str, fault: &str) {
         let trace = run(&format!("-e trace={call} -e inject={call}:{fault}:when={number}"));
         let now = contents(&folder);
         assert!(trace.contains("it failed"), "{trace}");
-        assert!(now == old || now == new && fault.starts_with("signal"), "{trace}\n{old}\n{now}");
+        let is_in_place = index + 1 == calls.len() && trace.contains("the outputs are in place");
+        let may_be_new = fault.starts_with("signal") || is_in_place;
+        assert!(now == old || now == new && may_be_new, "{trace}\n{old}\n{now}");
     }
 }
 
 #[test]
-fn a_failure_at_any_sync_or_rename_leaves_the_old_pair() {
+fn a_failure_at_any_sync_or_rename_leaves_a_pair_that_matches() {
     for sign in [TO_A_COPY, IN_PLACE] {
         assert_all_or_nothing(sign, "error=EIO");
     }
@@ -56,6 +59,15 @@ fn a_signal_at_any_sync_or_rename_leaves_a_pair_that_matches() {
     for sign in [TO_A_COPY, IN_PLACE] {
         assert_all_or_nothing(sign, "signal=TERM");
     }
+}
+
+#[test]
+fn an_old_end_that_cannot_be_put_back_is_reported() {
+    let folder = signed_before();
+    let strace = "strace -o /dev/null -e trace=fsync -e inject=fsync:error=EIO:when=2+";
+    let facts = folder.shell(&format!("! {strace} pvmfw-tool {IN_PLACE} --json"));
+    let facts: serde_json::Value = serde_json::from_slice(&facts).unwrap();
+    assert!(facts["warning_codes"].as_array().unwrap().contains(&"write-failed".into()), "{facts}");
 }
 
 #[test]

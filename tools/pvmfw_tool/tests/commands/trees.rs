@@ -22,7 +22,7 @@ fn overlay_gives_what_fdtoverlay_gives() {
     assert_eq!(sorted(&ours), sorted(&folder.read("theirs")));
 
     folder.fails(1, "overlay base second -o out", "overlay second: the label b is not");
-    assert!(folder.run("overlay base base -o out").contains("has no fragments"));
+    assert!(folder.refuses("no-effect", "overlay base base -o out").contains("has no fragments"));
 }
 
 const SOURCE: &str = "/dts-v1/;\n/plugin/;\n&{/} {\n\textra;\n};\n";
@@ -44,7 +44,7 @@ fn source_packs_as_its_blob_does() {
 
 #[test]
 fn source_that_does_not_compile_says_why() {
-    let folder = folder::new();
+    let folder = folder::with_own_key();
     let pack = format!("{PACK} --dtbo source -o out");
     for (source, message) in [
         (SOURCE.replace("extra;", "extra = ;;"), "dtc says: Error: line 4"),
