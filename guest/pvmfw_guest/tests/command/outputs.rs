@@ -9,9 +9,11 @@ use test_support::vector;
 use crate::Linux;
 use crate::server::UNWRAP;
 
-/// A guest with the frozen wrapped secret. For each command it gives a call that succeeds, its
-/// secret, and a call that fails.
-fn guest() -> (Linux, [(&'static str, Vec<u8>, String); 2]) {
+/// A call that succeeds, its secret, and a call of the same command that fails.
+type Calls = (&'static str, Vec<u8>, String);
+
+/// A guest with the frozen wrapped secret, and its calls of `unwrap` and of `secret`.
+fn guest() -> (Linux, [Calls; 2]) {
     let linux = Linux::new();
     linux.write("key", &vector("frozen/request-1.key"));
     linux.write("ca", &vector("frozen/wrapped-1.ca.pem"));
