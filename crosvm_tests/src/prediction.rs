@@ -26,6 +26,16 @@ impl Prediction {
         Self { facts, guest: output.status.success().then(guest) }
     }
 
+    /// `check` has today's logic, and an older firmware names only the versioned kind of sealing.
+    pub(crate) fn for_older_firmware(mut self) -> Self {
+        if let Some((tree, _)) = &mut self.guest
+            && self.facts["protection"] != "versioned"
+        {
+            tree.node_mut("/chosen").unwrap().remove_property("pvmfw,sealing");
+        }
+        self
+    }
+
     /// Demands the same reason and cause, or the same tree and handover but for what is random.
     #[track_caller]
     pub fn assert_true_of(&self, outcome: &Outcome) {

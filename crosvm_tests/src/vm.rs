@@ -10,7 +10,7 @@ use avb::HashAlgorithm;
 use avb::sign::{Builder, SigningKey, append_footer};
 use config_header::Entry;
 use dtbo_apply::Tree;
-use pvmfw_core::{Platform, Slot};
+use pvmfw_core::{Feature, Platform, Slot};
 use test_support::{repository, root_overlay, vector};
 
 use crate::{HYPERVISOR, Outcome, Prediction, Stub, firmware};
@@ -196,6 +196,7 @@ impl Vm {
         let file = |name: &str, bytes: &[u8]| put(folder, name, bytes);
         let mut tool = Command::new("timeout");
         tool.current_dir(folder).stdin(Stdio::null()).args([TIMEOUT_SECONDS, self.tool, name]);
+        tool.args(["--allow", "published-key"]);
         tool.envs(self.path.iter().map(|path| ("PATH", path)));
         tool.args(["--image", &file("image", &self.image())]);
         tool.args(["--kernel", &file("kernel", &self.kernel)]);
@@ -215,7 +216,9 @@ impl Vm {
         if let Some(tree) = tree {
             check.args(["--dtb", &put(folder.path(), "tree", &tree.to_bytes().unwrap())]);
         }
-        Prediction::new(check, folder.path())
+        let prediction = Prediction::new(check, folder.path());
+        let is_old = Slot::has_feature(&self.binary, Feature::MeasuredSalts).is_ok_and(|has| !has);
+        if is_old { prediction.for_older_firmware() } else { prediction }
     }
 
     /// Runs the boot, and demands that `check` foretold it.

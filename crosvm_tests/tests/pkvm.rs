@@ -95,13 +95,13 @@ fn the_same_holds_on_a_cortex_a72() {
 fn a_sha512_guest_gets_its_handover_on_a_cortex_a72_and_linux_boots_there() {
     let mut sha512 = vm();
     sha512.kernel = crosvm_tests::sign(PROBE, avb::HashAlgorithm::Sha512, |vbmeta| vbmeta);
-    // This Linux has `--console log`, here on crosvm's UARTs.
+    // This Linux has the default console, `log`, here on crosvm's UARTs.
     let script = "echo \"<0>user space ran, with UARTs [$(ls /dev | grep ttyS)]\" >/dev/kmsg";
     let (folder, mut linux) = (Folder::of(tool!()), vm());
     folder.write("key", &vector("keys/rsa4096.pem"));
     folder.write("kernel", &fs::read(debian_kernel().join("Image")).unwrap());
     folder.write("initrd", linux.initrd.insert(initramfs::build(script, &[])));
-    linux.kernel = folder.make("sign --key key --kernel kernel --initrd initrd --console log");
+    linux.kernel = folder.make("sign --key key --kernel kernel --initrd initrd");
     let [sha512, linux] = run("cortex-a72", [(PROTECTED, sha512), (PROTECTED, linux)]);
 
     assert_private_boot(&sha512);

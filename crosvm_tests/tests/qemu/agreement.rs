@@ -30,7 +30,8 @@ fn agree(folder: &Folder, flags: impl IntoIterator<Item: AsRef<OsStr>> + Clone) 
     let [check, run] =
         [("check", ""), ("run", "--timeout 300 -- -device virtio-rng-pci")].map(|it| {
             let mut tool = folder.command(tool!());
-            tool.args([it.0, "--json"]).args(flags.clone()).args(it.1.split_whitespace());
+            tool.args([it.0, "--json", "--allow", "published-key"]);
+            tool.args(flags.clone()).args(it.1.split_whitespace());
             let output = tool.output().unwrap();
             serde_json::from_slice::<Value>(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
         });
@@ -129,7 +130,8 @@ fn the_last_of_64_disks_is_found_and_one_more_is_refused() {
     let flags = format!("{VM}{} --disk instance", disks(&folder, 63));
     assert_eq!(agree(&folder, flags.split(' '))["protection"], "instance disk");
     assert!(folder.read("instance") != empty);
-    let facts = agree(&folder, format!("{flags} --disk kernel").split(' '));
+    folder.write("one-more", &[0; 512]);
+    let facts = agree(&folder, format!("{flags} --disk one-more").split(' '));
     assert_eq!(facts["error"], "a VM on qemu-virt takes at most 64 disks, not 65");
 
     folder.run("pack --avb-key key --bcc bcc -o image");
@@ -195,7 +197,7 @@ fn a_mounted_disk_is_not_given_to_a_guest_and_check_warns_of_it() {
 
 #[test]
 fn an_image_may_come_from_a_pipe() {
-    let each = "for command in check run; do cat image | pvmfw-tool $command --image /dev/stdin --kernel guest; done";
+    let each = "for command in check run; do cat image | pvmfw-tool $command --image /dev/stdin --kernel guest --allow published-key; done";
     let said = String::from_utf8(folder().shell(each)).unwrap();
     assert!(said.contains("would boot") && said.contains("the guest is verified"), "{said}");
 }

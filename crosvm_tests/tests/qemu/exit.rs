@@ -81,7 +81,7 @@ fn code_cannot_be_written_and_data_cannot_be_run() {
 
 #[test]
 fn a_guest_that_faults_at_once_is_reset_and_not_refused() {
-    let outcome = vm().guest(&[0; 64], None).run();
+    let outcome = vm().guest(&[0; 64], None).arguments(&["--allow", "cannot-run"]).run();
     assert_eq!(outcome.status, Some(1));
     assert!(
         outcome.console.ends_with("the guest is verified\n")

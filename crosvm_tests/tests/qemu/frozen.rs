@@ -21,7 +21,7 @@ pub fn old_and_new(name: &str) -> [Vm; 2] {
     Slot::read(&image).unwrap().write(&mut new.binary).unwrap();
     new.config = image[config..].to_vec();
     (old.binary, old.config) = (image, vec![]);
-    [old, new]
+    [old.arguments(&["--allow", "old-firmware"]), new]
 }
 
 #[test]
@@ -115,7 +115,11 @@ fn the_extra_key_of_a_1_4_image_signs_guests() {
 fn the_tool_packs_an_old_image_s_firmware_afresh() {
     let output = tempfile::NamedTempFile::new().unwrap();
     let inputs = ["frozen/image-1.4.img", "dice/ed25519-normal.bcc"].map(vector_path);
-    test_support::output(Command::new(tool!()).arg("pack").arg(output.path()).args(inputs));
+    let mut pack = Command::new(tool!());
+    pack.arg("pack").arg(output.path()).args(inputs);
+    // The old image's config data is left out on purpose.
+    let allowed = ["published-key", "old-firmware", "drops-setting"];
+    test_support::output(pack.args(allowed.map(|code| format!("--allow={code}"))));
     let mut vm = vm();
     (vm.binary, vm.config) = (fs::read(&output).unwrap(), vec![]);
     let slot = Slot::read(&vm.binary).unwrap();

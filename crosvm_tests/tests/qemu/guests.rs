@@ -75,6 +75,14 @@ fn the_slot_s_rollback_indexes_are_enforced() {
 }
 
 #[test]
+fn a_guest_gets_its_signed_memory_or_does_not_start() {
+    // Of the VM's 64 MiB, its CPU takes a part of one.
+    let outcome = with_property("pvmfw.memory", "64", 0).run_as_checked();
+    let cause = "the initrd needs 64 MiB, and the guest would have 63";
+    assert_eq!(outcome.refused(Reason::InvalidFdt, cause).cause(), Cause::MemoryTooSmall);
+}
+
+#[test]
 fn a_guest_with_64_kib_pages_gets_a_whole_clean_page() {
     let vm = with_property("com.android.virt.page_size", "64", 0);
     let pages = vm.load(linker::SCRATCH.start, &[0xee; 1 << 17]).run().booted().handover();

@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::process::Command;
 
 use crosvm_tests::{debian_kernel, linux_6_12};
-use test_support::{debian, output, repository, vector_path};
+use test_support::{debian, output, repository};
 
 #[test]
 fn a_guest_is_shipped_attested_and_updated() {
@@ -22,7 +22,7 @@ fn a_guest_is_shipped_attested_and_updated() {
     story.args([at("a story"), linux_6_12(), at("pvmfw-guest"), debian(&["busybox-static"])]);
     let output = story.arg(debian(&["--with-depends", "cryptsetup-bin"])).output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert!(output.status.success(), "{text}");
+    assert!(output.status.success() && !text.contains("warning:"), "{text}");
 
     let note = &text.split_once("guest: stored my note: ").unwrap().1[..16];
     let (read, locked) =
@@ -60,17 +60,18 @@ fn the_initramfs_starts_the_signed_root_and_no_other() {
         shell.args(["600", "sh", "-ec", script]).current_dir(&folder);
         shell.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("TOOL", crosvm_tests::tool!());
         shell.env("LINUX", debian_kernel()).env("BUSYBOX", debian(&["busybox-static"]));
-        String::from_utf8(output(shell.env("KEY", vector_path("keys/rsa2048.pem")))).unwrap()
+        String::from_utf8(output(&mut shell)).unwrap()
     };
     shell(
         r#"mkdir root && cp "$(find "$BUSYBOX" -path '*bin/busybox')" root
         printf '#!/busybox sh\necho "hello, $*"; /busybox poweroff -f\n' >root/start
         chmod +x root/start
         mke2fs -q -t ext4 -b 1024 -d root good 8M && mke2fs -q -t ext4 -b 1024 -d root other 8M
-        "$TOOL" bcc new -o bcc && "$TOOL" pack --avb-key "$KEY" --platform qemu-virt --bcc bcc -o image
+        "$TOOL" keygen --bits 2048 -o key
+        "$TOOL" bcc new -o bcc && "$TOOL" pack --avb-key key --platform qemu-virt --bcc bcc -o image
         "$TOOL" initramfs --modules "$LINUX" -o initrd
         for name in good other; do
-            "$TOOL" sign --key "$KEY" --kernel "$LINUX/Image" --initrd initrd -o $name.signed \
+            "$TOOL" sign --key key --kernel "$LINUX/Image" --initrd initrd -o $name.signed \
                 --rootfs $name --out-rootfs $name --cmdline 'quiet init=/start -- a b'
         done"#,
     );

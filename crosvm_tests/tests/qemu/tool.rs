@@ -27,6 +27,7 @@ fn assert_demo(arguments: &[&std::ffi::OsStr], hello: &str) {
     ];
     story.iter().fold(&*output, |rest, line| rest.split_once(line).expect(&output).1);
     assert_eq!(output.matches(hello).count(), 1);
+    assert!(!errors.contains("warning:"), "{errors}");
 }
 
 #[test]
@@ -62,6 +63,7 @@ fn pack_and_run_give_the_reference_handover() {
         "qemu-virt",
         "--avb-key",
         "keys/rsa4096.pem",
+        "--allow=published-key",
     ]);
     test_support::output(pack.args(["--bcc", "dice/ed25519-normal.bcc", "-o"]).arg(&image));
 
