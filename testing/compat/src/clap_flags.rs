@@ -13,8 +13,8 @@ use crate::interface::{EXCLUDES, Interface, NEEDS};
 use crate::programs::{WRONG_CALL, probe};
 
 /// Each flag with a value must accept one of these, or an instance ID.
-const SAMPLES: [&str; 9] =
-    ["1", "2048", "a:1", "1:1", "a:b:c", "a=b", "1.0", "/dev/vdb", "127.0.0.1:0"];
+const SAMPLES: [&str; 10] =
+    ["1", "2048", "a:1", "1:1", "a:b:c", "a=b", "1.0", "/dev/vdb", "127.0.0.1:0", "no-effect"];
 
 /// Adds the facts of `call`, such as `pvmfw-tool bcc`, and of every subcommand under it.
 pub fn survey(folder: &Folder, call: &str, all: &mut Interface) -> Result<()> {

@@ -42,9 +42,11 @@ pub fn survey(folder: &Folder, all: &mut Interface) -> Result<()> {
         }
 
         for option in help::entries(&help, "Options:") {
-            let flag = option.name.split(' ').next().context("an option has no name")?;
+            let flag = option.name.split(' ').find(|word| word.starts_with("--"));
+            let flag = flag.context("an option has no long name")?;
+            let value = if flag == "--allow" { "fleeting-secret" } else { SAMPLE };
             let forms =
-                [(flag.into(), "takes no value"), (format!("{flag}={SAMPLE}"), "takes a value")];
+                [(flag.into(), "takes no value"), (format!("{flag}={value}"), "takes a value")];
             for (given, claim) in forms {
                 if accepts(&format!("{plain} {given}"))? {
                     all.add(&call, flag, claim);

@@ -43,7 +43,7 @@ impl Interface {
     }
 
     /// Fails if a script that was written against `old` could stop working.
-    pub fn keeps(&self, old: &Self) -> Result<()> {
+    pub(crate) fn keeps(&self, old: &Self) -> Result<()> {
         let mut lost = old.without(self);
         lost.0.retain(|fact| ![NEEDS, EXCLUDES].iter().any(|it| fact.claim.starts_with(it)));
         let mut imposed = self.without(old);

@@ -27,12 +27,13 @@ pub fn survey(programs: &Programs) -> Result<Interface> {
     for line in calls.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
         let (expected, call) =
             line.split_once(' ').with_context(|| format!("calls.txt: {line}"))?;
+        let (call, upgrade) = call.split_once(" + ").unwrap_or((call, ""));
+        let upgrade = if programs.age == Age::Today { upgrade } else { "" };
         if expected == "$" {
-            folder.shell(call);
+            folder.shell(&format!("{call} {upgrade}"));
             continue;
         }
-        let (call, upgrade) = call.split_once(" + ").unwrap_or((call, ""));
-        let upgrade = upgrade.split_whitespace().filter(|_| programs.age == Age::Today);
+        let upgrade = upgrade.split_whitespace();
         let output = folder.command("timeout").args(with_json(call)).args(upgrade).output()?;
         if output.status.code().is_some_and(|status| status.to_string() == expected) {
             add_output(&mut all, call, expected, &output.stdout)?;

@@ -3,7 +3,8 @@
 //! A survey runs the programs and notes what a script could rely on: subcommands, flags, exit
 //! statuses and JSON fields. It needs no source, so it treats an old release and today's build
 //! alike. `record/release.txt` is the survey of the last release, and `record/additions.txt` has
-//! what was added since.
+//! what was added since. `record/breaks.txt` has the facts that are gone or newly demanded on
+//! purpose. It is edited by hand, and emptied at a release.
 
 mod clap_flags;
 mod guest_flags;
@@ -31,24 +32,31 @@ pub fn survey(programs: &Programs) -> Result<Interface> {
     })
 }
 
+/// Fails if `today` breaks `old` in a way that is not listed as deliberate.
+pub fn keeps(today: &Interface, old: &Interface) -> Result<()> {
+    let breaks = read(BREAKS)?;
+    today.without(&breaks).keeps(&old.without(&breaks))
+}
+
 /// Fails if `today` breaks anything that is recorded, or has anything that is not.
 pub fn check(today: &Interface) -> Result<()> {
     let recorded = read(RELEASE)?.with(&read(ADDITIONS)?);
-    today.keeps(&recorded)?;
+    keeps(today, &recorded)?;
     let new = today.without(&recorded);
     ensure!(new.is_empty(), "this is new; record it with `./x compat --record`:\n{new}");
     Ok(())
 }
 
-/// Records what `today` has added since the release. It refuses to record a break.
+/// Records what `today` has added since the release. It refuses a break that is not listed.
 pub fn record_additions(today: &Interface) -> Result<()> {
     let release = read(RELEASE)?;
-    today.keeps(&release.with(&read(ADDITIONS)?))?;
+    keeps(today, &release.with(&read(ADDITIONS)?))?;
     Ok(fs::write(path(ADDITIONS), today.without(&release).to_string())?)
 }
 
 const RELEASE: &str = "release.txt";
 const ADDITIONS: &str = "additions.txt";
+const BREAKS: &str = "breaks.txt";
 
 fn path(name: &str) -> PathBuf {
     test_support::repository("testing/compat/record").join(name)

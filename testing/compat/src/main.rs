@@ -17,7 +17,7 @@ fn main() -> Result<()> {
         [step, old] if step == "survey" => print!("{}", survey(old, Age::Released)?),
         [step, file, today] if step == "compare" => {
             let old = std::fs::read_to_string(file)?.parse()?;
-            survey(today, Age::Today)?.keeps(&old)?;
+            compat::keeps(&survey(today, Age::Today)?, &old)?;
         }
         [step, today] if step == "record" => compat::record_additions(&survey(today, Age::Today)?)?,
         _ => bail!(USAGE),
