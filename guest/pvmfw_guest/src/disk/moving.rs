@@ -70,7 +70,9 @@ struct Reader<'a, V> {
 impl<'a, V: View> Reader<'a, V> {
     fn new(geometry: &'a Geometry, views: &'a [V], secrets: &Secrets) -> Self {
         let is_allowed = secrets.allows(Danger::ManyBadSectors);
-        let most_lost = if is_allowed { MOST_LOST_IF_ALLOWED } else { MOST_LOST };
+        // A small disk must not be given up whole, as it would be under a header from a backup.
+        let half = (geometry.capacity() / geometry.sector_size() / 2) as usize;
+        let most_lost = if is_allowed { MOST_LOST_IF_ALLOWED } else { MOST_LOST.min(half) };
         Self { geometry, views, likely: 0, most_lost }
     }
 
