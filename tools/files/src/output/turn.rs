@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use anyhow::{Context, Result};
@@ -22,15 +22,19 @@ static HELD: Mutex<Vec<(Id, Weak<File>)>> = Mutex::new(Vec::new());
 pub struct Turn(Vec<Arc<File>>);
 
 impl Turn {
-    /// Waits for the folder of the output `path`, wherever links lead. It is for a command whose new
-    /// content depends on the old, and must come before that is read.
-    pub fn for_output(path: &Path) -> Result<Self> {
+    /// Waits for the folders of all of a command's outputs, wherever links lead. It is for a command
+    /// whose new content depends on the old, and must come before that is read.
+    pub fn for_outputs(paths: &[&Path]) -> Result<Self> {
         let take = || {
-            let target = link::follow(path)?;
-            let is_file = !link::is_descriptor(&target) && (target.is_file() || !target.exists());
-            Self::take(target.parent().filter(|_| is_file))
+            let targets =
+                paths.iter().map(|it| link::follow(it)).collect::<io::Result<Vec<_>>>()?;
+            let is_file =
+                |it: &&PathBuf| !link::is_descriptor(it) && (it.is_file() || !it.exists());
+            Self::take(targets.iter().filter(is_file).filter_map(|it| it.parent()))
         };
-        take().with_context(|| cannot_write(path))
+        take().with_context(|| {
+            paths.iter().map(|it| cannot_write(it)).collect::<Vec<_>>().join(", or ")
+        })
     }
 
     pub(super) fn take<'a>(folders: impl IntoIterator<Item = &'a Path>) -> io::Result<Self> {

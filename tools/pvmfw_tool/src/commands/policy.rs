@@ -108,7 +108,7 @@ impl Policy {
     pub fn run(&self, facts: &mut Value) -> Result<()> {
         let (Self::Add(Add { subjects, .. }) | Self::Revoke(Revoke { subjects, .. })) = self;
         let path = &subjects.file;
-        let _turn = Turn::for_output(path)?;
+        let _turn = Turn::for_outputs(&[path])?;
         if let Ok(count @ 2..) = path.metadata().map(|it| it.nlink())
             && path.is_file()
         {

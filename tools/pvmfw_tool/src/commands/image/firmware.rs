@@ -53,7 +53,7 @@ impl Firmware {
         let mut bytes = super::BUILT_IN.to_vec();
         self.settings.write_into(&mut bytes)?;
         let description = describe(&Slot::read(&bytes)?, facts)?;
-        let (_turn, mut found) = (Turn::for_output(&self.output)?, Concerns::default());
+        let (_turn, mut found) = (Turn::for_outputs(&[&self.output])?, Concerns::default());
         super::previous::compare_output(&self.output, &bytes, &mut found);
         found.raise()?;
         if self.partition_image {

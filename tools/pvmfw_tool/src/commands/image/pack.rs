@@ -126,7 +126,7 @@ impl Pack {
         image[..binary.len()].copy_from_slice(&binary);
         image[start.try_into()?..][..config.len()].copy_from_slice(&config);
 
-        let _turn = Turn::for_output(output)?;
+        let _turn = Turn::for_outputs(&[output])?;
         let compare = |(path, old): (_, &Zeroizing<Vec<u8>>)| {
             previous::compare(path, old, &image, &mut found)
         };

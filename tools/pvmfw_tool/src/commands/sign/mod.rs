@@ -140,6 +140,8 @@ impl Sign {
         self.check_guest(&kernel, &Kept::read(Some(&vbmeta))?, &initrds, &cmdline, &mut found)?;
         let compare = |old: &[u8]| previous::compare_input(self, old, &vbmeta, &mut found);
         let lost = old_vbmeta.as_deref().map(compare).unwrap_or_default();
+        let outputs = self.root.out_rootfs.as_deref().into_iter().chain([&*self.output]);
+        let _turn = files::Turn::for_outputs(&outputs.collect::<Vec<_>>())?;
         previous::compare_output(self, &self.output, &vbmeta, &mut found);
         found.raise()?;
         if self.strict {
