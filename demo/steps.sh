@@ -63,7 +63,7 @@ release() {
     printf 'the front page of release %s\n%4096s' "$3" '' >root/srv/front
     mke2fs -qF -t ext4 -b 4096 -O ^has_journal -d root "$1.root" 48M >/dev/null
     tool sign --key "${key:-key.pem}" --kernel "${kernel[@]}" --initrd initrd.img \
-        --console log --cmdline "quiet nohibernate systemd.gpt_auto=0" \
+        --cmdline "quiet nohibernate systemd.gpt_auto=0" \
         --rootfs "$1.root" --out-rootfs "$1.root" \
         --updatable --name "$2" --rollback-index "$3" "${@:4}" -o "$1.signed"
 }

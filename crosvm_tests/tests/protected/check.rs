@@ -59,13 +59,22 @@ fn the_parts_of_our_kernel_and_of_debian_s_do_not_mix() {
     let folder = prepared();
     symlink(linux_6_12(), folder.0.path().join("debian")).unwrap();
     folder.shell("cp debian/boot/config-* config");
-    let assert_fails = |facts: Value, text: &str| {
-        assert_eq!(facts["code"], "strict-warnings", "{facts:#}");
-        assert!(facts["warnings"].to_string().contains(text), "{facts:#}");
+    let assert_refused = |facts: Value, code: &str, text: &str| {
+        assert_eq!(facts["code"], code, "{facts:#}");
+        assert!(facts["error"].to_string().contains(text), "{facts:#}");
     };
-    assert_fails(sign(&folder, "debian/Image", "ext4"), "may need modules that it lacks");
+    let misfit = "initramfs-misfit";
+    assert_refused(sign(&folder, "debian/Image", "ext4"), misfit, "may need modules that it lacks");
     sign(&folder, "linux/Image", "ext4");
-    assert_fails(check(&folder, "--kernel-config config"), "config");
+    assert_refused(check(&folder, "--kernel-config config"), "no-protected-dma", "--kernel-config");
     folder.run("initramfs --modules debian -o initrd");
-    assert_fails(sign(&folder, "linux/Image", "ext4"), "may refuse its modules");
+    assert_refused(sign(&folder, "linux/Image", "ext4"), misfit, "may refuse its modules");
+}
+
+#[test]
+fn debian_s_kernel_gets_the_aes_of_the_cpu_with_dm_crypt() {
+    let folder = Folder::of(tool!());
+    symlink(linux_6_12(), folder.0.path().join("debian")).unwrap();
+    let modules = &folder.json("initramfs --modules debian --module dm-crypt -o initrd")["modules"];
+    assert!(modules.to_string().replace('-', "_").contains("aes_ce_blk"), "{modules}");
 }

@@ -3,6 +3,7 @@
 mod rig;
 mod rotation;
 mod trials;
+mod watched;
 mod write_log;
 
 use std::fs::File;
@@ -48,7 +49,8 @@ fn a_file_system_lives_through_an_import_and_an_update() {
         ["cryptsetup-bin", "e2fsprogs"].map(|it| debian(&["--with-depends", it]));
     rig.folder.shell(&format!(
         "mkdir root; cp -a '{}'/. '{}'/. root; mke2fs -qF -t ext4 -O ^has_journal -d root tools 80M
-        truncate -s 6M main; truncate -s 1M plain; truncate -s 1536K new; truncate -s 256K small",
+        truncate -s 6M main; truncate -s 1M plain; truncate -s 1536K new; truncate -s 256K small
+        truncate -s 2M other; echo _BHRfS_M | dd of=other bs=1 seek=65600 conv=notrunc",
         cryptsetup.display(),
         mke2fs.display(),
     ));
@@ -68,7 +70,10 @@ fn a_file_system_lives_through_an_import_and_an_update() {
         umount /mnt
         disk close close data
         disk gone close data
-        disk small format /dev/vde
+        disk small format /dev/vde --label small
+        disk btrfs open /dev/vdf other --label other
+        disk btrfs-format format /dev/vdf --label other
+        disk same-label format /dev/vdd
 
         pvmfw-guest secret old | DM_DISABLE_UDEV=1 /tools/sbin/cryptsetup open --type plain \
             --cipher aes-xts-plain64 --key-size 512 --hash plain --key-file - /dev/vdc plain
@@ -80,6 +85,7 @@ fn a_file_system_lives_through_an_import_and_an_update() {
         become 2
         disk plain open /dev/vdc data --floor 0
         disk itself import /dev/vdc /dev/vdc --old-label old --rollback-index 1 --force
+        disk noise import /dev/vdc /dev/vdd --old-label odl --rollback-index 1 --label logs
         disk import import /dev/vdc /dev/vdd --old-label old --rollback-index 1 --label logs
         disk swapped open /dev/vdd data
         disk logs open /dev/vdd logs --label logs
@@ -92,10 +98,10 @@ fn a_file_system_lives_through_an_import_and_an_update() {
         disk move open /dev/vdb data --floor 1
         mount /dev/mapper/data /mnt; say kept "$(cat /mnt/note)"; umount /mnt
         pvmfw-guest disk close data; pvmfw-guest disk close logs
-        disk force format /dev/vdc --force
+        disk force format /dev/vdc --force --label third
         say left "$(ls /dev/mapper) $(ls /sys/block | grep -c dm-) $(losetup -a | wc -l)"
     "#;
-    let disks = "--disk tools --disk main --disk plain --disk new --disk small";
+    let disks = "--disk tools --disk main --disk plain --disk new --disk small --disk other";
     rig.boot(1, script, disks).expect(&[
         ("blank", "blank 1"),
         ("format", "formatted 0"),
@@ -109,9 +115,13 @@ fn a_file_system_lives_through_an_import_and_an_update() {
         ("close", "closed 0"),
         ("gone", "failed 1"),
         ("small", "failed 1"),
+        ("btrfs", "foreign 1"),
+        ("btrfs-format", "not-blank 1"),
+        ("same-label", "same-label 1"),
         ("others", "failed 1"),
         ("plain", "foreign 1"),
         ("itself", "failed 1"),
+        ("noise", "noise 1"),
         ("import", "imported 0"),
         ("swapped", "foreign 1"),
         ("logs", "opened 0"),
@@ -135,17 +145,19 @@ fn record(rig: &mut Rig) -> (Vec<Entry>, Vec<u8>) {
     rig.files.extend([1, 2].map(|round| (format!("round{round}"), sample(round, CAPACITY))));
     rig.folder.shell(&format!("truncate -s {SIZE} twin logged; : >log"));
     let script = "
+        twins='--allow same-label'
         for device in /dev/vda /dev/vdb; do
-            pvmfw-guest disk format $device; pvmfw-guest disk open $device data
+            pvmfw-guest disk format $device $twins; pvmfw-guest disk open $device data $twins
             cat round1 >/dev/mapper/data; pvmfw-guest disk close data
         done
         become 2
-        disk move open /dev/vdb data --floor 1
+        disk twin open /dev/vdb data --floor 1
+        disk move open /dev/vdb data --floor 1 $twins
         dd if=round2 of=/dev/mapper/data bs=64k conv=fsync";
     let flags = "--disk twin -- -device virtio-blk-pci,drive=logged -blockdev \
         node-name=logged,driver=blklogwrites,file.driver=file,file.filename=logged,log.driver=file,log.filename=log \
         -object memory-backend-file,id=ram,share=on,mem-path=ram,size=1280M -machine memory-backend=ram";
-    rig.boot(1, script, flags).expect(&[("move", "moved 0")]);
+    rig.boot(1, script, flags).expect(&[("twin", "same-label 1"), ("move", "moved 0")]);
     let (log, last) = (write_log::parse(&rig.folder.read("log")), rig.folder.read("logged"));
     assert!(replay(SIZE, &log, || true) == last);
 
@@ -169,7 +181,9 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
     let mut rig = Rig::new(&guest_kernel());
     let (log, twin) = record(&mut rig);
     rig.add_release("3", "--rollback-index 3");
-    let [_, _, begun, ended] = header_writes(&log)[..] else { panic!("other header writes") };
+    let [_, formatted, begun, ended] = header_writes(&log)[..] else {
+        panic!("other header writes")
+    };
     let [first, half, second] =
         [begun, (begun + ended) / 2, ended + 1].map(|count| replay(SIZE, &log[..count], || true));
     let [old, new] = &[1, 2].map(|round| sample(round, CAPACITY));
@@ -194,7 +208,9 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
     graft(&mut changed, 9, &twin, 9);
     graft(&mut changed, 11, &first, 11);
     trials.add(&changed, "1", |it| assert_eq!(it.unreadable(old), [0, 3, 5, 7, 9]));
-    trials.refuse(&changed, "2 --floor 1", "changed");
+    trials.add(&changed, "2 --floor 1", |it| {
+        assert_eq!((it.said, it.unreadable(old)), ("moved 0", vec![0, 3, 5, 7, 9]));
+    });
     let mut changed = second.clone();
     graft(&mut changed, 260, &first, 260);
     trials.add(&changed, "2 --floor 1", |it| assert_eq!(it.unreadable(old), [260]));
@@ -204,7 +220,7 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
     for disk in [&first, &second].map(|disk| flipped(disk, &[JOURNAL + 511])) {
         trials.add(&disk, "2 --floor 1", |it| assert_eq!(it.said, "changed 1"));
     }
-    trials.refuse(&[&[0; 4096], &second[4096..]].concat(), "2 --floor 0", "blank");
+    trials.refuse(&[&[0; 4096], &second[4096..]].concat(), "2 --floor 0", "foreign");
     trials.refuse(&second, "1", "newer");
     trials.refuse(&half, "2", "below-floor");
     trials.refuse(&half, "3 --floor 2", "below-floor");
@@ -213,6 +229,9 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
     trials.add(&replayed, "2 --floor 1", |it| assert_eq!(it.said, "changed 1"));
 
     // It cuts the power, and keeps some of the sectors that were not flushed.
+    let unfinished = replay(SIZE, &log[..formatted], || true);
+    assert!(unfinished.starts_with(b"pvmfw formatting\0"));
+    trials.refuse(&unfinished, "1", "blank");
     let mut random = fastrand::Rng::with_seed(1);
     let mut cut = |count: usize| replay(SIZE, &log[..count], || random.bool());
     let is_thorough = std::env::var_os("PVMFW_EVERY_CUT").is_some();
@@ -239,18 +258,14 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
 #[test]
 fn a_stored_disk_still_opens_and_linux_is_told_what_it_lacks() {
     let mut rig = Rig::new(&linux_6_12());
-    let modules = "virtio_blk dm-mod dm-crypt dm-bufio async_tx xor-neon xor async_xor dm-integrity \
-                   loop xts authenc";
-    for name in modules.split_whitespace() {
-        let unpack = format!("xzcat \"$(find '{}' -name {name}.ko.xz)\"", linux_6_12().display());
-        rig.files.push((format!("{name}.ko"), rig.folder.shell(&unpack)));
-    }
+    rig.add_debian_s_modules();
     rig.folder.write("whole", &vector("frozen/disk-1.img"));
     rig.folder.write("half", &vector("frozen/disk-1-moving.img"));
+    rig.folder.write("holed", &vector("frozen/disk-1-moving-lost.img"));
     rig.files.push(("sample".into(), sample(1, 512 << 10)));
     let script = r#"
-        load() { for name; do insmod $name.ko; done; }
-        lacks() { say $1 "$(pvmfw-guest disk open /dev/vda data --floor 1 2>&1 | xargs)"; }
+        lacks() { say $1 "$(pvmfw-guest disk open /dev/vda data $flags 2>&1 | xargs)"; }
+        flags='--floor 1 --allow same-label'
         become frozen
         load virtio_blk; lacks mapper
         load dm-mod; lacks crypt
@@ -259,12 +274,17 @@ fn a_stored_disk_still_opens_and_linux_is_told_what_it_lacks() {
         load loop; lacks cipher
         load xts authenc
         for disk in vda vdb; do
-            disk $disk open /dev/$disk $disk --floor 1
+            disk $disk open /dev/$disk $disk $flags
             size=$(blockdev --getsize64 /dev/mapper/$disk)
             head -c $size sample | cmp - /dev/mapper/$disk; say $disk-data "$size $?"
         done
+        disk vdc open /dev/vdc vdc $flags
+        dd if=/dev/mapper/vdc bs=4096 iflag=direct conv=noerror,sync >found 2>/dev/null
+        dd if=/dev/zero of=sample bs=4096 seek=5 count=1 conv=notrunc
+        head -c 200704 sample | cmp -n 200704 - found; say vdc-data $?
     "#;
-    let console = rig.boot(2, script, "--disk whole --disk half");
+    let console = rig.boot(2, script, "--disk whole --disk half --disk holed");
+    assert!(console.0.contains("1 changed or unreadable sectors, from byte 20480 on"));
     for (step, option) in [
         ("mapper", "CONFIG_BLK_DEV_DM"),
         ("crypt", "CONFIG_DM_CRYPT"),
@@ -280,5 +300,7 @@ fn a_stored_disk_still_opens_and_linux_is_told_what_it_lacks() {
         ("vda-data", "200704 0"),
         ("vdb", "moved 0"),
         ("vdb-data", "405504 0"),
+        ("vdc", "moved 0"),
+        ("vdc-data", "0"),
     ]);
 }

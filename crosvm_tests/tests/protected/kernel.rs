@@ -108,7 +108,7 @@ fn boot_a_root(make: &str, console: &str) -> (String, String) {
     let folder = Folder::of(tool!());
     symlink(guest_kernel(), folder.0.path().join("linux")).unwrap();
     symlink(debian(&["busybox-static"]), folder.0.path().join("busybox")).unwrap();
-    // The repository's keys are published ones, of which `sign` warns.
+    // The repository's keys are published ones, which give a warning.
     folder.run("keygen --bits 2048 -o key");
     folder.write("bcc", &vector("dice/ed25519-normal.bcc"));
     folder.write("init", INIT.as_bytes());

@@ -10,3 +10,4 @@ mod many_disks;
 mod run;
 mod story;
 mod systems;
+mod watch;

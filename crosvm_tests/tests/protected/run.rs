@@ -9,7 +9,7 @@ use std::thread;
 
 use crosvm_tests::{guest_kernel, initramfs, linux_6_12};
 use serde_json::Value;
-use test_support::{Folder, vector};
+use test_support::{Folder, repository, vector};
 
 use crate::installed;
 
@@ -53,8 +53,16 @@ fn start(folder: &Folder, run: &str) -> (Child, impl FnOnce(Child) -> (Value, St
     (child, finish)
 }
 
+/// The kernel argument that the guide gives against the host's clock.
+fn clock_advice() -> String {
+    let guide = std::fs::read_to_string(repository("docs/guests.md")).unwrap();
+    let row = guide.lines().find(|line| line.starts_with("| the time")).unwrap();
+    row.split('`').find(|it| it.starts_with("initcall_blacklist=")).unwrap().into()
+}
+
 /// The guest has two CPUs and three disks. It takes a line from the console, sends 1 MiB back over
-/// each of two forwarded ports, copies one disk to another, and tries to call the host.
+/// each of two forwarded ports, copies one disk to another, and tries to call the host. It
+/// follows the guide's advice on the clock.
 fn a_guest_uses_every_device(vmm: &str) {
     let bait = TcpListener::bind("127.0.0.1:0").unwrap();
     let (folder, run) = script(
@@ -62,6 +70,7 @@ fn a_guest_uses_every_device(vmm: &str) {
         &format!(
             "{NETWORK}
             echo online: $(cat /sys/devices/system/cpu/online)
+            echo clocks: $(grep -lE '4103[01]$' /sys/bus/amba/devices/*/id | wc -l) $(ls /sys/class/rtc) .
             for port in 7 8; do nc -l -p $port -e head -c 1048576 & done
             until [ $(netstat -ltn | grep -c LISTEN) = 2 ]; do sleep 0.1; done
             echo ready; read line; echo typed: $line
@@ -70,6 +79,11 @@ fn a_guest_uses_every_device(vmm: &str) {
             bait.local_addr().unwrap().port()
         ),
     );
+    folder.shell(&format!(
+        "pvmfw-tool sign --key key --kernel Image --initrd initrd --cmdline 'quiet {}' \
+         --console full --allow published-key -o guest",
+        clock_advice()
+    ));
     let bytes: Vec<_> = (0..1u32 << 18).flat_map(u32::to_le_bytes).collect();
     folder.write("a,b", &bytes);
     folder.write("short", b"less than a sector");
@@ -98,7 +112,7 @@ fn a_guest_uses_every_device(vmm: &str) {
     drop(keyboard);
 
     assert_eq!(facts["ending"], "power-off", "{console}");
-    for text in ["online: 0-1", &format!("typed: {line}"), "no way out"] {
+    for text in ["online: 0-1", "clocks: 1 .", &format!("typed: {line}"), "no way out"] {
         assert!(console.contains(text), "{text}: {console}");
     }
     assert!(folder.read("copy") == bytes && !console.contains("swiotlb"), "{console}");

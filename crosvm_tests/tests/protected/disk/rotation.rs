@@ -30,8 +30,9 @@ fn after_a_rotation_the_data_is_still_there_and_the_old_key_reads_none_of_it() {
     // What the plain disk decrypts to shows which secret was used.
     let label_secret =
         "say secret $(pvmfw-guest secret notes --hex --rollback-index 1 $flags | sha256sum)
-        disk import import /dev/vdb /dev/vdc --old-label notes --rollback-index 1 --force $flags
-        disk imported open /dev/vdc new; say plain $(sha256sum /dev/mapper/new)";
+        disk import import /dev/vdb /dev/vdc --old-label notes --rollback-index 1 --force $flags \\
+            --label new --allow noise
+        disk imported open /dev/vdc new --label new; say plain $(sha256sum /dev/mapper/new)";
     let script = format!(
         "disk format format /dev/vda; disk open open /dev/vda data
         echo 'a private note' >/dev/mapper/data; disk close close data
@@ -82,8 +83,9 @@ fn after_a_rotation_the_data_is_still_there_and_the_old_key_reads_none_of_it() {
     rig.folder.write("key", &vector(OLD_KEY));
     rig.folder.write("copy", &before);
     rig.folder.write("mixed", &[&before[..4096], &after[4096..]].concat());
-    let script = "disk moved open /dev/vda data --floor 0; disk mixed open /dev/vdb data --floor 0
-        disk copy open /dev/vdc data --floor 0";
+    let script = "flags='--floor 0 --allow same-label'
+        disk moved open /dev/vda data $flags; disk mixed open /dev/vdb data $flags
+        disk copy open /dev/vdc data $flags";
     rig.boot(1023, script, "--disk main --disk mixed --disk copy").expect(&[
         ("moved", "foreign 1"),
         ("mixed", "changed 1"),
@@ -100,8 +102,8 @@ fn a_stored_move_from_a_retired_key_is_still_finished() {
     rig.files.push(("sample".into(), sample(1, 512 << 10)));
     let script = format!(
         r#"for disk in vda vdb; do
-            disk $disk-unasked open /dev/$disk $disk --floor 1
-            disk $disk open /dev/$disk $disk --floor 1 --retired-key {id}
+            disk $disk-unasked open /dev/$disk $disk --floor 1 --allow same-label
+            disk $disk open /dev/$disk $disk --floor 1 --allow same-label --retired-key {id}
             size=$(blockdev --getsize64 /dev/mapper/$disk)
             head -c $size sample | cmp - /dev/mapper/$disk; say $disk-data "$size $?"
         done"#

@@ -15,7 +15,7 @@ const TRY: &str = r#"
     try() {
         n=$1; become $2; shift 2; loop=$(losetup -f)
         losetup -o $((n * 2097152)) $loop /dev/vda
-        disk $n open $loop data "$@"
+        disk $n open $loop data "$@" --allow same-label
         if [ -e /dev/mapper/data ]; then
             copy="dd if=/dev/mapper/data of=/dev/vdb iflag=direct"
             $copy bs=2M seek=$n 2>/dev/null || $copy bs=4096 seek=$((n * 512)) conv=noerror,sync 2>/dev/null

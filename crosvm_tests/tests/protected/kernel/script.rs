@@ -22,8 +22,12 @@ fn workshop() -> Folder {
     let makefile = format!("TEST = {}\n{MAKEFILE}", folder.0.path().display());
     folder.write("Makefile", makefile.as_bytes());
     folder.write("config", &fs::read(repository("guest/kernel/config")).unwrap());
+    folder.write("patch", &fs::read(repository("guest/kernel/linux.patch")).unwrap());
+    // Each file that the patch changes has just the lines that it takes out.
     folder.shell(
-        "mkdir linux tmp && mv Makefile linux && touch builds hook
+        "mkdir -p tmp linux/init linux/kernel/dma && mv Makefile linux && touch builds hook
+        awk '/^--- a/ { file = \"linux\" substr($2, 2) } /^-\t/ { print substr($0, 2) >file }' patch
+        rm patch
         { grep -o 'CONFIG_[A-Z0-9_]*' config; echo CONFIG_EXTRA CONFIG_NEEDY CONFIG_SELECTED; } |
             tr ' ' '\\n' | sed 's/CONFIG_/config /' >linux/Kconfig
         tar -cJf linux.tar.xz linux",
@@ -113,6 +117,7 @@ fn each_line_that_does_not_take_effect_is_named_before_anything_is_built() {
 fn bad_files_and_calls_are_refused_with_their_cause() {
     let folder = workshop();
     folder.write("bare", b"# Linux's names start with CONFIG_.\nEXTRA=y\n");
+    folder.shell("tar -cf other.tar --exclude swiotlb.c linux");
     folder.write("wide", b"\xff\xfeC\0O\0N\0");
     for (status, arguments, cause) in [
         (1, &["bare"][..], "bare:2: expected"),
@@ -120,6 +125,7 @@ fn bad_files_and_calls_are_refused_with_their_cause() {
         (1, &["ab\x1bsent"], "cannot read the fragment ab?sent"),
         (1, &["--source", "absent"], "cannot read the source absent"),
         (1, &["--source", "bare"], "cannot unpack bare"),
+        (1, &["--source", "other.tar"], "linux.patch does not fit other.tar"),
         (2, &["--update"], "usage: "),
         (2, &["--other"], "usage: "),
     ] {

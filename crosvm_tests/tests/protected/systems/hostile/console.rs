@@ -48,7 +48,10 @@ fn send(folder: &Folder, name: &str, socket: &mut Option<UnixStream>, text: &str
 /// Returns what the guest heard, and what it printed.
 fn type_everywhere(folder: &Folder, console: &str, patience: u32) -> (String, String) {
     make_disk(folder, &format!("patience={patience}{LISTENER}"));
-    folder.run(&format!("{SIGN} {ROOT} --cmdline quiet --console {console}"));
+    // `log` is the default.
+    let flag = if console == "log" { String::new() } else { format!(" --console {console}") };
+    folder.shell("rm -f signed");
+    folder.run(&format!("{SIGN} {ROOT} --cmdline quiet{flag}"));
     folder.write("report", &[0; 4096]);
 
     let press = |keys: &str| {

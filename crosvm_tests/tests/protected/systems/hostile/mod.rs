@@ -1,6 +1,7 @@
 //! Linux guests as the guide builds them, under a host that does not behave as `run` does.
 
 mod console;
+mod memory;
 mod root;
 mod wipe;
 

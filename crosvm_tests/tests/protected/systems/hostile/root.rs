@@ -1,4 +1,5 @@
-//! A host that chooses which of the guest's files exist, and then types into the shell that opens.
+//! A host that chooses which of the guest's files exist, and then types into the shell that opens,
+//! or that watches how they are read.
 
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
@@ -6,7 +7,8 @@ use std::path::Path;
 use crosvm_tests::{linux_6_1, linux_6_12};
 use test_support::{Folder, debian};
 
-use super::{ROOT, SIGN, boot, workshop};
+use super::{ROOT, SIGN, boot, make_disk, workshop};
+use crate::watch::{self, BOUNCE, has_shown};
 
 const SHELL: &str = "the host has a shell";
 const UP: &str = "the guest is up";
@@ -27,7 +29,7 @@ fn guest_with_an_inittab(kernel: &Path) -> Folder {
         mke2fs -q -t ext4 -b 4096 -O ^has_journal -d root disk 64M"
     ));
     assert!(!folder.run("initramfs --modules linux -o initrd").contains("warning"));
-    folder.run(&format!("{SIGN} {ROOT} --cmdline quiet"));
+    folder.run(&format!("{SIGN} {ROOT} --cmdline quiet --console full"));
     folder
 }
 
@@ -95,8 +97,23 @@ fn debian_s_initramfs_opens_no_shell_when_the_host_withholds_the_root_and_panic(
         done
         find . | cpio -o -H newc --quiet >../initrd",
     );
-    folder.run(&format!("{SIGN} --cmdline quiet"));
+    folder.run(&format!("{SIGN} --cmdline quiet --console full"));
     let (status, console) = boot(&folder, "", use_any_shell);
     assert!(console.contains("No root device specified") && !console.contains(SHELL), "{console}");
     assert!(status == 1 && console.contains("the VM was reset"), "{console}");
+}
+
+/// The file's own lines stand for what the reader had in its buffer.
+#[test]
+fn a_direct_read_of_the_root_does_not_show_the_host_what_its_buffer_held() {
+    const LINE: &[u8] = b"PRIVATE-NOTE-42\n";
+    let folder = workshop(&linux_6_12());
+    watch::install(&folder);
+    folder.write("root/notes", &LINE.repeat(1 << 17));
+    make_disk(&folder, "dd if=/notes of=/dev/null bs=64k iflag=direct");
+    folder.run("initramfs --modules linux -o initrd");
+    folder.run(&format!("{SIGN} --rootfs disk --out-rootfs watched-root --cmdline {BOUNCE}"));
+    let (status, console) = boot(&folder, "--disk watched-root", |_| "");
+    assert!(status == 0 && console.contains("32+0 records in"), "{console}");
+    assert!(!has_shown(&folder, "root", LINE));
 }

@@ -29,8 +29,8 @@ fn after_a_wipe_no_cdi_is_left_in_the_guest_s_memory() {
         [ -n \"$intruder\" ] && pvmfw-guest secret data --hex",
     );
     folder.run("initramfs --modules linux -o initrd");
-    let line = format!("--cmdline 'intruder=1 retired={id}'");
-    folder.shell(&format!("'{}' {SIGN} {ROOT} --console log {line}", crosvm_tests::tool!()));
+    let line = format!("--cmdline 'intruder=1 retired={id}' --allow published-key");
+    folder.shell(&format!("'{}' {SIGN} {ROOT} {line}", crosvm_tests::tool!()));
     let files = "--image image --kernel signed --initrd initrd";
     folder.run(&format!("check {files} --instance-id {} --out-bcc next", "11".repeat(64)));
 
