@@ -74,7 +74,7 @@ impl Survey {
 }
 
 fn is_compressed(bytes: &[u8]) -> bool {
-    Content::of(bytes).family == Family::Compressed
+    Format::of(bytes).is_some() || Content::of(bytes).family == Family::Compressed
 }
 
 fn ends_in_bootconfig(bytes: &[u8]) -> bool {

@@ -55,6 +55,15 @@ pub fn loss(path: &Path, new: &[u8]) -> Option<&'static str> {
         .or_else(|| Snapshot::open(path).is_ok_and(has_partition).then_some("an instance disk"))
 }
 
+/// Whether `path` and `new` have handovers that start at one root key.
+pub fn has_same_root(path: &Path, new: &[u8]) -> bool {
+    let root = |file: &[u8]| {
+        Handover::verify(Secrets::of(file)?.handover).ok().map(|it| it.chain().root_key().to_cose())
+    };
+    let old = File::open(path).and_then(|file| head(&file));
+    old.ok().and_then(|old| root(&old)).is_some_and(|key| Some(key) == root(new))
+}
+
 /// The first bytes of a file, as many as the largest handover or packed image has.
 pub fn head(file: &File) -> io::Result<Zeroizing<Vec<u8>>> {
     // One allocation, so that growth leaves no copy of a secret.

@@ -221,7 +221,7 @@ fn a_guest_keeps_its_secret_through_an_update_and_a_fallback() {
     ]);
     let result = story.arg(debian(&["busybox-static"])).output().unwrap();
     let text = String::from_utf8_lossy(&[result.stdout, result.stderr].concat()).into_owned();
-    assert!(result.status.success(), "{text}");
+    assert!(result.status.success() && !text.contains("warning"), "{text}");
 
     let after = |prefix| {
         // The guest prints through the kernel's log, which puts a time and a mark first.

@@ -239,7 +239,7 @@ fn save(report: &Report, ram: &Path, path: &Path) -> Result<()> {
         &mut image,
         address.checked_sub(RAM_START).ok_or(anyhow!("pvmfw is not in RAM"))?,
     )?;
-    files::write(path, &image, Access::Secret)?;
+    files::write(path, &image, Access::FromFuses)?;
     note!("wrote {}: the {size} bytes at {address:#x}", path.display());
     Ok(())
 }

@@ -101,11 +101,14 @@ fn registers(drive: &mut Drive<'_>, slot: BootSlot) -> Vec<(String, usize)> {
 fn warn_of_old_firmware(slots: &BootSlots) {
     for (slot, state) in BootSlot::ALL.map(|slot| (slot, slots.get(slot))) {
         if state.priority > 0 && !state.is_successful && !state.is_corrupted {
+            let advice = match state.tries {
+                0 => "unless it is running now, it has failed, so install an update that works",
+                _ => "once the slot works, run `ota mark-successful` and boot again",
+            };
             warning!(
                 SlotUnproven,
                 "slot {slot} has not been marked successful, so it raises no rollback index, and \
-                 older firmware stays bootable, with the guests' secrets; once the slot works, run \
-                 `ota mark-successful` and boot again"
+                 older firmware stays bootable, with the guests' secrets; {advice}"
             );
         }
     }

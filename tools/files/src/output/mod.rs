@@ -34,13 +34,15 @@ pub enum Access {
     Secret,
     /// A secret that cannot be made again, such as a new key. It never replaces an existing file.
     NewSecret,
+    /// A secret that a device has derived from its fuses. It replaces an earlier one of that device.
+    FromFuses,
     /// A new state of the file that is there. It keeps that file's owner, mode and ACL.
     Edited,
 }
 
 impl Access {
     fn is_secret(self) -> bool {
-        matches!(self, Self::Secret | Self::NewSecret)
+        matches!(self, Self::Secret | Self::NewSecret | Self::FromFuses)
     }
 }
 

@@ -91,8 +91,11 @@ impl Replacement {
                 unfinished.persist_noclobber(&self.target)
             } else {
                 let new = irreplaceable::head(&self.draft)?;
-                let is_edit = self.access == Access::Edited;
-                let irreplaceable = irreplaceable::loss(&self.target, &new).filter(|_| !is_edit);
+                let irreplaceable = match self.access {
+                    Access::Edited => None,
+                    Access::FromFuses if irreplaceable::has_same_root(&self.target, &new) => None,
+                    _ => irreplaceable::loss(&self.target, &new),
+                };
                 if irreplaceable.is_some() || may_be_undone && self.target.is_file() {
                     self.aside = Some(Aside { name: move_aside(&self.target)?, irreplaceable });
                 }
