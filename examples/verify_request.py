@@ -41,6 +41,13 @@ POLICY_FIELDS = {
     "device": {"root", "firmware", "model", "loader", "min-stored", "authority", "code"},
     "release": {*BUILD, "mode", "dns", "claims", "salt"},
 }
+# What a device's entry may have beside its root.
+DEVICE_FORMS = [
+    {"firmware"},
+    {"model"},
+    {"loader", "authority", "code"},
+    {"loader", "authority", "code", "min-stored"},
+]
 HEX_DIGITS = {"root": 40, "firmware": 40, "loader": 40, "authority": 128, "code": 128, "salt": 128}
 MODES = {1: "normal", b"\1": "normal", 2: "debug", b"\2": "debug"}
 ID_SALT = bytes.fromhex(
@@ -229,11 +236,23 @@ def read_entry(kind: str, entry: Map) -> Map:
     return read
 
 
+def read_policy(text: str) -> Map:
+    """Refuses a policy with a demand that `admit` would not look at."""
+    policy = read_entry("policy", tomllib.loads(text))
+    for device in policy.get("device", []):
+        if {field for field, value in device.items() if value} - {"root"} not in DEVICE_FORMS:
+            sys.exit(f"the fields of the device {device.get('root')} do not go together")
+    releases = [tuple(map(it.get, (*BUILD, "salt"))) for it in policy.get("release", [])]
+    if len(set(releases)) < len(releases):
+        sys.exit("a release is listed twice")
+    return policy
+
+
 def main() -> None:
     if len(sys.argv) != 4:
         sys.exit("usage: verify_request.py REQUEST POLICY CHALLENGE")
     request, policy_file, challenge = (Path(name).read_bytes() for name in sys.argv[1:])
-    policy = read_entry("policy", tomllib.loads(policy_file.decode("utf-8-sig")))
+    policy = read_policy(policy_file.decode("utf-8-sig"))
     try:
         print(json.dumps(admit(request, policy, challenge)))
     except Rejected as rejection:

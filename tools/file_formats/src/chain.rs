@@ -71,8 +71,7 @@ fn joined(file: Bytes) -> Result<Vec<Bytes>> {
     let (mut all, mut rest) = (Vec::new(), &file[..]);
     while let Some((item, behind)) = item_size(rest).and_then(|size| rest.split_at_checked(size)) {
         all.push(Zeroizing::new(item.into()));
-        let is_gap = |byte: &&u8| matches!(byte, 0 | 0xff) || byte.is_ascii_whitespace();
-        rest = &behind[behind.iter().take_while(is_gap).count()..];
+        rest = &behind[behind.iter().take_while(|it| cbor::is_gap(**it)).count()..];
     }
     if all.is_empty() {
         return Ok(vec![file]);

@@ -7,8 +7,8 @@ use avb::PublicKey;
 use files::content::{Content, Family};
 use files::signed::Signed;
 use files::{IMAGE, Want, key};
-use pvmfw_core::{Slot, SlotError};
-use terminal::text;
+use pvmfw_core::{Feature, Slot, SlotError};
+use terminal::{Code, Concerns, text};
 use zeroize::Zeroizing;
 
 use crate::android::{BOOT_MAGIC, Boot};
@@ -43,6 +43,19 @@ pub fn unwrap(file: &[u8]) -> Result<&[u8]> {
     let binary = Boot::parse(file).context("as a boot image")?.kernel;
     Want::Firmware.demand(&Content::of(binary)).context("the kernel of this boot image")?;
     Ok(binary)
+}
+
+/// Refuses a firmware of ours that lacks one of today's protections. This feature is the latest.
+pub fn check_age(binary: &[u8], found: &mut Concerns) -> Result<()> {
+    if !Slot::has_feature(binary, Feature::MeasuredSalts)? {
+        found.danger(
+            Code::OldFirmware,
+            "the image has an older firmware, which leaves the host ways in that today's has \
+             closed; pack it again without --firmware, or make a device's partition again with \
+             `pvmfw-tool firmware --partition-image`. That changes no guest's sealing secret",
+        );
+    }
+    Ok(())
 }
 
 /// Reads the key that guests are signed with: from a key's file, from a guest that it signed, or

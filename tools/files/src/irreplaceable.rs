@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::iter;
 use std::path::Path;
 
 use avb::sign::Error;
@@ -11,7 +12,7 @@ use instance_disk::Partition;
 use memchr::memmem;
 use zeroize::Zeroizing;
 
-use super::content::cbor::is_handover;
+use super::content::cbor::{self, is_handover};
 use super::content::tree_source::is_source;
 use super::content::{Content, Family};
 use super::disk::Snapshot;
@@ -24,14 +25,20 @@ const MAGICS: [(&[u8], &str); 3] = [
     (b"pvmfw data disk\0", "a data disk"),
 ];
 
-/// Marks in text that someone has written or must keep to themselves, and what that text is.
-const MARKS: [(&str, &str); 5] = [
-    (" PRIVATE KEY-----", "a private key"),
+/// Marks in text that someone has written or must keep to themselves, and what that text is. They
+/// are compared without spaces and quotes.
+const MARKS: [(&str, &str); 7] = [
+    ("PRIVATEKEY-----", "a private key"),
     ("[[device]]", "a policy"),
     ("[[release]]", "a policy"),
     ("[[revoked-", "a policy"),
     ("[[minimum]]", "a policy"),
+    ("device=[{", "a policy"),
+    ("release=[{", "a policy"),
 ];
+
+/// The name of the partition that every device of our loader has, as a GPT spells it.
+const MISC: &[u8] = b"m\0i\0s\0c\0\0\0";
 
 /// What `path` holds, in words, if that would be lost for good once `new` took its place.
 /// `new` is the start of the new content, and is empty if that is not known yet.
@@ -42,6 +49,9 @@ pub fn loss(path: &Path, new: &[u8]) -> Option<&'static str> {
         Err(_) => return Some("something that cannot be read"),
     };
     let spelled = spelling::decode(&old);
+    if spelled.as_ref().is_some_and(|it| it.len() == 64) && old.trim_ascii().len() == 128 {
+        return Some("an instance ID");
+    }
     let old = spelled.as_ref().unwrap_or(&old);
     if let Some(secrets) = Secrets::of(old) {
         let what = if is_handover(old) { "a handover" } else { "an image with its own secrets" };
@@ -51,7 +61,9 @@ pub fn loss(path: &Path, new: &[u8]) -> Option<&'static str> {
     let has_partition = |mut disk| !matches!(Partition::find(&mut disk), Ok(None));
     (MAGICS.iter().find(|it| old.starts_with(it.0)).map(|it| it.1))
         .or_else(|| marked_text(old))
-        .or_else(|| is_private_der(old).then_some("a private key"))
+        .or_else(|| has_later_handover(old).then_some("a handover"))
+        .or_else(|| is_private_key(old).then_some("a private key"))
+        .or_else(|| is_device_s_disk(old).then_some("a device's disk"))
         .or_else(|| Snapshot::open(path).is_ok_and(has_partition).then_some("an instance disk"))
 }
 
@@ -115,13 +127,33 @@ fn has_same_parent(old: &[u8], new: &[u8]) -> bool {
     ancestors(old).is_some_and(|keys| Some(keys) == ancestors(new))
 }
 
+/// Whether a handover follows chains or keys that are joined end to end.
+fn has_later_handover(file: &[u8]) -> bool {
+    let behind = |bytes: &&[u8]| {
+        let rest = bytes.get(cbor::item_size(bytes)?..)?;
+        Some(rest.len() - rest.iter().take_while(|it| cbor::is_gap(**it)).count())
+    };
+    let next = |bytes: &&[u8]| behind(bytes).map(|size| &file[file.len() - size..]);
+    matches!(file, [0x80..=0xbf, ..]) && iter::successors(Some(file), next).any(is_handover)
+}
+
+fn is_device_s_disk(file: &[u8]) -> bool {
+    Content::of(file).family == Family::Partitioned && memmem::find(file, MISC).is_some()
+}
+
 fn marked_text(file: &[u8]) -> Option<&'static str> {
     let plain = without_bom(file);
-    // Text ends at the first NUL, so an archive that has a key among its files is not one.
+    // Text ends at the first NUL, so a disk that has such a file on it is none.
     let text = plain.split(|&byte| byte == 0).next().unwrap_or_default();
-    let marked = MARKS.iter().find(|it| memmem::find(text, it.0.as_bytes()).is_some());
+    let mut bare = Zeroizing::new(text.to_vec());
+    bare.retain(|byte| !byte.is_ascii_whitespace() && !b"\"'".contains(byte));
+    let marked = MARKS.iter().find(|it| memmem::find(&bare, it.0.as_bytes()).is_some());
     let source = || is_source(&String::from_utf8_lossy(text)).then_some("a tree's source");
     marked.map(|it| it.1).or_else(source)
+}
+
+fn is_private_key(file: &[u8]) -> bool {
+    is_private_der(file) || key::parse_private(file).is_ok()
 }
 
 /// A private key of any algorithm is a sequence that starts with a small version number: in PKCS#1,

@@ -23,6 +23,19 @@ pub fn vbmeta_at(path: &Path) -> Option<Vec<u8>> {
     file.read_exact_at(&mut bytes, place.start).ok().map(|()| bytes)
 }
 
+/// Like [`vbmeta_at`], for a file that an output would replace. Its footer may lie before its end.
+pub fn vbmeta_of_output(path: &Path) -> Option<Vec<u8>> {
+    vbmeta_at(path).or_else(|| {
+        let file = path.is_file().then(|| crate::KERNEL.read(path))?.ok()?;
+        Some(Signed::find(&file).ok()??.footer.vbmeta().into())
+    })
+}
+
+/// The rollback index that a vbmeta claims, or 0.
+pub fn rollback_index(vbmeta: &[u8]) -> u64 {
+    Claims::parse(vbmeta).map_or(0, |claims| claims.rollback().0)
+}
+
 /// A file with an AVB footer. Nothing of it has been verified.
 pub struct Signed<'a> {
     /// The file up to the end of its footer.

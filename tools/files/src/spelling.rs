@@ -13,7 +13,16 @@ pub const SIGNATURE_SIZES: [usize; 4] = [64, 96, 3309, 4627];
 pub fn decode(file: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     let text = without_bom(file);
     let text = str::from_utf8(&text).ok()?;
-    from_hex(text).or_else(|| from_base64(text))
+    from_hex(text).or_else(|| from_base64(text)).or_else(|| from_base64_lines(text))
+}
+
+/// Several items, each on a line of its own and with its own padding.
+fn from_base64_lines(text: &str) -> Option<Zeroizing<Vec<u8>>> {
+    let mut all = Zeroizing::new(Vec::with_capacity(text.len()));
+    for line in text.split_whitespace() {
+        all.extend_from_slice(&from_base64(line)?);
+    }
+    Some(all).filter(|it| !it.is_empty())
 }
 
 fn from_hex(text: &str) -> Option<Zeroizing<Vec<u8>>> {

@@ -61,11 +61,12 @@ impl Policy {
         Self { allows_short_challenges: true, ..self }
     }
 
-    /// Whether its releases may be those of more than one guest: they have several names, or there
-    /// are several without a name. A secret is then for whichever asks, unless the caller holds
-    /// [`Admitted::name`] against the name that it expects.
-    pub fn has_several_guests(&self) -> bool {
-        let mut names = self.releases.values().map(|it| &it.name);
+    /// Whether the releases with this `name`, or all of them, may be those of more than one guest:
+    /// they have several names, or several have none. A secret is then for whichever asks. Without a
+    /// `name`, the caller can hold [`Admitted::name`] against the one that it expects.
+    pub fn has_several_guests(&self, name: Option<&str>) -> bool {
+        let names = self.releases.values().map(|it| it.name.as_str());
+        let mut names = names.filter(|&it| name.is_none_or(|name| name == it));
         let first = names.next();
         names.any(|name| Some(name) != first || name == bcc_handover::NO_NAME)
     }

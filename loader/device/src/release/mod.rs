@@ -174,7 +174,18 @@ impl Release {
         key: &SigningKey,
         out: &Path,
     ) -> Result<()> {
-        let mut bytes = plain::read(name, &image(&self.images, name))?;
+        let path = image(&self.images, name);
+        let mut bytes = plain::read(name, &path)?;
+        let old =
+            files::signed::vbmeta_at(&path).map_or(0, |it| files::signed::rollback_index(&it));
+        if old > self.rollback_index {
+            refuse!(
+                DropsSetting,
+                "{} has the rollback index {old}, which signing it again would lower; give \
+                 --rollback-index {old} or more",
+                path.display()
+            )?;
+        }
         let vbmeta = builder.hash(name, &[], &bytes).sign(key)?;
         append_footer(&mut bytes, &vbmeta);
         files::write(&image(out, name), &bytes, Access::Public)

@@ -10,6 +10,7 @@ use files::signed::Signed;
 use files::{ANY, IMAGE, Want, key};
 use loader_core::images::{self, Boot, VendorBoot};
 use pvmfw_core::{Slot, SlotError};
+use terminal::Concerns;
 
 /// Room for the largest kernel that is tried, with its BSS. Untouched pages cost nothing.
 const KERNEL_ROOM: usize = 1 << 30;
@@ -111,5 +112,7 @@ fn pvmfw(image: &[u8]) -> Result<()> {
         is_padding(rest) && binary.len() <= size.next_multiple_of(4096),
         "its firmware is packed or padded, so it would not find the loader's config data; {REMEDY}"
     );
-    Ok(())
+    let mut found = Concerns::default();
+    firmware::check_age(binary, &mut found)?;
+    Ok(found.raise()?)
 }

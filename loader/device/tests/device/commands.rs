@@ -93,3 +93,18 @@ fn status_warns_while_a_slot_that_is_not_successful_keeps_the_old_firmware_boota
     folder.run("ota mark-successful d");
     assert_eq!(warnings(), "[]");
 }
+
+#[test]
+fn a_release_gets_neither_a_lower_index_nor_an_older_pvmfw_unasked() {
+    let folder = fixture::release();
+    folder.run(&format!("sign {RELEASE} --rollback-index 4 -o signed"));
+    folder.shell("cp signed/boot.img images");
+    folder.refuses("drops-setting", &format!("sign {RELEASE} -o lower"));
+
+    folder.write("old", &test_support::vector("frozen/slot-2.img"));
+    let size = pvmfw_core::Slot::binary_size(&folder.read("old")).unwrap();
+    folder.shell(&format!(
+        "truncate -s {size} old && mkbootimg --header_version 3 --kernel old -o images/pvmfw.img"
+    ));
+    folder.refuses("old-firmware", &format!("ota create {RELEASE} --rollback-index 4 -o update"));
+}

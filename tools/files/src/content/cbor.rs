@@ -62,3 +62,8 @@ pub fn item_size(bytes: &[u8]) -> Option<usize> {
 fn item(bytes: &mut &[u8]) -> Option<Value> {
     ciborium::de::from_reader_with_recursion_limit(bytes, 2 * bcc_handover::MAX_NESTING).ok()
 }
+
+/// Whether this byte may stand between items that are joined end to end.
+pub fn is_gap(byte: u8) -> bool {
+    matches!(byte, 0 | 0xff) || byte.is_ascii_whitespace()
+}

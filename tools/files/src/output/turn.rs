@@ -38,15 +38,20 @@ impl Turn {
     }
 
     pub(super) fn take<'a>(folders: impl IntoIterator<Item = &'a Path>) -> io::Result<Self> {
-        let open = |path| {
-            let folder = File::open(path)?;
-            folder.metadata().map(|it| ((it.dev(), it.ino()), folder))
+        let open = |path: &'a Path| {
+            let named = |why: io::Error| io::Error::new(why.kind(), format!("{path:?}: {why}"));
+            let folder = File::open(path).map_err(named)?;
+            folder.metadata().map(|it| ((it.dev(), it.ino()), folder, path))
         };
         let mut folders = folders.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
         // In one order, so that two commands never wait for each other.
-        folders.sort_by_key(|(id, _)| *id);
-        folders.dedup_by_key(|(id, _)| *id);
-        folders.into_iter().map(|(id, it)| lock(id, it)).collect::<io::Result<_>>().map(Self)
+        folders.sort_by_key(|it| it.0);
+        folders.dedup_by_key(|it| it.0);
+        folders
+            .into_iter()
+            .map(|(id, it, path)| lock(id, it, path))
+            .collect::<io::Result<_>>()
+            .map(Self)
     }
 
     /// Waits until the names in the folders would survive a power cut.
@@ -55,12 +60,15 @@ impl Turn {
     }
 }
 
-fn lock(id: Id, folder: File) -> io::Result<Arc<File>> {
+fn lock(id: Id, folder: File, path: &Path) -> io::Result<Arc<File>> {
     let held = || HELD.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some(ours) = held().iter().filter(|it| it.0 == id).find_map(|it| it.1.upgrade()) {
         return Ok(ours);
     }
-    folder.lock()?;
+    if folder.try_lock().is_err() {
+        note!("waiting for another program, which has locked the folder {}", path.display());
+        folder.lock()?;
+    }
     let (folder, mut held) = (Arc::new(folder), held());
     held.retain(|it| it.1.strong_count() > 0);
     held.push((id, Arc::downgrade(&folder)));

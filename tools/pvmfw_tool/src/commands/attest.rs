@@ -136,10 +136,10 @@ impl Attest {
             );
             found.danger_if(has_secret, Code::DebugMode, message);
         }
-        if has_secret && self.name.is_none() && policy.has_several_guests() {
+        if has_secret && policy.has_several_guests(self.name.as_deref()) {
             let message = format!(
                 "{subject} lists more than one guest, and the secret would go to whichever asks; \
-                 say whose it is with --name"
+                 say whose it is with --name, and sign each guest with a --name of its own"
             );
             found.danger(Code::SecretUnnamed, message);
         }

@@ -84,7 +84,12 @@ pub fn predict(
     let mut guest = signed.describe();
     guest.instance_hash = instance_id.map(instance_hash);
     let stage = guest.measure(&[0; 64]);
-    hazards::release::check(&SignedFacts::read(&kernel)?, stage.mode, &mut doubts);
+    hazards::release::check(
+        &SignedFacts::read(&kernel)?,
+        initrd.as_ref().map(|it| it.0),
+        stage.mode,
+        &mut doubts,
+    );
     let facts = json!({
         "name": guest.name,
         "rollback_index": guest.rollback_index,

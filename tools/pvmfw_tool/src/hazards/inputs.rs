@@ -54,15 +54,19 @@ pub fn examine(
         }
     }
     if let Some(path) = &flags.initrd
-        && let Ok((file, _)) = files::disk::open(path)
+        && let Some(start) = start_of(path)
     {
-        let mut start = Vec::new();
-        file.take(INITRD_HEAD as u64).read_to_end(&mut start)?;
         check_initrd(path, &start, guest);
     }
     let findings = examine_kernel(flags, guest).unwrap_or_default();
     findings.cannot_run.iter().for_each(|why| files.danger(Code::CannotRun, why));
     Ok(findings)
+}
+
+/// As much of an initrd as tells what it is.
+pub fn start_of(initrd: &Path) -> Option<Vec<u8>> {
+    let ((file, _), mut start) = (files::disk::open(initrd).ok()?, Vec::new());
+    file.take(INITRD_HEAD as u64).read_to_end(&mut start).ok().map(|_| start)
 }
 
 fn examine_image(path: &Path, found: &mut Concerns) -> Result<()> {
@@ -101,7 +105,7 @@ fn examine_kernel(flags: &VmFlags, found: &mut Concerns) -> Option<Findings> {
 
 /// The memory that `sign` would have stated for this kernel and this initrd, or why it cannot tell.
 /// `None` if Linux would not unpack the initrd.
-fn needed_mib(kernel: &[u8], initrd: &Path) -> Option<Result<u64>> {
+pub fn needed_mib(kernel: &[u8], initrd: &Path) -> Option<Result<u64>> {
     let (size, mut survey) = (INITRD.size(initrd).ok()?, Survey::new(memory::page_size(kernel)));
     INITRD.stream(initrd, &mut |piece| survey.take(piece)).ok()?;
     Some(survey.finish().transpose()?.map(|unpacked| memory::needed_mib(kernel, size, unpacked)))

@@ -14,6 +14,9 @@ const KERNEL_S_OWN: u64 = 16 * MIB;
 /// What a distribution's kernel sets aside for contiguous allocations.
 const CONTIGUOUS: u64 = 64 * MIB;
 
+pub const UNSIZED: &str = "the signature does not state the memory that the initrd needs, so a host \
+    can have Linux unpack only a part of it; sign it again with --keep and --initrd";
+
 /// The size of the kernel's pages, in which each unpacked file is stored.
 pub fn page_size(kernel: &[u8]) -> u64 {
     Header::of(kernel).and_then(Header::page_kib).unwrap_or(DEFAULT_PAGE_KIB) << 10

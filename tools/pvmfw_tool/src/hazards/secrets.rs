@@ -11,7 +11,12 @@ const LOST_DATA: &str = "takes the place of --updatable: the guest gets other se
     that it sealed without the pin does not open, and it has no older secrets";
 
 /// For `check`, and a guest that the image pins.
-pub fn check_pinned(guest: &SignedFacts<'_>, config: &Config<'_>, found: &mut Concerns) {
+pub fn check_pinned(
+    guest: &SignedFacts<'_>,
+    own_key: &[u8],
+    config: &Config<'_>,
+    found: &mut Concerns,
+) {
     if guest.is_updatable() {
         let message = format!(
             "the pin on this guest's rollback index {LOST_DATA}; pack with --min-rollback-index \
@@ -20,7 +25,10 @@ pub fn check_pinned(guest: &SignedFacts<'_>, config: &Config<'_>, found: &mut Co
         found.danger(Code::PinOverridesUpdatable, message);
     }
     let has_guest = |names: &Vec<&str>| guest.name().is_some_and(|it| names.contains(&it));
-    sharing_pins(config).into_iter().filter(has_guest).for_each(|it| refuse_sharing(&it, found));
+    sharing_pins(own_key, config)
+        .into_iter()
+        .filter(has_guest)
+        .for_each(|it| refuse_sharing(&it, found));
 }
 
 /// For `sign`: the RKP VM is always pinned, so `--updatable` has no effect on it.
@@ -36,8 +44,8 @@ pub fn check_built_in_pin(guest: &SignedFacts<'_>, found: &mut Concerns) {
 }
 
 /// For `pack`: pinned names that share a secret, and who gets each reserved blob.
-pub fn check_config(config: &Config<'_>, found: &mut Concerns) {
-    sharing_pins(config).iter().for_each(|names| refuse_sharing(names, found));
+pub fn check_config(own_key: &[u8], config: &Config<'_>, found: &mut Concerns) {
+    sharing_pins(own_key, config).iter().for_each(|names| refuse_sharing(names, found));
     for name in blobs(config) {
         if config.get(Entry::Keys).is_some() && !is_pinned(config, name) {
             let message = format!(
@@ -110,20 +118,31 @@ fn refuse_sharing(names: &[&str], found: &mut Concerns) {
 }
 
 /// The groups of names that are pinned to an index under one key.
-fn sharing_pins<'a>(config: &Config<'a>) -> Vec<Vec<&'a str>> {
+fn sharing_pins<'a>(own_key: &[u8], config: &Config<'a>) -> Vec<Vec<&'a str>> {
     let mut pins = pins(config);
     // The RKP VM shares no secret with the others, since its marker is an input to its secret.
     pins.retain(|pin| pin.rollback_index.is_some() && pin.name != "rkp_vm");
-    pins.sort_by_key(|pin| pin.key);
-    let groups = pins.chunk_by(|first, second| first.key == second.key);
+    let key = |pin: &RollbackPolicy<'_>| pinned_key(pin, own_key, config);
+    pins.sort_by_cached_key(key);
+    let groups = pins.chunk_by(|first, second| key(first) == key(second));
     groups.filter(|it| it.len() > 1).map(|it| it.iter().map(|pin| pin.name).collect()).collect()
+}
+
+/// The key that a pin names by its number. `own_key` is the slot's.
+pub fn pinned_key<'a>(
+    pin: &RollbackPolicy<'_>,
+    own_key: &'a [u8],
+    config: &Config<'a>,
+) -> Option<&'a [u8]> {
+    let Some(number) = pin.key else { return Some(own_key) };
+    config_header::read_keys(config.get(Entry::Keys)?).ok()?.get(usize::from(number)).copied()
 }
 
 fn is_pinned(config: &Config<'_>, name: &str) -> bool {
     pins(config).iter().any(|pin| pin.name == name)
 }
 
-fn pins<'a>(config: &Config<'a>) -> Vec<RollbackPolicy<'a>> {
+pub fn pins<'a>(config: &Config<'a>) -> Vec<RollbackPolicy<'a>> {
     let table = config.get(Entry::RollbackPolicies);
     table.and_then(|it| RollbackPolicy::read_all(it).ok()).unwrap_or_default()
 }

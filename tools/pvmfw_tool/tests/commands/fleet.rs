@@ -5,7 +5,7 @@ use pvmfw_attest::{Claims, GuestKey};
 use serde_json::{Value, json};
 use test_support::repository;
 
-use crate::folder::{self, Folder, SIGN};
+use crate::folder::{self, Folder, SIGN, Without};
 
 pub const WEB: &str = "--initrd initrd --updatable --name web --rollback-index 2";
 pub const ATTEST: &str = "attest request --policy policy --challenge challenge";
@@ -45,7 +45,7 @@ pub fn new_authority(folder: &Folder, name: &str, key: &str, flags: &str) {
 
 /// Has the firmware's logic boot a guest on a device, and leaves its handover `next` and `request`.
 pub fn boot(folder: &Folder, device: &str, guest: &str) {
-    folder.run(&format!("pack --avb-key key --bcc {device} -o image"));
+    folder.without("image").run(&format!("pack --avb-key key --bcc {device} -o image"));
     let id = hex::encode(INSTANCE);
     folder.run(&format!(
         "check --image image --kernel {guest} --initrd initrd --instance-id {id} --out-bcc next"

@@ -190,6 +190,13 @@ fn a_pin_that_changes_or_shares_a_secret_is_refused() {
     assert_refuses(&folder, &check(""), &[shared]);
     folder.run(&format!("{SIGN} {UPDATABLE} -o guest"));
     assert_refuses(&folder, &check("--out-bcc next"), &[overrides, shared]);
+    for twice in [
+        "--extra-key key --rollback-policy toy:7:0",
+        "--extra-key key --extra-key key --rollback-policy toy:7:1",
+    ] {
+        let pack = format!("{PACK} --rollback-policy web:2 {twice} -o twice");
+        assert_refuses(folder.without("twice"), &pack, &[shared]);
+    }
     assert_warns(&folder, &pack("web:2"), &[]);
     assert_refuses(&folder, &check(""), &[overrides]);
     for flags in ["--name rkp_vm", "--name a --prop com.android.virt.cap:remote_attest"] {
@@ -214,7 +221,7 @@ fn a_reserved_blob_that_goes_astray_is_refused() {
         ("key --name db --debuggable", &[]),
         ("extra --name web --console log", &["blob-exposed: an extra key signed this guest"]),
     ] {
-        folder.run(&format!(
+        folder.without("guest").run(&format!(
             "sign --kernel kernel --initrd initrd --updatable -o guest --key {flags}"
         ));
         assert_refuses(&folder, &check("--initrd initrd"), expected);

@@ -69,17 +69,23 @@ fn a_secret_in_any_form_is_kept_and_so_is_what_someone_wrote() {
         pvmfw-tool pack --avb-key key --bcc bcc -o image && pvmfw-tool pack foreign kernel bcc
         mkbootimg --header_version 3 --kernel image -o partition
         echo '/dts-v1/; / { };' >source && echo '/include/ "source"' >board && echo '&bus { a; };' >part
-        printf '[[minimum]]\nname = "web"\nindex = 2\n' >minimum"#,
+        printf '[[minimum]]\nname = "web"\nindex = 2\n' >minimum
+        sed 's/^\[\[\(.*\)]]/[[ \1 ]]/' policy >spaced && echo 'device = [ { root = "" } ]' >inline
+        pvmfw-tool bcc export bcc -o second && cat bcc >>second && printf '\0\n' | cat - key >behind-nul
+        od -An -v -N64 -tx1 /dev/urandom | tr -d ' \n' >id
+        truncate -s 4M phone && sgdisk --new 1 --change-name 1:misc phone"#,
     );
     for (names, what) in [
-        ("hex base64 url utf16", "a handover"),
-        ("sec1 pkcs8 encrypted ed25519 pkcs12 ml-dsa.der", "a private key"),
+        ("hex base64 url utf16 second", "a handover"),
+        ("sec1 pkcs8 encrypted ed25519 pkcs12 ml-dsa.der behind-nul", "a private key"),
         ("image foreign partition config", "an image with its own secrets"),
         ("fuses", "a device's fuses"),
         ("secure-element", "a device's secure element"),
         ("data-disk", "a data disk"),
         ("source board part", "a tree's source"),
-        ("policy minimum", "a policy"),
+        ("policy minimum spaced inline", "a policy"),
+        ("id", "an instance ID"),
+        ("phone", "a device's disk"),
     ] {
         for name in names.split(' ') {
             let (old, kept) = (folder.read(name), format!("file-kept: {name} held {what}"));
@@ -108,7 +114,7 @@ fn an_image_is_kept_if_the_new_one_lacks_its_handover_or_its_blobs() {
 #[test]
 fn what_can_be_made_again_is_simply_replaced() {
     let folder = folder::new();
-    folder.shell("openssl pkey -in key -pubout -out image && tar -cf disk key");
+    folder.shell("openssl pkey -in key -pubout -out image && tar -cf disk kernel");
     for command in [
         format!("{SIGN} --rootfs initrd --out-rootfs disk -o image"),
         "bcc extend bcc --name first --code kernel -o out".into(),

@@ -64,6 +64,11 @@ fn a_retired_key_and_the_config_data_are_not_dropped() {
         ("--reference-dt tree", "", "drops-setting: its entry 3"),
         ("--reserved-memory a:x:initrd", "--reserved-memory b:x:initrd", "drops-setting: a:x"),
         ("--extra-key other", "--extra-key key", "drops-setting: --extra-key 6b517762f006cac5"),
+        (
+            "--extra-key other --rollback-policy a:1:0",
+            "--extra-key other --rollback-policy a:1",
+            "drops-setting: the key of --rollback-policy a:1",
+        ),
         ("--rollback-policy a:1", "--rollback-policy b:1", "drops-setting: --rollback-policy a:1"),
     ] {
         assert_drops(&folder, before, after, Some(refused));
@@ -82,7 +87,7 @@ fn each_way_to_write_a_firmware_is_held_against_its_output() {
         (plain, format!("{PACK} -o old")),
         (
             &format!("{plain} --partition-image --key key"),
-            format!("{plain} --partition-image -o old"),
+            format!("{plain} --partition-image --key key -o old"),
         ),
         (PACK, "old bin bcc".into()),
         (PACK, "old foreign bcc".into()),
@@ -115,4 +120,31 @@ fn all_that_is_lost_is_reported() {
     folder.run("bcc new -o bcc");
     let text = folder.run("pack --firmware out --bcc bcc -o out");
     assert!(text.contains("lacks what the old one had: its entry 0"), "{text}");
+}
+
+#[test]
+fn a_device_s_key_is_not_replaced_without_being_retired() {
+    let folder = with_other_key();
+    folder.run("pack --avb-key other --bcc bcc -o first");
+    for (flags, refused) in [
+        ("", &["drops-retired-key: trusts key 6b517762f006cac5"][..]),
+        (" --retired-key other", &[]),
+        (" --extra-key other", &[]),
+    ] {
+        folder.shell("cp first image");
+        assert_refuses(&folder, &format!("{PACK}{flags} -o image"), refused);
+    }
+}
+
+#[test]
+fn a_partition_keeps_its_signature_and_its_index() {
+    let (folder, plain) = (folder::new(), "firmware --avb-key key --partition-image -o partition");
+    for (flags, refused) in [
+        ("", &["drops-setting: a signature"][..]),
+        (" --key key", &["drops-setting: --rollback-index 5"]),
+        (" --key key --rollback-index 6", &[]),
+    ] {
+        folder.run(&format!("{plain} --key key --rollback-index 5"));
+        assert_refuses(&folder, &format!("{plain}{flags}"), refused);
+    }
 }

@@ -118,6 +118,19 @@ fn add_refuses_a_release_that_its_host_or_a_key_s_thief_could_take_over() {
     folder.shell("gzip <kernel >guest");
     add_footer(&folder, "guest", "boot", |it| _ = it.command_line("pvmfw.console=none"));
     assert_refuses(&folder, "policy add policy --kernel guest", &["cannot-run"]);
+
+    crate::hazards::linux_with(&folder, "");
+    folder.shell("cp initrd root && echo root | cpio -o -H newc --quiet | head -c 200 >initrd");
+    for (flags, code) in [
+        ("--prop pvmfw.memory:64 --cmdline init_on_alloc=0", "uncleared-memory"),
+        ("--prop pvmfw.memory:64 --rootfs root --out-rootfs disk", "root-fails-open"),
+        ("--console log", "initrd-unsized"),
+    ] {
+        folder
+            .without("guest policy")
+            .run(&format!("{SIGN} {WEB} {flags} --allow {code} -o guest"));
+        assert_refuses(&folder, ADD, &[code]);
+    }
 }
 
 #[test]

@@ -156,7 +156,7 @@ fn a_debuggable_build_another_device_or_a_revoked_release_gets_nothing() {
         (WEB.replace("web", "mail"), "release-unknown"),
         (WEB.replace('2', "3"), "release-unknown"),
     ] {
-        folder.run(&format!("{SIGN} {flags} -o other"));
+        folder.without("other").run(&format!("{SIGN} {flags} -o other"));
         boot(&folder, "bcc", "other");
         rejects(&folder, code);
     }
@@ -248,6 +248,7 @@ fn a_secret_goes_only_to_the_guest_that_it_is_for() {
         add(&format!("--initrd initrd --cmdline {cmdline}"));
         boot(&folder, "bcc", "other");
         assert_refuses(&folder, &give, refused);
+        assert_refuses(&folder, &format!("{give} --name vm_entry"), refused);
     }
 }
 

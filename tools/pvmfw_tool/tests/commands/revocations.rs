@@ -35,9 +35,10 @@ fn every_device_of_a_list_is_added_and_revoked() {
     let folder = with_devices();
     folder.shell(
         "cat ?.chain >chains && cat ?.root >roots && cat ?.request >requests && base64 chains >base64
-        { cat 0.bcc; head -c 99 /dev/zero; cat 1.chain; echo; cat 2.root; } >mixed",
+        { cat 0.bcc; head -c 99 /dev/zero; cat 1.chain; echo; cat 2.root; } >mixed
+        for chain in ?.chain; do base64 -w0 $chain; echo; done >lines",
     );
-    for list in ["chains", "roots", "requests", "base64", "mixed", "records"] {
+    for list in ["chains", "roots", "requests", "base64", "lines", "mixed", "records"] {
         assert_eq!(revoked(&folder, list), [true; 3], "{list}");
     }
     for list in ["chains:1", "records:1"] {
@@ -116,6 +117,21 @@ fn both_verifiers_read_hex_in_either_case_and_refuse_a_misspelt_value() {
     ] {
         folder.write("policy", (revocation + &made).as_bytes());
         folder.fails(1, ATTEST, "policy policy: line ");
+        assert!(python(&folder).unwrap_err().contains(message), "{message}");
+    }
+}
+
+#[test]
+fn neither_verifier_takes_a_policy_with_a_demand_that_it_would_pass_over() {
+    let folder = server();
+    let made = text(&folder, "cat policy");
+    let release = &made[made.find("[[release]]").unwrap()..];
+    for (policy, message) in [
+        (made.replace("[[device]]", "[[device]]\nmin-stored = ['bl2:4']"), "do not go together"),
+        (made.clone() + &release.replace("region", "zone"), "listed twice"),
+    ] {
+        folder.write("policy", policy.as_bytes());
+        folder.fails(1, ATTEST, "policy policy: ");
         assert!(python(&folder).unwrap_err().contains(message), "{message}");
     }
 }

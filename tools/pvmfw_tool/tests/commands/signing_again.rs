@@ -64,7 +64,7 @@ fn what_keep_cannot_carry_over_is_refused() {
     folder.write("old", &folder.read("kernel"));
     let tree = HashTree::new("system", 8192, 12288..16384, &[0xab; 32]);
     add_footer(&folder, "old", "boot", |builder| _ = builder.hash_tree(&tree));
-    let refused = "drops-setting: a hash tree descriptor, which no flag can keep";
+    let refused = "drops-setting: a hash tree descriptor, which --keep cannot carry over";
     assert_refuses(&folder, &format!("{AGAIN} --keep -o out"), &[refused]);
 }
 
@@ -100,4 +100,30 @@ fn keep_replaces_an_earlier_release_and_not_a_later_one() {
         folder.run(&format!("{SIGN} --name web --rollback-index {index} -o old"));
         assert_refuses(&folder, &format!("{AGAIN} --keep -o release"), refused);
     }
+}
+
+#[test]
+fn a_debug_initrd_is_neither_dropped_nor_given_the_normal_secrets() {
+    let folder = folder::new();
+    folder.write("debug", b"an initrd with a shell");
+    let (mode, gone) = ("drops-setting: debug mode", "drops-setting: the debug initrd");
+    for (before, after, refused) in [
+        ("initrd --debug-initrd debug", "debug", mode),
+        ("initrd --debug-initrd debug", "initrd", gone),
+        ("debug --debuggable", "debug --console log", mode),
+        ("debug --debuggable", "debug --console log --salt 01", mode),
+    ] {
+        folder.without("old new").run(&format!("{SIGN} --initrd {before} -o old"));
+        assert_warns(&folder, &format!("{AGAIN} --keep --initrd {before} -o old"), &[]);
+        assert_refuses(&folder, &format!("{AGAIN} --keep --initrd {after} -o new"), &[refused]);
+    }
+    assert_refuses(&folder, &format!("{SIGN} --initrd debug -o old"), &[mode]);
+}
+
+#[test]
+fn an_output_with_padding_behind_its_footer_counts_too() {
+    let folder = folder::new();
+    folder.run(&format!("{SIGN} --name web -o guest"));
+    folder.shell("truncate -s +1M guest");
+    assert_refuses(&folder, &format!("{SIGN} -o guest"), &["drops-setting: name:web"]);
 }

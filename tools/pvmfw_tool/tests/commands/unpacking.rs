@@ -61,16 +61,19 @@ fn the_need_follows_the_initrds_that_are_signed() {
     let folder = with_archives();
     for (flags, mib) in [
         ("kernel", None),
-        ("kernel --initrd gzip --debuggable", Some(35)),
         ("kernel --initrd gzip --debug-initrd plain", Some(43)),
-        ("kernel --initrd plain --debug-initrd gzip", Some(43)),
         ("guest --keep --rollback-index 0", Some(43)),
-        ("guest --keep --initrd gzip", Some(35)),
+        ("kernel --initrd gzip", Some(35)),
+        ("guest --keep --initrd plain", Some(43)),
         ("guest --keep --prop pvmfw.memory:99", Some(99)),
+        ("guest --keep --initrd gzip", Some(99)),
         ("guest --keep --initrd initrd", None),
         ("kernel --initrd plain --prop pvmfw.memory:7", Some(7)),
     ] {
         assert_eq!(sign(&folder, &format!("--kernel {flags}")), mib, "{flags}");
+    }
+    for (flags, mib) in [("gzip --debuggable", 35), ("plain --debug-initrd gzip", 43)] {
+        assert_eq!(sign(&folder, &format!("--kernel kernel --initrd {flags}")), Some(mib));
     }
     folder.shell(&format!("cat plain | pvmfw-tool {SIGN} --initrd /dev/stdin -o guest"));
     assert_eq!(stated(&folder), Some(43));

@@ -8,7 +8,7 @@ use terminal::Concerns;
 
 use super::host::claims;
 use super::steps::Seen;
-use crate::hazards::{INITRD_HEAD, SignedFacts, image, initramfs, secrets};
+use crate::hazards::{INITRD_HEAD, SignedFacts, initramfs, secrets};
 
 /// `binary` is the image's own firmware, which may be older than the logic that made `plan`.
 pub fn check(seen: &Seen<'_>, binary: &[u8], plan: &Plan<'_>, found: &mut Concerns) -> Result<()> {
@@ -16,10 +16,10 @@ pub fn check(seen: &Seen<'_>, binary: &[u8], plan: &Plan<'_>, found: &mut Concer
     let (guest, config) = (SignedFacts::read(kernel)?, Config::parse(seen.config)?);
     if !plan.debuggable {
         guest.check_ways_in(initrd, false, found);
-        image::check_age(binary, found)?;
+        file_formats::firmware::check_age(binary, found)?;
     }
     if seen.model.passed.borrow().contains(&Step::Rollback(Protection::Fixed)) {
-        secrets::check_pinned(&guest, &config, found);
+        secrets::check_pinned(&guest, seen.slot.key, &config, found);
     }
     secrets::check_blobs(&guest, plan.debuggable, seen.slot, &config, found);
     Ok(())

@@ -133,11 +133,7 @@ impl Check {
         facts: &mut Value,
     ) -> Result<()> {
         if findings.is_unsized && !plan.debuggable {
-            found.danger(
-                Code::InitrdUnsized,
-                "the signature does not state the memory that the initrd needs, so a host can have \
-                 Linux unpack only a part of it; sign it again with --keep and --initrd",
-            );
+            found.danger(Code::InitrdUnsized, crate::hazards::memory::UNSIZED);
         }
         facts["verdict"] = "boot".into();
         facts["entry"] = plan.entry.into();

@@ -7,11 +7,12 @@ use avb::HashAlgorithm;
 use avb::sign::{Builder, append_footer};
 use command::values::{self, between};
 use file_formats::android;
-use files::{Access, Turn};
+use files::content::{Content, Family};
+use files::{Access, Turn, signed};
 use pvmfw_core::Slot;
 use serde_json::Value;
 use signer::Helper;
-use terminal::Concerns;
+use terminal::{Code, Concerns};
 
 use super::settings::{Settings, describe};
 use crate::commands::deliver;
@@ -55,12 +56,30 @@ impl Firmware {
         let description = describe(&Slot::read(&bytes)?, facts)?;
         let (_turn, mut found) = (Turn::for_outputs(&[&self.output])?, Concerns::default());
         super::previous::compare_output(&self.output, &bytes, &mut found);
+        self.compare_footer(&mut found);
         found.raise()?;
         if self.partition_image {
             bytes = self.partition(android::boot(&bytes, &[], "")?)?;
         }
         let summary = format!("{} bytes, {description}", bytes.len());
         deliver(&self.output, &bytes, Access::Public, &summary, facts)
+    }
+
+    /// Refuses to replace a signed partition by one without its signature or its index.
+    fn compare_footer(&self, found: &mut Concerns) {
+        let is_partition =
+            Content::at(&self.output).is_some_and(|it| it.family == Family::BootImage);
+        let Some(old) = signed::vbmeta_of_output(&self.output).filter(|_| is_partition) else {
+            return;
+        };
+        let lacks = match signed::rollback_index(&old) {
+            _ if self.key.is_none() => "a signature (--key)".into(),
+            index @ 1.. if self.rollback_index.is_none() => format!("--rollback-index {index}"),
+            _ => return,
+        };
+        let path = self.output.display();
+        let message = format!("{path} has {lacks}, which the new one would lack; give that again");
+        found.danger(Code::DropsSetting, message);
     }
 
     fn partition(&self, mut image: Vec<u8>) -> Result<Vec<u8>> {

@@ -93,7 +93,8 @@ impl Pack {
         self.settings.write_into(&mut binary)?;
         let config = self.config(bcc, trees)?;
         let mut found = Concerns::default();
-        hazards::secrets::check_config(&Config::parse(&config)?, &mut found);
+        let own_key = Slot::read(&binary).map_or(&[][..], |slot| slot.key);
+        hazards::secrets::check_config(own_key, &Config::parse(&config)?, &mut found);
         let description = match Slot::read(&binary) {
             Err(SlotError::Missing) => {
                 "with a firmware that is not ours, so nothing else is checked".into()
@@ -108,7 +109,7 @@ impl Pack {
                 super::keys::check(&binary, slot.key, Some(&packed))?;
                 super::handover::check(packed.handover(), &binary)?;
                 key::check_published(slot.key, &mut found);
-                hazards::image::check_age(&binary, &mut found)?;
+                file_formats::firmware::check_age(&binary, &mut found)?;
                 hazards::image::check_extra_keys(&slot, &packed, &mut found);
                 hazards::secrets::check_rkp_policy(&slot, &packed, &mut found);
                 describe(&slot, facts)?

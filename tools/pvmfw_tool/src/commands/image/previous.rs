@@ -13,6 +13,7 @@ use terminal::{Code, Concerns};
 use zeroize::Zeroizing;
 
 use super::contents::split;
+use crate::hazards::secrets::{pinned_key, pins};
 
 /// A setting in words, with the code under which dropping it is refused. One without a code is
 /// replaced by a flag, or is missed at the first boot, with no harm done.
@@ -25,15 +26,40 @@ pub fn compare_output(path: &Path, new: &[u8], found: &mut Concerns) {
     let size = size.min(IMAGE.limit() + linker::PAGE_SIZE);
     let mut old = Zeroizing::new(Vec::with_capacity(size as usize));
     if file.take(size).read_to_end(&mut old).is_ok() {
-        compare(path, Boot::parse(&old).map_or(&old, |boot| boot.kernel), new, found);
+        let old = Boot::parse(&old).map_or(&old[..], |boot| boot.kernel);
+        compare(path, old, new, found);
+        if let Some(key) = abandoned_key(old, new) {
+            let message = format!(
+                "{} trusts key {key}, which the new image would neither trust nor retire, so its \
+                 guests' data would not open; give it as --retired-key",
+                path.display()
+            );
+            found.danger(Code::DropsRetiredKey, message);
+        }
     }
+}
+
+/// The old image's key, if the new one is for the same device and knows nothing of that key.
+fn abandoned_key(old: &[u8], new: &[u8]) -> Option<String> {
+    let (old, new) = (split(old).ok()?, split(new).ok()?);
+    let [before, after] = [old.1, new.1].map(|it| Config::parse(it).ok());
+    let is_same_device =
+        before.as_ref().map(Config::handover) == after.as_ref().map(Config::handover);
+    let (key, slot) =
+        (PublicKey::parse(Slot::read(old.0).ok()?.key).ok()?, Slot::read(new.0).ok()?);
+    let extra = after.and_then(|it| read_keys(it.get(Entry::Keys)?).ok()).unwrap_or_default();
+    (is_same_device && !knows(&slot, key) && !extra.contains(&key.as_bytes())).then(|| key.id())
+}
+
+fn knows(slot: &Slot<'_>, key: PublicKey<'_>) -> bool {
+    slot.key == key.as_bytes() || slot.retired_keys.iter().any(|it| it.matches(key))
 }
 
 /// Refuses to drop a setting of the `old` image, which came from `path`. Returns all that the `new`
 /// one lacks, in words.
 pub fn compare(path: &Path, old: &[u8], new: &[u8], found: &mut Concerns) -> Vec<String> {
     let (Ok(old), Ok(new)) = (split(old), split(new)) else { return Vec::new() };
-    let losses = [of_slot(old.0, new.0), of_config(old.1, new.1)].concat();
+    let losses = [of_slot(old.0, new.0), of_config(old.1, new.1), of_pins(old, new)].concat();
     for (code, harm) in [
         (Code::DropsMinimum, "so revoked releases would boot again"),
         (Code::DropsRetiredKey, "so data that has not moved from that key would not open"),
@@ -60,10 +86,9 @@ fn of_slot(old: &[u8], new: &[u8]) -> Vec<Loss> {
     let Ok(key) = PublicKey::parse(old.key) else { return Vec::new() };
     // Another's firmware has no slot, and so none of the settings.
     let new = Slot::read(new).unwrap_or(Slot::new(old.platform, old.key));
-    let has_key = old.key == new.key || new.retired_keys.iter().any(|it| it.matches(key));
     let (minimum, lowers) = (old.min_rollback_index, Some(Code::DropsMinimum));
     let single = [
-        (!has_key).then(|| (None, format!("key {}", key.id()))),
+        (!knows(&new, key)).then(|| (None, format!("key {}", key.id()))),
         (old.platform != new.platform).then(|| (None, format!("--platform {}", old.platform))),
         (new.min_rollback_index < minimum)
             .then(|| (lowers, format!("--min-rollback-index {minimum}"))),
@@ -89,7 +114,7 @@ fn of_config(old: &[u8], new: &[u8]) -> Vec<Loss> {
         match (entry, old.get(entry), new.get(entry)) {
             (_, before, after) if before == after => {}
             (Entry::Handover, ..) => losses.push((None, format!("its {entry}"))),
-            (Entry::RollbackPolicies, Some(before), after) => losses.extend(of_pins(before, after)),
+            (Entry::RollbackPolicies, ..) => {}
             (_, Some(_), None) => losses.push((drops, format!("its {entry}"))),
             (_, Some(before), Some(after)) => {
                 let (mut gone, kept) = (records(entry, before), records(entry, after));
@@ -102,21 +127,32 @@ fn of_config(old: &[u8], new: &[u8]) -> Vec<Loss> {
     losses
 }
 
-/// A pin that is gone takes its guest's secret with it. One that is lower admits an older release.
-fn of_pins(old: &[u8], new: Option<&[u8]>) -> Vec<Loss> {
-    let [old, new] = [Some(old), new].map(|it| it.and_then(|it| RollbackPolicy::read_all(it).ok()));
+/// A pin that is gone, or has another key, takes its guest's secret with it. One that is lower admits
+/// an older release. Each image is its firmware and its config data.
+fn of_pins(old: (&[u8], &[u8]), new: (&[u8], &[u8])) -> Vec<Loss> {
+    let keyed = |(binary, config)| {
+        let (config, own_key) = (Config::parse(config).ok()?, Slot::read(binary).map(|it| it.key));
+        let key = |pin: &RollbackPolicy<'_>| {
+            pinned_key(pin, own_key.as_ref().unwrap_or(&&[][..]), &config)
+        };
+        Some(pins(&config).into_iter().map(|pin| (key(&pin), pin)).collect::<Vec<_>>())
+    };
+    let (Some(old), Some(new)) = (keyed(old), keyed(new)) else { return Vec::new() };
     // A name that is forbidden has the highest index.
     let index = |pin: &RollbackPolicy<'_>| pin.rollback_index.unwrap_or(u64::MAX);
-    let loss = |pin: &RollbackPolicy<'_>| {
-        let code = match new.iter().flatten().find(|other| other.name == pin.name) {
-            None => Code::DropsSetting,
-            Some(other) if index(other) < index(pin) => Code::DropsMinimum,
+    let loss = |(key, pin): &(_, RollbackPolicy<'_>)| {
+        let (code, what) = match new.iter().find(|(_, other)| other.name == pin.name) {
+            None => (Code::DropsSetting, ""),
+            Some((_, other)) if index(other) < index(pin) => (Code::DropsMinimum, ""),
+            Some((other_key, other)) if other_key != key && other.rollback_index.is_some() => {
+                (Code::DropsSetting, "the key of ")
+            }
             Some(_) => return None,
         };
         let index = pin.rollback_index.map_or("forbidden".into(), |it| it.to_string());
-        Some((Some(code), format!("--rollback-policy {}:{index}", pin.name)))
+        Some((Some(code), format!("{what}--rollback-policy {}:{index}", pin.name)))
     };
-    old.iter().flatten().filter_map(loss).collect()
+    old.iter().filter_map(loss).collect()
 }
 
 /// The records of an entry that is a table, in words.

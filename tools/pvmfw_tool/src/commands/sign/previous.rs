@@ -33,7 +33,7 @@ pub fn compare_input(flags: &Sign, old: &[u8], new: &[u8], found: &mut Concerns)
     };
     if !dropped.is_empty() {
         let advice =
-            if flags.keep { "which no flag can keep" } else { "which --keep carries over" };
+            if flags.keep { "which --keep cannot carry over" } else { "which --keep carries over" };
         let message = format!("signing again would drop {}, {advice}", dropped.join(", "));
         found.danger(Code::DropsSetting, message);
     }
@@ -42,7 +42,8 @@ pub fn compare_input(flags: &Sign, old: &[u8], new: &[u8], found: &mut Concerns)
 
 /// Refuses to replace a guest by one that has lost what its secrets and its revocation depend on.
 pub fn compare_output(flags: &Sign, path: &Path, new: &[u8], found: &mut Concerns) {
-    let old = files::signed::vbmeta_at(path).filter(|_| !files::is_same(path, &flags.kernel));
+    let old =
+        files::signed::vbmeta_of_output(path).filter(|_| !files::is_same(path, &flags.kernel));
     let (Ok(old), Ok(new)) = (Kept::read(old.as_deref()), Kept::read(Some(new))) else { return };
     let dropped = of_identity(flags, &old, &new, |key| IDENTITY.contains(&key));
     if !dropped.is_empty() {
@@ -56,7 +57,8 @@ pub fn compare_output(flags: &Sign, path: &Path, new: &[u8], found: &mut Concern
     }
 }
 
-/// The rollback index, a console that shows nothing, and the properties whose keys `count`.
+/// The rollback index, a console that shows nothing, an initrd's debug mode, and the properties whose
+/// keys `count`.
 fn of_identity(
     flags: &Sign,
     old: &Kept<'_>,
@@ -71,8 +73,15 @@ fn of_identity(
     let drops_index = flags.rollback_index.is_none() && is_lower;
     let [was_silent, is_silent] = [old, new].map(|it| it.command_line().console == Console::None);
     let opens_console = was_silent && !is_silent && flags.console.is_none() && !flags.debuggable;
+    // A debug initrd may well open a shell, and would get the secrets of the normal mode.
+    let promotes =
+        old.hash("initrd_debug").zip(new.hash("initrd_normal")).is_some_and(|(old, new)| {
+            let is_comparable = (old.algorithm, old.salt) == (new.algorithm, new.salt);
+            old.image_size == new.image_size && (!is_comparable || old.digest == new.digest)
+        });
     (properties.chain(drops_index.then(|| format!("the rollback index {}", old.rollback.0))))
         .chain(opens_console.then(|| "--console none".into()))
+        .chain(promotes.then(|| "debug mode for this initrd (--debuggable)".into()))
         .collect()
 }
 
@@ -80,7 +89,10 @@ fn of_identity(
 fn of_code(flags: &Sign, old: &Kept<'_>, new: &Kept<'_>) -> Vec<String> {
     let [CommandLine { root, own, .. }, new_line] = [old, new].map(Kept::command_line);
     let drops_own = !own.is_empty() && new_line.own.is_empty() && flags.cmdline.is_none();
+    let drops_debug = old.hash("initrd_debug").is_some() && new.hash("initrd_debug").is_none();
     let parts = [
+        (drops_debug && new.has_initrd())
+            .then(|| "the debug initrd (--debug-initrd or --debuggable)".into()),
         (old.has_initrd() && !new.has_initrd()).then(|| "the initrd".into()),
         (!root.is_empty() && new_line.root.is_empty()).then(|| "the verified root".into()),
         drops_own.then(|| format!("the arguments \"{own}\"")),

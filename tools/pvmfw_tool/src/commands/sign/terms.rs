@@ -105,7 +105,7 @@ impl<'a> Terms<'a> {
     }
 
     /// Each property, in order. A flag's takes the place of an old one with the same key, and so
-    /// does `memory_mib`, which is what new initrds need.
+    /// does `memory_mib`, which is what new initrds need, unless the old one asks for more.
     pub fn properties(&self, kernel: &[u8], memory_mib: Option<u64>) -> Vec<(&'a str, Vec<u8>)> {
         let Sign { name, properties, updatable, .. } = self.flags;
         let mut new: Vec<(&str, Vec<u8>)> = (name.iter().map(|name| (NAME, name)))
@@ -122,7 +122,9 @@ impl<'a> Terms<'a> {
             new.push((PAGE_SIZE_PROPERTY, kib.to_string().into()));
         }
         new.extend(updatable.then(|| (SEALING, "versioned".into())));
-        new.extend(memory_mib.map(|mib| (MEMORY_PROPERTY, mib.to_string().into())));
+        let old = self.kept.properties.iter().find(|it| it.0 == MEMORY_PROPERTY);
+        let old = old.and_then(|it| str::from_utf8(it.1).ok()?.parse().ok()).unwrap_or(0);
+        new.extend(memory_mib.map(|mib| (MEMORY_PROPERTY, mib.max(old).to_string().into())));
         let is_stale =
             |key| key == MEMORY_PROPERTY && memory_mib.is_none() && self.flags.initrd.is_some();
         let mut all: Vec<_> = (self.kept.properties.iter().filter(|it| !is_stale(it.0)))
