@@ -9,7 +9,7 @@ use crate::tree::HostTree;
 use crate::{Cause, Reason, Refusal};
 
 /// The bytes of memory that each CPU is taken to cost a guest, before it unpacks its initrd.
-pub const MEMORY_FOR_CPU: u64 = 256 << 10;
+pub const MEMORY_FOR_CPU: u64 = 1 << 20;
 
 /// The tree, the kernel and the initrd: each inside RAM, and apart from the others, from the
 /// firmware and from any bounce buffers that have a fixed place.

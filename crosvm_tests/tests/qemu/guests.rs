@@ -76,7 +76,7 @@ fn the_slot_s_rollback_indexes_are_enforced() {
 
 #[test]
 fn a_guest_gets_its_signed_memory_or_does_not_start() {
-    // Of the VM's 64 MiB, its CPU takes a part of one.
+    // Of the VM's 64 MiB, its CPU takes one.
     let outcome = with_property("pvmfw.memory", "64", 0).run_as_checked();
     let cause = "the initrd needs 64 MiB, and the guest would have 63";
     assert_eq!(outcome.refused(Reason::InvalidFdt, cause).cause(), Cause::MemoryTooSmall);

@@ -226,7 +226,7 @@ fn parse() -> Result<Call> {
     if call.output.is_some() && !call.gives_a_secret() {
         return Err("--output is for `secret` and `unwrap`".into());
     }
-    call.output.take_if(|path| path == Path::new("-"));
+    call.output.take_if(|path| ["-", "/dev/stdout"].map(Path::new).contains(&path.as_path()));
     Ok(call)
 }
 

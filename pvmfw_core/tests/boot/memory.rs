@@ -27,29 +27,29 @@ fn with_ram(start: u64, end: u64) -> Vm {
 
 #[test]
 fn a_guest_boots_with_exactly_its_signed_memory_and_not_with_less() {
-    // Of 256 MiB the pool takes 8, and the two CPUs half of one.
-    let enough = 0x8000_0000 + 255 * MIB + MIB / 2;
-    needing(&with_ram(0x8000_0000, enough), "247").plan();
+    // Of 256 MiB the pool takes 8, and the two CPUs one each.
+    let enough = 0x8000_0000 + 255 * MIB;
+    needing(&with_ram(0x8000_0000, enough), "245").plan();
     for lack in [4096, MIB] {
-        needing(&with_ram(0x8000_0000, enough - lack), "247")
-            .assert_refused(InvalidFdt, "needs 247 MiB, and the guest would have 246");
+        needing(&with_ram(0x8000_0000, enough - lack), "245")
+            .assert_refused(InvalidFdt, "needs 245 MiB, and the guest would have 244");
     }
-    needing(&Vm::crosvm(), &u64::MAX.to_string()).assert_refused(InvalidFdt, "would have 247");
+    needing(&Vm::crosvm(), &u64::MAX.to_string()).assert_refused(InvalidFdt, "would have 246");
 }
 
 #[test]
 fn bounce_buffers_cpus_and_the_firmware_s_place_are_not_the_guest_s_memory() {
     let pool = |name, value: &[u64]| Vm::crosvm().edit(POOL, |node| _ = node.set_u64s(name, value));
-    assert_leaves(&Vm::crosvm(), 247);
-    assert_leaves(&pool("size", &[64 * MIB]), 191);
+    assert_leaves(&Vm::crosvm(), 246);
+    assert_leaves(&pool("size", &[64 * MIB]), 190);
     assert_leaves(&pool("size", &[256 * MIB]), 0);
-    assert_leaves(&pool("reg", &[0x8400_0000, 32 * MIB]), 223);
-    for (cpus, mib) in [(4, 247), (5, 246), (16, 244)] {
+    assert_leaves(&pool("reg", &[0x8400_0000, 32 * MIB]), 222);
+    for (cpus, mib) in [(4, 244), (5, 243), (16, 232)] {
         assert_leaves(&with_cpus(cpus), mib);
     }
-    assert_leaves(&with_ram(0x7fc0_0000, 0x9000_0000), 247);
+    assert_leaves(&with_ram(0x7fc0_0000, 0x9000_0000), 246);
     // It has 1 GiB, 8 CPUs and no pool.
-    assert_leaves(&Vm::qemu(), 1022);
+    assert_leaves(&Vm::qemu(), 1016);
 }
 
 #[test]

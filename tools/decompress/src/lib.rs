@@ -64,9 +64,11 @@ impl Format {
         bytes
     }
 
-    /// Unpacks the one stream at the start of `bytes` into `sink`, and moves `bytes` past it.
-    pub fn unpack_first(self, bytes: &mut &[u8], sink: &mut dyn Write, limit: u64) -> Result<()> {
-        self.unpack_into(bytes, &mut Output { sink, size: 0, limit })
+    /// Unpacks the one stream at the start of `bytes` into `sink`, and moves `bytes` past it. Returns
+    /// the unpacked size.
+    pub fn unpack_first(self, bytes: &mut &[u8], sink: &mut dyn Write, limit: u64) -> Result<u64> {
+        let mut out = Output { sink, size: 0, limit };
+        self.unpack_into(bytes, &mut out).map(|()| out.size)
     }
 
     pub fn unpack_within(self, mut bytes: &[u8], limit: u64) -> Result<Vec<u8>> {

@@ -71,3 +71,36 @@ fn on_another_kernel_a_data_disk_shows_the_host_no_plaintext() {
     let shows_raw = assert_data_disks_show_nothing(rig, &format!("load {DEBIAN_S_MODULES}"));
     assert!(shows_raw, "this host is blind, or Linux no longer needs the loop device");
 }
+
+/// The loop device reads whole pages, and a sector of 512 bytes shares its page with seven others.
+#[test]
+fn on_another_kernel_a_write_needs_no_read_of_a_bad_sector_nearby() {
+    let mut rig = Rig::new(&linux_6_12());
+    rig.add_debian_s_modules();
+    // The 1024 tags of the first area lie behind the header and a journal of 64 KiB.
+    let bad = (4096 + 65536 + 1024 * 48) / 512 + 500;
+    let rule =
+        format!("[inject-error]\nevent = \"read_aio\"\niotype = \"read\"\nsector = \"{bad}\"\n");
+    rig.folder.write("rule", rule.as_bytes());
+    rig.folder.shell("truncate -s 1M disk");
+    let script = format!(
+        "load {DEBIAN_S_MODULES}
+        disk format format /dev/vda --sector-size 512 --force; disk open open /dev/vda data
+        dd if=/dev/mapper/data of=/dev/null skip=500 count=1 iflag=direct; say bad $?
+        echo new | dd of=/dev/mapper/data seek=501 conv=sync,fsync oflag=direct
+        disk close close data; become 2; disk move open /dev/vda data --floor 1
+        pvmfw-guest disk close data"
+    );
+    rig.add_release("2", "--rollback-index 2");
+    let drive = "-drive if=none,id=it,format=raw,rerror=report,file=blkdebug:rule:disk";
+    rig.boot(1, &script, &format!("-- {drive} -device virtio-blk-pci,drive=it")).expect(&[
+        ("bad", "1"),
+        ("close", "closed 0"),
+        ("move", "moved 0"),
+    ]);
+    let script = format!(
+        "load {DEBIAN_S_MODULES}; disk open open /dev/vda data
+        say kept $(dd if=/dev/mapper/data skip=501 count=1 iflag=direct | head -n 1)"
+    );
+    rig.boot(2, &script, "--disk disk").expect(&[("kept", "new")]);
+}

@@ -26,7 +26,7 @@ fn workshop() -> Folder {
     // Each file that the patch changes has just the lines that it takes out.
     folder.shell(
         "mkdir -p tmp linux/init linux/kernel/dma && mv Makefile linux && touch builds hook
-        awk '/^--- a/ { file = \"linux\" substr($2, 2) } /^-\t/ { print substr($0, 2) >file }' patch
+        awk '/^--- a/ { file = \"linux\" substr($2, 2) } /^-[^-]/ { print substr($0, 2) >file }' patch
         rm patch
         { grep -o 'CONFIG_[A-Z0-9_]*' config; echo CONFIG_EXTRA CONFIG_NEEDY CONFIG_SELECTED; } |
             tr ' ' '\\n' | sed 's/CONFIG_/config /' >linux/Kconfig

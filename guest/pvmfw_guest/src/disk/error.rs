@@ -74,7 +74,8 @@ pub enum Error {
     )]
     NoHeader,
     #[error(
-        "{0} has this label too, so the host could swap the two; give each disk its own --label"
+        "{0} has this label too, so the host could swap the two; give each disk its own --label, \
+         or detach one that is a backup"
     )]
     SameLabel(String),
     #[error(

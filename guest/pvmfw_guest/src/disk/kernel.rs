@@ -122,6 +122,16 @@ pub(super) fn needs_loop_device() -> bool {
     loop_device::is_needed(&rustix::system::uname().release().to_string_lossy())
 }
 
+/// Has Linux's cache keep track of `disk` in blocks of this size, for as long as it is held open.
+#[allow(unsafe_code)]
+pub(super) fn set_block_size(disk: &File, size: u64) -> Result<(), Error> {
+    const BLKBSZSET: Opcode = rustix::ioctl::opcode::write::<usize>(0x12, 113);
+    let mut size = size as i32;
+    // SAFETY: The kernel only reads the one integer.
+    let result = unsafe { ioctl(disk, Call(BLKBSZSET, ptr::from_mut(&mut size).cast())) };
+    result.map(drop).map_err(cannot("set its block size"))
+}
+
 /// Shows `file` as a block device, which is gone once nothing holds it open.
 #[allow(unsafe_code)]
 pub(super) fn attach_loop(dev: &Path, file: &File) -> Result<File, Error> {

@@ -27,7 +27,9 @@ use super::content::Buffer;
 use super::error::cannot;
 use super::geometry::{Geometry, HEADER_ROOM, TAG_SIZE, UNIT};
 use super::header::{Block, ZEROES};
-use super::kernel::{Mapper, Number, Use, attach_loop, fit, needs_loop_device, while_busy};
+use super::kernel::{
+    Mapper, Number, Use, attach_loop, fit, needs_loop_device, set_block_size, while_busy,
+};
 use super::keys::DataKey;
 use super::name::OWN_PREFIX;
 use super::steps::{Journal, Store, View};
@@ -108,7 +110,7 @@ impl Device {
 
     /// Makes `/dev/mapper/NAME`.
     pub fn publish(&self, name: &Name, geometry: &Geometry, key: &DataKey) -> Result<(), Error> {
-        let cached = needs_loop_device().then(|| self.behind_cache()).transpose()?;
+        let cached = needs_loop_device().then(|| self.behind_cache(geometry)).transpose()?;
         let below = cached.as_ref().map_or(Ok(self.number), Number::of)?;
         let result = self.stack(below, geometry, Journal::InUse).and_then(|tags| {
             let path = self.map_view(&name.0, Use::Public(&self.stem), geometry, tags, key)?;
@@ -118,10 +120,12 @@ impl Device {
     }
 
     /// A loop device that reads the disk into Linux's cache.
-    fn behind_cache(&self) -> Result<File, Error> {
+    fn behind_cache(&self, geometry: &Geometry) -> Result<File, Error> {
         let disk = open_exclusively(&self.path, true)?;
         // A format or a move has passed the cache by, so what another program left there is stale.
         fadvise(&disk, 0, None, Advice::DontNeed).map_err(cannot("empty its cache"))?;
+        // With larger blocks a write would have to read first, and a bad sector nearby would lose it.
+        set_block_size(&disk, geometry.sector_size())?;
         attach_loop(&self.mapper.dev, &disk)
     }
 

@@ -112,7 +112,7 @@ fn initrd(input: &[u8]) -> bool {
     });
     assert_eq!(whole, in_pieces);
     let Ok(Some(unpacked)) = whole else { return false };
-    assert!(unpacked > 0 && unpacked.is_multiple_of(PAGE));
+    assert!(unpacked.files > 0 && unpacked.files.is_multiple_of(PAGE));
     true
 }
 

@@ -1,6 +1,7 @@
 //! What Linux needs of its memory: enough of it to unpack the initrd, and each page cleared before use.
 
 use file_formats::arm64::{DEFAULT_PAGE_KIB, Header};
+use file_formats::unpacked::Unpacked;
 use files::MIB;
 use pvmfw_core::arm64_image_size;
 use terminal::{Code, Concerns};
@@ -22,12 +23,12 @@ pub fn page_size(kernel: &[u8]) -> u64 {
     Header::of(kernel).and_then(Header::page_kib).unwrap_or(DEFAULT_PAGE_KIB) << 10
 }
 
-/// The MiB of memory in which `kernel` can unpack an initrd of `size` bytes to `unpacked` bytes.
-pub fn needed_mib(kernel: &[u8], size: u64, unpacked: u64) -> u64 {
+/// The MiB of memory in which `kernel` can unpack an initrd of `size` bytes.
+pub fn needed_mib(kernel: &[u8], size: u64, Unpacked { files, window }: Unpacked) -> u64 {
     let image = arm64_image_size(kernel).unwrap_or(0).max(kernel.len() as u64);
     let contiguous = if super::contains(kernel, b"cma: Reserved") { CONTIGUOUS } else { 0 };
     // The files go into a tmpfs, which takes at most half of the free memory.
-    let sum = image.saturating_add(KERNEL_S_OWN + contiguous + size + 2 * unpacked);
+    let sum = image.saturating_add(KERNEL_S_OWN + contiguous + size + window + 2 * files);
     // The tables of pages, and Linux's own bounce buffers, grow with the memory.
     sum.saturating_add(sum / 16).div_ceil(MIB)
 }

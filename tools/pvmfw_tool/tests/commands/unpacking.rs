@@ -29,7 +29,7 @@ fn sign(folder: &Folder, flags: &str) -> Option<u64> {
     stated(folder)
 }
 
-/// The need is 16 MiB, the initrd and twice its files, and then a sixteenth more.
+/// The need is 16 MiB, the initrd, the decompressor's window and twice the files, and then a sixteenth more.
 #[test]
 fn every_archive_counts_however_it_is_compressed() {
     let folder = with_archives();
@@ -38,12 +38,15 @@ fn every_archive_counts_however_it_is_compressed() {
         ("cat plain", Some(43)),
         ("echo model | cpio -o -H crc", Some(43)),
         ("cat gzip", Some(35)),
-        ("zstd -c plain", Some(35)),
+        ("zstd -c plain", Some(37)),
+        ("zstd --long <plain", Some(171)),
+        ("zstd --long -c plain", Some(43)),
+        ("xz -9 --check=crc32 -c plain", Some(103)),
         ("xz -0 --check=crc32 -c plain", Some(35)),
-        ("lz4 -lc plain", Some(35)),
+        ("lz4 -lc plain", Some(43)),
         ("cat plain gzip", Some(60)),
-        ("cat gzip; head -c 999 /dev/zero; cat plain", Some(60)),
-        ("lz4 -lc plain; zstd -c plain; cat gzip", Some(69)),
+        ("dd if=gzip conv=sync; cat plain", Some(60)),
+        ("lz4 -lc plain; head -c 4 /dev/zero; zstd -c plain; cat gzip", Some(77)),
         (&format!("cat gzip; {bootconfig}"), Some(35)),
         (&format!("cat plain; {bootconfig}"), Some(43)),
         // Each file takes a page, even an empty one.
@@ -93,6 +96,10 @@ fn an_initrd_whose_need_is_unknown_is_refused_for_linux() {
         ("{ cat small; echo more; } | gzip", "more than archives"),
         ("lz4 -c small", "not by gzip, zstd, xz or `lz4 -l`"),
         ("cat small; bzip2 <small", "not by gzip"),
+        ("cat small; xz <small", "only with --check=crc32"),
+        ("cat small; head -c 2 /dev/zero; cat small", "at a multiple of 4"),
+        ("lz4 -lc small; gzip <small", "4 zero bytes"),
+        ("head -c 1000 small | gzip; tail -c +1001 small | gzip", "cut short"),
         ("bzip2 <small", "not by gzip"),
     ] {
         folder.shell(&format!("{{ {script}; }} >initrd"));

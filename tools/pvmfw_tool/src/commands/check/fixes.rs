@@ -25,7 +25,7 @@ fn for_cause(refusal: &Refusal) -> &'static str {
         Cause::RangeOverlap => "move one of the two ranges in the host's tree, so that they are apart",
         Cause::RangeOutside => "move that range in the host's tree, or give the VM more --memory",
         Cause::MemoryMissing => "the host's tree declares more RAM than the VM has; give it more --memory",
-        Cause::MemoryTooSmall => "give the VM more --memory; its bounce buffers and 256 KiB for each CPU do not count",
+        Cause::MemoryTooSmall => "give the VM more --memory; its bounce buffers and 1 MiB for each CPU do not count",
         Cause::CommandLineTooLong => "shorten --append, or the --cmdline that was signed",
         Cause::FooterMissing => "give the output of `sign` as --kernel, whole and not compressed; the tree's kernel-size must be its size",
         Cause::VbmetaUnsigned => "sign it with `sign`, or give avbtool an --algorithm and no --flags",
