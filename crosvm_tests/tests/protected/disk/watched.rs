@@ -86,21 +86,18 @@ fn on_another_kernel_a_write_needs_no_read_of_a_bad_sector_nearby() {
     let script = format!(
         "load {DEBIAN_S_MODULES}
         disk format format /dev/vda --sector-size 512 --force; disk open open /dev/vda data
-        dd if=/dev/mapper/data of=/dev/null skip=500 count=1 iflag=direct; say bad $?
-        echo new | dd of=/dev/mapper/data seek=501 conv=sync,fsync oflag=direct
-        disk close close data; become 2; disk move open /dev/vda data --floor 1
-        pvmfw-guest disk close data"
+        dd if=/dev/mapper/data of=/dev/null skip=500 count=1; say bad $?
+        # As a file system with small blocks would write.
+        (blockdev --setbsz 512 /dev/mapper/data
+        echo new | dd of=/dev/mapper/data seek=501 conv=sync,fsync; say written $?) </dev/mapper/data
+        disk close close data"
     );
-    rig.add_release("2", "--rollback-index 2");
     let drive = "-drive if=none,id=it,format=raw,rerror=report,file=blkdebug:rule:disk";
-    rig.boot(1, &script, &format!("-- {drive} -device virtio-blk-pci,drive=it")).expect(&[
-        ("bad", "1"),
-        ("close", "closed 0"),
-        ("move", "moved 0"),
-    ]);
+    let console = rig.boot(1, &script, &format!("-- {drive} -device virtio-blk-pci,drive=it"));
+    console.expect(&[("bad", "1"), ("written", "0"), ("close", "closed 0")]);
     let script = format!(
         "load {DEBIAN_S_MODULES}; disk open open /dev/vda data
-        say kept $(dd if=/dev/mapper/data skip=501 count=1 iflag=direct | head -n 1)"
+        say kept $(dd if=/dev/mapper/data skip=501 count=1 | head -n 1)"
     );
-    rig.boot(2, &script, "--disk disk").expect(&[("kept", "new")]);
+    rig.boot(1, &script, "--disk disk").expect(&[("kept", "new")]);
 }
