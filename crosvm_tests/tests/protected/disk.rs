@@ -230,7 +230,7 @@ fn a_changed_sector_is_an_error_and_a_power_cut_loses_nothing() {
 
     // It cuts the power, and keeps some of the sectors that were not flushed.
     let unfinished = replay(SIZE, &log[..formatted], || true);
-    assert!(unfinished.starts_with(b"pvmfw formatting\0"));
+    assert!(unfinished.starts_with(&vector("frozen/disk-1-formatting.header")));
     trials.refuse(&unfinished, "1", "blank");
     let mut random = fastrand::Rng::with_seed(1);
     let mut cut = |count: usize| replay(SIZE, &log[..count], || random.bool());

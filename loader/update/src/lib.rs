@@ -20,6 +20,7 @@ mod zip;
 pub use client::{Battery, Client, MIN_BATTERY, TIMEOUT, mark_successful};
 #[cfg(feature = "create")]
 pub use create::create;
+pub use package::bootloader_start;
 pub use refusal::cause_of;
 pub use slot::{verify as verify_slot, verify_recovery};
 

@@ -262,3 +262,10 @@ impl Image {
         Ok(Self { name, has_postinstall, size, sha256, chunks })
     }
 }
+
+/// The first chunk of the bootloader in a package that `key` has signed. It starts with BL1's vbmeta.
+pub fn bootloader_start(file: File, key: PublicKey<'_>) -> Option<Vec<u8>> {
+    let mut payload = Payload::find(file).ok()?;
+    let package = Package::open(&mut payload, key).ok()?;
+    package.image(BOOTLOADER)?.chunks.first()?.unpack(&mut payload).ok()
+}

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
+use avb::PublicKey;
 use command::values::between;
 use files::content::Content;
-use files::{Access, Scratch, Want};
+use files::{Access, Scratch, Turn, Want};
 use loader_core::disk::Drive;
 use loader_update::{Battery, Client, MIN_BATTERY, TIMEOUT};
 use serde_json::Value;
@@ -130,6 +131,8 @@ fn create(release: &Release, output: &Path) -> Result<()> {
         .collect();
     files::protect_inputs(inputs.iter().map(PathBuf::as_path), output)?;
     let (key, signed) = (release.private("ota")?, Scratch::new()?);
+    let _turn = Turn::for_outputs(&[output])?;
+    keep_index(release, output, PublicKey::parse(key.public_key())?)?;
     let names = release.sign_slot(&signed.path)?;
     let mut opened = names
         .iter()
@@ -144,6 +147,13 @@ fn create(release: &Release, output: &Path) -> Result<()> {
     files::write_with(output, Access::Public, |out| {
         loader_update::create(&mut images, &key, &scratch, out)
     })
+}
+
+/// Refuses to replace a package of this key's by one with a lower rollback index.
+fn keep_index(release: &Release, output: &Path, key: PublicKey<'_>) -> Result<()> {
+    let old = files::disk::open(output).ok();
+    let old = old.and_then(|(file, _)| loader_update::bootloader_start(file, key));
+    release.keep_index(output, old.as_deref())
 }
 
 impl Apply {

@@ -165,6 +165,20 @@ impl Release {
         self.sign_image(RECOVERY, builder, &self.private(self.state_key())?, out)
     }
 
+    /// Refuses a lower rollback index than that of the `old` vbmeta, which is from the file `path`.
+    pub fn keep_index(&self, path: &Path, old: Option<&[u8]>) -> Result<()> {
+        let old = old.map_or(0, files::signed::rollback_index);
+        if old > self.rollback_index {
+            refuse!(
+                DropsSetting,
+                "{} has the rollback index {old}, and the new one would have a lower; give \
+                 --rollback-index {old} or more",
+                path.display()
+            )?;
+        }
+        Ok(())
+    }
+
     /// Writes the image `name` into `out` with a footer that `key` has signed. An earlier signature
     /// is replaced.
     fn sign_image(

@@ -98,6 +98,8 @@ fn status_warns_while_a_slot_that_is_not_successful_keeps_the_old_firmware_boota
 fn a_release_gets_neither_a_lower_index_nor_an_older_pvmfw_unasked() {
     let folder = fixture::release();
     folder.run(&format!("sign {RELEASE} --rollback-index 4 -o signed"));
+    folder.run(&format!("ota create {RELEASE} --rollback-index 4 -o package"));
+    folder.refuses("drops-setting", &format!("ota create {RELEASE} -o package"));
     folder.shell("cp signed/boot.img images");
     folder.refuses("drops-setting", &format!("sign {RELEASE} -o lower"));
 
