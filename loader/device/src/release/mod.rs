@@ -190,16 +190,7 @@ impl Release {
     ) -> Result<()> {
         let path = image(&self.images, name);
         let mut bytes = plain::read(name, &path)?;
-        let old =
-            files::signed::vbmeta_at(&path).map_or(0, |it| files::signed::rollback_index(&it));
-        if old > self.rollback_index {
-            refuse!(
-                DropsSetting,
-                "{} has the rollback index {old}, which signing it again would lower; give \
-                 --rollback-index {old} or more",
-                path.display()
-            )?;
-        }
+        self.keep_index(&path, files::signed::vbmeta_at(&path).as_deref())?;
         let vbmeta = builder.hash(name, &[], &bytes).sign(key)?;
         append_footer(&mut bytes, &vbmeta);
         files::write(&image(out, name), &bytes, Access::Public)
