@@ -304,3 +304,18 @@ fn a_stored_disk_still_opens_and_linux_is_told_what_it_lacks() {
         ("vdc-data", "0"),
     ]);
 }
+
+#[test]
+fn an_unreadable_sector_of_tags_costs_a_move_one_block_of_tags() {
+    let rig = Rig::new(&guest_kernel());
+    rig.folder.shell(&format!("truncate -s {SIZE} disk"));
+    rig.boot(1, "disk format format /dev/vda", "--disk disk").expect(&[("format", "formatted 0")]);
+    let flags = rig.disk_with_a_bad_sector((TAGS + BLOCK) / 512 + 3);
+    let console = rig.boot(2, "disk move open /dev/vda data --floor 1", flags);
+    console.expect(&[("move", "moved 0")]);
+    assert!(
+        console
+            .0
+            .contains(&format!("86 changed or unreadable sectors, from byte {} on", 85 * BLOCK))
+    );
+}

@@ -75,6 +75,14 @@ impl Rig {
         self.files.push((format!("{name}.bcc"), page));
     }
 
+    /// The flags of `run` for the file `disk`, with each read failing that touches this sector.
+    pub fn disk_with_a_bad_sector(&self, sector: usize) -> &'static str {
+        let rule = format!("event = \"read_aio\"\niotype = \"read\"\nsector = \"{sector}\"");
+        self.folder.write("rule", format!("[inject-error]\n{rule}\n").as_bytes());
+        "-- -drive if=none,id=it,format=raw,rerror=report,file=blkdebug:rule:disk \
+         -device virtio-blk-pci,drive=it"
+    }
+
     /// Boots the release with this rollback index. `flags` are for `run`.
     pub fn boot(&self, index: u64, script: &str, flags: &str) -> Console {
         let script = format!("{FUNCTIONS}{script}\nsay end yes");

@@ -79,9 +79,6 @@ fn on_another_kernel_a_write_needs_no_read_of_a_bad_sector_nearby() {
     rig.add_debian_s_modules();
     // The 1024 tags of the first area lie behind the header and a journal of 64 KiB.
     let bad = (4096 + 65536 + 1024 * 48) / 512 + 500;
-    let rule =
-        format!("[inject-error]\nevent = \"read_aio\"\niotype = \"read\"\nsector = \"{bad}\"\n");
-    rig.folder.write("rule", rule.as_bytes());
     rig.folder.shell("truncate -s 1M disk");
     let script = format!(
         "load {DEBIAN_S_MODULES}
@@ -92,8 +89,7 @@ fn on_another_kernel_a_write_needs_no_read_of_a_bad_sector_nearby() {
         echo new | dd of=/dev/mapper/data seek=501 conv=sync,fsync; say written $?) </dev/mapper/data
         disk close close data"
     );
-    let drive = "-drive if=none,id=it,format=raw,rerror=report,file=blkdebug:rule:disk";
-    let console = rig.boot(1, &script, &format!("-- {drive} -device virtio-blk-pci,drive=it"));
+    let console = rig.boot(1, &script, rig.disk_with_a_bad_sector(bad));
     console.expect(&[("bad", "1"), ("written", "0"), ("close", "closed 0")]);
     let script = format!(
         "load {DEBIAN_S_MODULES}; disk open open /dev/vda data

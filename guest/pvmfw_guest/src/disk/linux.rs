@@ -47,6 +47,10 @@ const AUTHENTICATED: Cipher = Cipher(
 const PLAIN: Cipher =
     Cipher("aes-xts-plain64", "the cipher xts(aes) (CONFIG_CRYPTO_XTS and _AES; module xts)");
 
+/// The bytes of tags that Linux reads at once, and that one bad sector therefore makes unreadable. It
+/// is no part of the layout.
+const TAGS_AT_ONCE: u64 = 4096;
+
 /// The views that a move needs, and the devices below them, from the top down.
 const LAYERS: [&str; 4] = ["key0", "key1", "tags", "raw"];
 /// The view of the old disk in an import.
@@ -154,12 +158,13 @@ impl Device {
 
         let name = self.layer("tags");
         let parameters = format_args!(
-            "{raw} 0 {TAG_SIZE} {} 4 block_size:{} journal_sectors:{} interleave_sectors:{} \
-             fix_padding",
+            "{raw} 0 {TAG_SIZE} {} 5 block_size:{} journal_sectors:{} interleave_sectors:{} \
+             fix_padding buffer_sectors:{}",
             if journal == Journal::New { 'D' } else { 'J' },
             geometry.sector_size(),
             geometry.journal_size() / UNIT,
             geometry.area_size() / UNIT,
+            TAGS_AT_ONCE / UNIT,
         );
         let table = Request::with_target(&name, geometry.capacity(), "integrity", parameters);
         let tags = self.map_layer(&name, &mut fit(table)?)?;

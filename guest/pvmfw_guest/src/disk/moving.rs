@@ -8,10 +8,9 @@ use super::keys::Secrets;
 use super::steps::{Journal, Store, View};
 use crate::Danger;
 
-/// The most bad sectors that a move gives up. Linux reads the tags of 342 at once, so one bad
-/// sector of the host's can cost that many. Many more are an outage, an attack
-/// or a host that fails large reads as a whole, and can be brought back.
-const MOST_LOST: usize = 1024;
+/// The most bad sectors that a move gives up. One bad block of tags costs 86. More are an outage, an
+/// attack or a host that fails large reads as a whole, and can be brought back.
+const MOST_LOST: usize = 128;
 /// The same under [`Danger::ManyBadSectors`]. Their offsets are held in memory.
 const MOST_LOST_IF_ALLOWED: usize = 1 << 20;
 

@@ -72,14 +72,12 @@ fn a_fault_that_passes_loses_nothing() {
 
 #[test]
 fn many_bad_sectors_stop_a_move_before_its_first_write() {
-    let half = super::blank().sectors.len() / 2;
-    assert!(half > 342, "one bad sector of tags would stop a move");
-    assert_eq!(unreadable(&moved(&spoilt(0..half), 2), 2).len(), half);
-    let (image, allowed) = (spoilt(0..half + 1), release(2).allowing(&[Danger::ManyBadSectors]));
+    assert_eq!(unreadable(&moved(&spoilt(0..128), 2), 2).len(), 128);
+    let (image, allowed) = (spoilt(0..129), release(2).allowing(&[Danger::ManyBadSectors]));
     assert_eq!(refusal(&image, &release(2), 1).danger(), Some(Danger::ManyBadSectors));
     let model = Model::new(&image);
     settle(&model, &allowed, 1).unwrap();
-    assert_eq!(unreadable(&model.image(), 2), Vec::from_iter(0..=half));
+    assert_eq!(unreadable(&model.image(), 2), Vec::from_iter(0..129));
 }
 
 #[test]
