@@ -1,6 +1,7 @@
 //! Parsers for the values of flags.
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use files::spelling;
 use pvmfw_core::Platform;
 
 /// A number in decimal, or in hex after `0x`.
@@ -20,12 +21,9 @@ pub fn between<const MIN: u64, const MAX: u64>(text: &str) -> Result<u64, String
         .ok_or(format!("it must be {MIN} to {MAX}"))
 }
 
-/// Bytes in hex, as `xxd -p` or `openssl` print them too.
+/// Bytes in hex.
 pub fn bytes(text: &str) -> Result<Box<[u8]>, String> {
-    let digits = text.to_ascii_lowercase().replace(|c: char| c.is_whitespace() || c == ':', "");
-    hex::decode(digits.strip_prefix("0x").unwrap_or(&digits))
-        .map(Into::into)
-        .map_err(|error| error.to_string())
+    spelling::from_hex(text).map(|bytes| bytes[..].into()).map_err(|error| error.to_string())
 }
 
 pub fn instance_id(text: &str) -> Result<[u8; 64], String> {

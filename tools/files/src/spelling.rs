@@ -13,7 +13,8 @@ pub const SIGNATURE_SIZES: [usize; 4] = [64, 96, 3309, 4627];
 pub fn decode(file: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     let text = without_bom(file);
     let text = str::from_utf8(&text).ok()?;
-    from_hex(text).or_else(|| from_base64(text)).or_else(|| from_base64_lines(text))
+    let hex = from_hex(text).ok().filter(|it| !it.is_empty());
+    hex.or_else(|| from_base64(text)).or_else(|| from_base64_lines(text))
 }
 
 /// Several items, each on a line of its own and with its own padding.
@@ -25,12 +26,13 @@ fn from_base64_lines(text: &str) -> Option<Zeroizing<Vec<u8>>> {
     Some(all).filter(|it| !it.is_empty())
 }
 
-fn from_hex(text: &str) -> Option<Zeroizing<Vec<u8>>> {
+/// Bytes in hex, as `xxd -p` or `openssl` print them too.
+pub fn from_hex(text: &str) -> Result<Zeroizing<Vec<u8>>, hex::FromHexError> {
     let digits = join(text.split(|c: char| c.is_whitespace() || c == ':'), text.len());
     let digits = digits.strip_prefix("0x").or(digits.strip_prefix("0X")).unwrap_or(&digits);
     let mut bytes = Zeroizing::new(vec![0; digits.len() / 2]);
-    hex::decode_to_slice(digits, &mut bytes).ok()?;
-    Some(bytes).filter(|it| !it.is_empty())
+    hex::decode_to_slice(digits, &mut bytes)?;
+    Ok(bytes)
 }
 
 /// Many a word is base64 too, so this demands a result that is of some use.

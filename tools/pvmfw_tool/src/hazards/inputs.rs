@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use config_header::{Config, Entry};
+use config_header::Config;
 use decompress::Format;
 use file_formats::unpacked::Survey;
 use files::content::{self, Content, Family};
@@ -14,6 +14,7 @@ use files::{IMAGE, INITRD, KERNEL, Want, key};
 use pvmfw_core::Slot;
 use terminal::{Code, Concerns};
 
+use super::image::extra_keys;
 use super::{INITRD_HEAD, SignedFacts, memory};
 use crate::commands::image::contents;
 use crate::vmm::VmFlags;
@@ -74,9 +75,8 @@ fn examine_image(path: &Path, found: &mut Concerns) -> Result<()> {
     Want::PackedImage.demand(&content)?;
     let Ok(image) = IMAGE.read_secret(path) else { return Ok(()) };
     let config = contents::split(&image).ok().and_then(|(_, data)| Config::parse(data).ok());
-    let extra = config.and_then(|it| config_header::read_keys(it.get(Entry::Keys)?).ok());
     let keys = Slot::read(&image).map(|slot| slot.key).into_iter();
-    keys.chain(extra.into_iter().flatten()).for_each(|it| key::check_published(it, found));
+    keys.chain(config.iter().flat_map(extra_keys)).for_each(|it| key::check_published(it, found));
     Ok(())
 }
 

@@ -6,6 +6,7 @@ use pvmfw_core::Slot;
 use terminal::{Code, Concerns};
 
 use super::SignedFacts;
+use super::image::extra_keys;
 
 const LOST_DATA: &str = "takes the place of --updatable: the guest gets other secrets, so data \
     that it sealed without the pin does not open, and it has no older secrets";
@@ -135,7 +136,7 @@ pub fn pinned_key<'a>(
     config: &Config<'a>,
 ) -> Option<&'a [u8]> {
     let Some(number) = pin.key else { return Some(own_key) };
-    config_header::read_keys(config.get(Entry::Keys)?).ok()?.get(usize::from(number)).copied()
+    extra_keys(config).get(usize::from(number)).copied()
 }
 
 fn is_pinned(config: &Config<'_>, name: &str) -> bool {

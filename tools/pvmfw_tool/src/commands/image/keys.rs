@@ -2,14 +2,15 @@
 
 use anyhow::{Result, bail};
 use avb::PublicKey;
-use config_header::{Config, Entry};
+use config_header::Config;
 use pvmfw_core::{Feature, Slot};
+
+use crate::hazards::image::extra_keys;
 
 /// Refuses an ML-DSA key for a firmware that has only RSA. In its slot, such a key would stop every
 /// boot. Among its extra keys, it would have them all ignored.
 pub fn check(binary: &[u8], own: &[u8], config: Option<&Config<'_>>) -> Result<()> {
-    let extra = config.and_then(|it| config_header::read_keys(it.get(Entry::Keys)?).ok());
-    let mut keys = extra.into_iter().flatten().chain([own]).flat_map(PublicKey::parse);
+    let mut keys = config.into_iter().flat_map(extra_keys).chain([own]).flat_map(PublicKey::parse);
     match keys.find(|key| !key.kind().is_rsa()) {
         Some(key) if !Slot::has_feature(binary, Feature::MlDsa)? => bail!(
             "key {} is {}, and this older firmware verifies only RSA; pack without --firmware to \

@@ -13,6 +13,7 @@ use terminal::{Code, Concerns};
 use zeroize::Zeroizing;
 
 use super::contents::split;
+use crate::hazards::image::extra_keys;
 use crate::hazards::secrets::{pinned_key, pins};
 
 /// A setting in words, with the code under which dropping it is refused. One without a code is
@@ -47,7 +48,7 @@ fn abandoned_key(old: &[u8], new: &[u8]) -> Option<String> {
         before.as_ref().map(Config::handover) == after.as_ref().map(Config::handover);
     let (key, slot) =
         (PublicKey::parse(Slot::read(old.0).ok()?.key).ok()?, Slot::read(new.0).ok()?);
-    let extra = after.and_then(|it| read_keys(it.get(Entry::Keys)?).ok()).unwrap_or_default();
+    let extra = after.as_ref().map(extra_keys).unwrap_or_default();
     (is_same_device && !knows(&slot, key) && !extra.contains(&key.as_bytes())).then(|| key.id())
 }
 
@@ -131,10 +132,9 @@ fn of_config(old: &[u8], new: &[u8]) -> Vec<Loss> {
 /// an older release. Each image is its firmware and its config data.
 fn of_pins(old: (&[u8], &[u8]), new: (&[u8], &[u8])) -> Vec<Loss> {
     let keyed = |(binary, config)| {
-        let (config, own_key) = (Config::parse(config).ok()?, Slot::read(binary).map(|it| it.key));
-        let key = |pin: &RollbackPolicy<'_>| {
-            pinned_key(pin, own_key.as_ref().unwrap_or(&&[][..]), &config)
-        };
+        let config = Config::parse(config).ok()?;
+        let own_key = Slot::read(binary).map(|slot| slot.key).unwrap_or_default();
+        let key = |pin: &RollbackPolicy<'_>| pinned_key(pin, own_key, &config);
         Some(pins(&config).into_iter().map(|pin| (key(&pin), pin)).collect::<Vec<_>>())
     };
     let (Some(old), Some(new)) = (keyed(old), keyed(new)) else { return Vec::new() };
