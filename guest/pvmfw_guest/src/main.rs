@@ -266,8 +266,12 @@ fn run(call: &Call) -> Result<()> {
             secret(&identity, *retired, label.as_bytes(), *rollback_index)?[..*size].to_vec()
         }
     });
-    let hex = Zeroizing::new(hex::encode(if call.is_hex { &bytes[..] } else { &[] }));
-    let bytes = if call.is_hex { Zeroizing::new([hex.as_bytes(), b"\n"].concat()) } else { bytes };
+    let bytes = if call.is_hex {
+        let hex = Zeroizing::new(hex::encode(&bytes[..]));
+        Zeroizing::new([hex.as_bytes(), b"\n"].concat())
+    } else {
+        bytes
+    };
     match &call.output {
         Some(path) => secret_file::write(path, &bytes),
         None if io::stdout().is_terminal() && !call.is_hex => {

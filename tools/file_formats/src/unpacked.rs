@@ -59,8 +59,9 @@ impl Survey {
         while !rest.is_empty() {
             match Format::of(rest).filter(Format::is_for_initrd) {
                 Some(format) => {
-                    let inside = format.peek(rest, HEADER_SIZE as u64);
-                    if archives.pages == 0 && !matches!(inside[..], [] | [0 | b'0', ..]) {
+                    if archives.pages == 0
+                        && !matches!(format.peek(rest, HEADER_SIZE as u64)[..], [] | [0 | b'0', ..])
+                    {
                         return Ok(None);
                     }
                     let (stream, start) = (rest, mem::take(&mut archives.offset));

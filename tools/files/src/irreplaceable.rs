@@ -128,12 +128,11 @@ fn has_same_parent(old: &[u8], new: &[u8]) -> bool {
 }
 
 /// Whether a handover follows chains or keys that are joined end to end.
-fn has_later_handover(file: &[u8]) -> bool {
-    let behind = |bytes: &&[u8]| {
+fn has_later_handover<'a>(file: &'a [u8]) -> bool {
+    let next = |&bytes: &&'a [u8]| {
         let rest = bytes.get(cbor::item_size(bytes)?..)?;
-        Some(rest.len() - rest.iter().take_while(|it| cbor::is_gap(**it)).count())
+        Some(&rest[rest.iter().take_while(|it| cbor::is_gap(**it)).count()..])
     };
-    let next = |bytes: &&[u8]| behind(bytes).map(|size| &file[file.len() - size..]);
     matches!(file, [0x80..=0xbf, ..]) && iter::successors(Some(file), next).any(is_handover)
 }
 

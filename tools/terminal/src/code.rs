@@ -1,10 +1,10 @@
 //! The codes of warnings and of the refusals that `--allow` lifts. docs/codes.md says what each means,
 //! and a test holds that page equal to this file.
 
-use strum::{Display, EnumString, IntoStaticStr, VariantNames};
+use strum::{Display, EnumString, VariantNames};
 
 /// A variant's name gives its code, such as `open-console`, so none is ever renamed or removed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumString, IntoStaticStr, VariantNames)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumString, VariantNames)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Code {
     // Files that come in.

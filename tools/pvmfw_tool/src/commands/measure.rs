@@ -46,15 +46,16 @@ pub struct Measured {
     facts: Value,
     /// What is wrong with the guest itself.
     flaws: Concerns,
-    /// What else keeps a chain that ends in it from being a proof.
-    doubts: Concerns,
+    kernel: Vec<u8>,
+    initrd: Option<PathBuf>,
 }
 
 impl Measured {
     /// All that speaks against it, for a command that is about to trust it.
-    pub fn dangers(mut self) -> Concerns {
-        self.flaws.extend(self.doubts);
-        self.flaws
+    pub fn dangers(mut self) -> Result<Concerns> {
+        let guest = SignedFacts::read(&self.kernel)?;
+        hazards::release::check(&guest, self.initrd.as_deref(), self.stage.mode, &mut self.flaws);
+        Ok(self.flaws)
     }
 }
 
@@ -66,7 +67,7 @@ pub fn predict(
     let kernel = KERNEL.read(path).map_err(|it| KERNEL.explain(path, Want::SignedGuest, it))?;
     let initrd =
         initrd.map(|path| INITRD.size(path).map(|size| InitrdFile(path, size))).transpose()?;
-    let (mut flaws, mut doubts) = (Concerns::default(), Concerns::default());
+    let mut flaws = Concerns::default();
     let mut verify = || {
         let signed = Signed::find(&kernel)?;
         if let Some(why) = hazards::inputs::no_footer(signed.as_ref(), &Content::of(&kernel)) {
@@ -84,12 +85,6 @@ pub fn predict(
     let mut guest = signed.describe();
     guest.instance_hash = instance_id.map(instance_hash);
     let stage = guest.measure(&[0; 64]);
-    hazards::release::check(
-        &SignedFacts::read(&kernel)?,
-        initrd.as_ref().map(|it| it.0),
-        stage.mode,
-        &mut doubts,
-    );
     let facts = json!({
         "name": guest.name,
         "rollback_index": guest.rollback_index,
@@ -100,7 +95,7 @@ pub fn predict(
         "config": hex::encode(&stage.config),
         "config_hash": hex::encode(stage.config_hash()),
     });
-    Ok(Measured { stage, facts, flaws, doubts })
+    Ok(Measured { stage, facts, flaws, kernel, initrd: initrd.map(|it| it.0.into()) })
 }
 
 /// An initrd that is streamed from its file, with its size.

@@ -170,7 +170,7 @@ impl Add {
         if let Some(measured) = self.subjects.release()? {
             self.check_mode("the release", measured.stage.mode)?;
             let mut release = Release::new(&measured.stage)?;
-            measured.dangers().raise()?;
+            measured.dangers()?.raise()?;
             self.dns.iter().try_for_each(|name| release.add_dns(name))?;
             self.claim.iter().try_for_each(|(name, value)| release.allow_claim(name, value))?;
             changes.push(editor.add_release(release)?);

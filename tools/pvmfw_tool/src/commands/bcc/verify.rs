@@ -111,7 +111,7 @@ impl Verify {
         if let Some(kernel) = &self.kernel {
             let release = predict(kernel, self.initrd.as_deref(), self.instance_id.as_ref())?;
             chain.check_guest(&release.stage, anchor.as_ref())?;
-            found.extend(release.dangers());
+            found.extend(release.dangers()?);
             proven.push("it ends in this guest");
         }
         if let (Some(challenge), Some(signature)) = (&self.challenge, &self.signature) {

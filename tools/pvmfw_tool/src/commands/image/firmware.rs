@@ -67,11 +67,10 @@ impl Firmware {
 
     /// Refuses to replace a signed partition by one without its signature or its index.
     fn compare_footer(&self, found: &mut Concerns) {
-        let is_partition =
-            Content::at(&self.output).is_some_and(|it| it.family == Family::BootImage);
-        let Some(old) = signed::vbmeta_of_output(&self.output).filter(|_| is_partition) else {
+        if Content::at(&self.output).is_none_or(|it| it.family != Family::BootImage) {
             return;
-        };
+        }
+        let Some(old) = signed::vbmeta_of_output(&self.output) else { return };
         let lacks = match signed::rollback_index(&old) {
             _ if self.key.is_none() => "a signature (--key)".into(),
             index @ 1.. if self.rollback_index.is_none() => format!("--rollback-index {index}"),
